@@ -1,0 +1,95 @@
+"""From actions to the simulator's control, and from a policy's decisions to actions."""
+
+import math
+import reprlib
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from dmimo_gym.arrays import Bools, Floats, Floats32
+from dmimo_gym.compiled.jit import kernel
+from dmimo_gym.envs.task import Task
+from dmimo_gym.simulator.state import Control
+
+
+def action_space(task: Task) -> spaces.Space[Any]:
+    stations, users = len(task.scenario.stations), len(task.scenario.users)
+    if task.discrete:
+        return spaces.Discrete(1 + stations * (users + 1 if task.multi_user else 1))
+    return spaces.Box(-1.0, 1.0, (stations + (1 + users if task.multi_user else 0),), np.float32)
+
+
+def box_actions(duty: NDArray[Any], diagonalise: Bools | None = None, share: Floats | None = None) -> Floats32:
+    """The Box actions for duties (rows, K) and, with several users, the access method (rows,) and shares."""
+    parts = [duty] if diagonalise is None or share is None else [duty, diagonalise[:, None], share]
+    return np.asarray(2.0 * np.concatenate(parts, axis=1) - 1.0, np.float32)
+
+
+def top_duties(usage: NDArray[Any], stations: int) -> Floats:
+    """The duties that spend `usage` (rows,) on the top of the ranking."""
+    return np.asarray(np.clip(usage[:, None] - np.arange(stations), 0.0, 1.0))
+
+
+class ActionDecoder:
+    """Checks a batch of actions, and writes them into the control."""
+
+    def __init__(self, task: Task, batch_shape: tuple[int, ...]) -> None:
+        self._task = task
+        self._space = action_space(task)
+        self._shape = batch_shape + (self._space.shape or ())
+
+    def decode(self, actions: Any, control: Control) -> None:
+        try:
+            array = np.asarray(actions)
+        except ValueError:  # Ragged lists.
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiub":
+            raise ValueError(f"The action must hold real numbers, not {reprlib.repr(actions)}.")
+        if array.shape != self._shape:
+            raise ValueError(f"The action has shape {array.shape}, and this environment takes {self._shape}.")
+        rows = array.astype(np.float64, order="C").reshape(len(control.duty), -1)
+        if not isinstance(self._space, spaces.Discrete):
+            if not _decode_box(rows, *control):
+                raise ValueError(f"The action must be finite, but holds NaN or infinity: {array}.")
+        elif not _decode_choice(rows, int(self._space.n), self._task.multi_user, *control):
+            raise ValueError(f"The action must be a whole number from 0 to {self._space.n - 1}, not {array}.")
+
+
+@kernel
+def _decode_box(actions: Floats, duty: Floats, diagonalise: Bools, share: Floats) -> bool:
+    stations, users = duty.shape[1], share.shape[1]
+    finite = True
+    for copy in range(len(actions)):
+        for column in range(actions.shape[1]):
+            finite &= math.isfinite(actions[copy, column])
+        for place in range(stations):
+            duty[copy, place] = min(max(0.5 * (actions[copy, place] + 1.0), 0.0), 1.0)
+        if actions.shape[1] > stations:
+            diagonalise[copy, 0] = actions[copy, stations] > 0.0
+            total = 0.0
+            for user in range(users):
+                share[copy, user] = min(max(0.5 * (actions[copy, stations + 1 + user] + 1.0), 0.0), 1.0)
+                total += share[copy, user]
+            for user in range(users):
+                share[copy, user] = share[copy, user] / total if total > 0.0 else 1.0 / users
+    return finite
+
+
+@kernel
+def _decode_choice(actions: Floats, choices: int, multi_user: bool, duty: Floats, diagonalise: Bools, share: Floats) -> bool:
+    """0 is idle. Then, for each L, the top L stations serve everyone, then each user alone."""
+    users = share.shape[1]
+    for copy in range(len(actions)):
+        if not 0 <= actions[copy, 0] < choices or actions[copy, 0] != int(actions[copy, 0]):
+            return False
+        active = int(actions[copy, 0])
+        if multi_user:
+            active, served = divmod(active + users, users + 1)
+            diagonalise[copy, 0] = served == 0
+            for user in range(users):
+                share[copy, user] = 1.0 / users if served == 0 else served == user + 1
+        for place in range(duty.shape[1]):
+            duty[copy, place] = place < active
+    return True

@@ -1,0 +1,75 @@
+"""Copies of a user's environment, wrappers included, that leave the original as it is."""
+
+import copy
+import math
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from dmimo_gym.envs.single import DistributedMimoEnv
+from dmimo_gym.envs.task import Task, task_of
+from dmimo_gym.envs.vector import DistributedMimoVectorEnv
+
+AnyVectorEnv = VectorEnv[Any, Any, Any]
+_ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
+
+
+def native_copies(task: Task, copies: int, episode_frames: int | None = None) -> DistributedMimoVectorEnv:
+    return DistributedMimoVectorEnv(task.env_id, copies, episode_frames, **task.options)
+
+
+def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv:
+    """A new vector environment that behaves as `env` does, but for its episode length.
+
+    It is native where `env` has no wrappers of the user's. A wrapped vector environment keeps its size.
+    """
+    task = task_of(env)
+    if type(env) is SyncVectorEnv:
+        env = _common_member(env)
+    if type(env) is DistributedMimoVectorEnv or _is_plain(env):
+        return native_copies(task, copies, episode_frames)
+    if isinstance(env, gym.Env):
+        return SyncVectorEnv([lambda: _with_limit(_deep_copy(env), episode_frames)] * copies)
+    if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, DistributedMimoVectorEnv | SyncVectorEnv):
+        clone: AnyVectorEnv = _deep_copy(env)
+        base: Any = clone.unwrapped
+        if isinstance(base, SyncVectorEnv):
+            base.envs = [_with_limit(member, episode_frames) for member in base.envs]
+        else:
+            base._episode_frames = episode_frames or math.inf
+        return clone
+    raise TypeError(
+        f"A {type(env).__name__} cannot be copied with its wrappers. "
+        "Pass the environment from gym.make or gym.make_vec, with any Gymnasium wrappers around it."
+    )
+
+
+def _common_member(env: SyncVectorEnv) -> Any:
+    if len({(task_of(member), str(member)) for member in env.envs}) > 1:
+        raise ValueError("The environments in this SyncVectorEnv differ. Pass one of them.")
+    return env.envs[0]
+
+
+def _is_plain(env: Any) -> bool:
+    while type(env) in _ADDED_BY_MAKE:
+        env = env.env
+    return type(env) is DistributedMimoEnv
+
+
+def _deep_copy(env: Any) -> Any:
+    try:
+        return copy.deepcopy(env)
+    except TypeError as error:
+        raise TypeError(f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}.") from error
+
+
+def _with_limit(env: Any, episode_frames: int | None) -> Any:
+    """Take every time limit out of the stack, and put the new one innermost, where gym.make puts it."""
+    if isinstance(env, TimeLimit):
+        return _with_limit(env.env, episode_frames)
+    if isinstance(env, gym.Wrapper):
+        env.env = _with_limit(env.env, episode_frames)
+        return env
+    return env if episode_frames is None else TimeLimit(env, episode_frames)

@@ -1,0 +1,65 @@
+"""The single environment."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from dmimo_gym import validation
+from dmimo_gym.arrays import Complexes, Floats32
+from dmimo_gym.envs.action import action_space
+from dmimo_gym.envs.base import SimulatedEnv
+from dmimo_gym.envs.observation import observation_space
+from dmimo_gym.envs.task import make_task
+
+
+class DistributedMimoEnv(SimulatedEnv, gym.Env[Floats32, Any]):
+    """Choose in every frame which stations transmit, so that few are on and data is almost never late.
+
+    - Observation: the backlogs, and what the top-ranked stations offer in this frame.
+    - Action: each station's duty; with several users, also the access method and their shares.
+    - Reward: -(usage + delay_weight x the users' risks of being late).
+    - Episodes start with empty queues and never terminate.
+
+    docs/environments.md has the details.
+
+        env = gym.make("DMIMO-SingleUser-v0", load_kbps=800)
+        observation, info = env.reset(seed=0)
+        observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
+    """
+
+    metadata = {"render_modes": []}  # noqa: RUF012
+
+    def __init__(self, env_id: str, render_mode: str | None = None, **options: Any) -> None:
+        super().__init__(make_task(env_id, **options), (), render_mode)
+        self.observation_space = observation_space(self._task)
+        self.action_space = action_space(self._task)
+
+    @property
+    def channel(self) -> Complexes:
+        """The matrix H that the next action meets: user antennas by station antennas, in the scenario's order."""
+        channel: Complexes = self._channels()[0]
+        return channel
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats32, dict[str, Any]]:
+        if seed is not None:
+            seed = validation.whole_number("seed", seed, 0)
+        super().reset(seed=seed)
+        if seed is None and not self._started:
+            seed = int(self.np_random.integers(2**63))
+        self._simulator.seed([seed])
+        self._simulator.restart(self._simulator.everyone)
+        self._started = True
+        return self._observer.observe(self._simulator)[0], {}
+
+    def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        outcome = self._serve(action, self._simulator.everyone)
+        info = {
+            "usage": outcome.usage.item(),
+            "duty": outcome.duty[0],
+            "rate_kbps": outcome.rate_kbps[0],
+            "delay_ms": outcome.delay_ms[0],
+            "violation": outcome.violation[0],
+            "dropped_bits": outcome.dropped_bits[0],
+            "cost": outcome.cost.item(),
+        }
+        return self._observer.observe(self._simulator)[0], outcome.reward.item(), False, False, info

@@ -1,0 +1,91 @@
+"""The native vector environment."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from dmimo_gym import validation
+from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
+from dmimo_gym.envs.action import action_space
+from dmimo_gym.envs.base import SimulatedEnv
+from dmimo_gym.envs.observation import observation_space
+from dmimo_gym.envs.task import make_task
+
+
+class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
+    """Many copies of `DistributedMimoEnv` in one compiled loop. Made by `gym.make_vec`.
+
+    After `reset(seed=s)`, copy i equals a single environment with the seed s + i. A truncated copy resets
+    on the next step, which ignores its action.
+    """
+
+    metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self, env_id: str, num_envs: int = 1, max_episode_steps: int | None = None, render_mode: str | None = None, **options: Any
+    ) -> None:
+        self.num_envs = validation.whole_number("num_envs", num_envs, 1)
+        # -1 is how gym.make turns the limit off.
+        unlimited = max_episode_steps is None or max_episode_steps == -1
+        self._episode_frames = math.inf if unlimited else validation.whole_number("max_episode_steps", max_episode_steps, 1)
+        super().__init__(make_task(env_id, **options), (self.num_envs,), render_mode)
+        self.single_observation_space = observation_space(self._task)
+        self.single_action_space = action_space(self._task)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+
+    @property
+    def channel(self) -> Complexes:
+        """Each copy's H, shape (num_envs, user antennas, station antennas)."""
+        return self._channels()
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
+        """As in Gymnasium's own, `seed` may be a list, and `options["reset_mask"]` picks the copies."""
+        chosen = self._copies_to_reset(options or {})
+        seeds = self._seeds(seed)
+        super().reset(seed=seeds[0])
+        if not self._started:
+            seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
+        self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
+        self._restart(chosen)
+        self._started = True
+        return self._observer.observe(self._simulator), {}
+
+    def step(self, actions: Any) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
+        running = self._elapsed < self._episode_frames
+        info = self._serve(actions, running)._asdict()
+        rewards = info.pop("reward")
+        info |= {f"_{name}": running.copy() for name in info}
+        self._elapsed += 1
+        if not running.all():
+            self._restart(~running)
+        truncated = self._elapsed >= self._episode_frames
+        return self._observer.observe(self._simulator), rewards, np.zeros_like(truncated), truncated, info
+
+    def _restart(self, chosen: Bools) -> None:
+        self._elapsed[chosen] = 0
+        self._simulator.restart(chosen)
+
+    def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
+        def checked(name: str, value: Any) -> int | None:
+            return None if value is None else validation.whole_number(name, value, 0)
+
+        if seed is None or np.ndim(np.array(seed, object)) > 0:
+            return list(validation.one_or_each("seed", seed, self.num_envs, "copy", checked))
+        first = validation.whole_number("seed", seed, 0)
+        return list(range(first, first + self.num_envs))
+
+    def _copies_to_reset(self, options: dict[str, Any]) -> Bools:
+        chosen = np.array(options.get("reset_mask", self._simulator.everyone))
+        if chosen.dtype != np.bool_ or chosen.shape != (self.num_envs,):
+            raise validation.invalid("reset_mask", chosen, f"it must be an array of {self.num_envs} booleans")
+        if not chosen.all():
+            self._require_reset()
+        return chosen

@@ -1,0 +1,66 @@
+"""Confidence intervals for frames that are not independent.
+
+The inputs are totals over *batches*: whole copies, or long stretches of one, which are independent.
+docs/evaluation.md explains the method.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from dmimo_gym.arrays import Floats
+
+# Student's t that a queue's growth must reach: along the run, and between independent copies.
+_TREND_T, _AGREEMENT_T = 5.0, 3.0
+_FEWEST_COPIES_TO_AGREE = 8
+
+
+def mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]:
+    batches = len(batch_means)
+    error = special.stdtrit(batches - 1, (1 + confidence) / 2) * batch_means.std(ddof=1) / math.sqrt(batches)
+    return float(batch_means.mean() - error), float(batch_means.mean() + error)
+
+
+def rate_interval(counts: Floats, frames: float, memory_frames: float, confidence: float) -> tuple[float, float]:
+    """The interval for the share of `frames` with an event, where events come in runs.
+
+    It is the gamma interval of Fay and Feuer for a weighted count. Its upper end allows for one more run
+    than was seen, at least `memory_frames` long, so it is never zero.
+    """
+    total, batches, tail = float(counts.sum()), len(counts), (1 - confidence) / 2
+    if total > frames / 2:
+        low, high = rate_interval(frames / batches - counts, frames, memory_frames, confidence)
+        return 1 - high, 1 - low
+    # The variance is itself estimated, so it is widened from the normal quantile to Student's.
+    widening = (special.stdtrit(batches - 1, tail) / special.ndtri(tail)) ** 2
+    variance = max(batches * float(counts.var(ddof=1)) * widening, total * (1 - total / frames))
+    run = max(variance / max(total, 1.0), memory_frames, 1.0)
+    low = _gamma_quantile(total, variance, tail) if total > 0 else 0.0
+    high = _gamma_quantile(total + run, variance + run**2, 1 - tail)
+    return low / frames, min(high / frames, 1.0)
+
+
+def correlation_time(batch_totals: Floats, total_of_squares: float, frames: float) -> float:
+    """How many frames a quantity remembers: the variance of its sum over what independent frames would give."""
+    mean_square = total_of_squares / frames
+    variance = mean_square - (batch_totals.sum() / frames) ** 2
+    if variance <= 1e-9 * mean_square:  # Constant, up to rounding.
+        return 1.0
+    return float(len(batch_totals) * batch_totals.var(ddof=1) / (frames * variance))
+
+
+def is_growing(levels: Floats) -> bool:
+    """Whether `levels`, of shape (stretches, copies), rise along the run, however slowly."""
+    stretches, copies = levels.shape
+    time = np.arange(stretches) - (stretches - 1) / 2
+    levels = levels - levels[0]  # So that constant levels give exactly zero.
+    slopes, average = time @ levels / (time @ time), levels.mean(axis=1)
+    scatter = average - average.mean() - slopes.mean() * time
+    trend_error = math.sqrt(scatter @ scatter / (stretches - 2) / (time @ time))
+    copy_error = slopes.std(ddof=1) / math.sqrt(copies) if copies >= _FEWEST_COPIES_TO_AGREE else 0.0
+    return bool(slopes.mean() > max(_TREND_T * trend_error, _AGREEMENT_T * copy_error))
+
+
+def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
+    return float(special.gammaincinv(mean**2 / variance, probability)) * variance / mean

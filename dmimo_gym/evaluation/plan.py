@@ -1,0 +1,37 @@
+"""How an evaluation's frames are spread over copies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmimo_gym.evaluation.tally import FEWEST_BATCHES, STRETCHES
+from dmimo_gym.scenario import Scenario, delay_frames
+from dmimo_gym.simulator.build import copies_that_fit
+
+_MOST_COPIES = 1000
+_MEMORY_BYTES = 150 * 2**20
+_SHORTEST_WARM_UP = 1000
+_STEPS_PER_WARM_UP = 4
+
+
+class Plan(NamedTuple):
+    warm_up: int
+    steps: int
+
+
+def copies_for(scenario: Scenario, frames: int) -> int:
+    """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
+    wanted = np.clip(frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES)
+    most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
+    divisors = (copies for copies in range(max(most // 2, FEWEST_BATCHES), most + 1) if frames % copies == 0)
+    return max(divisors, default=most)
+
+
+def plan_for(scenario: Scenario, frames: int, copies: int) -> Plan:
+    steps = max(-(-frames // copies), STRETCHES)
+    return Plan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)
+
+
+def _settling_frames(scenario: Scenario) -> int:
+    """A queue wanders like a random walk, so it needs about the square of its bound to forget its start."""
+    return max(_SHORTEST_WARM_UP, int(4 * delay_frames(scenario).max() ** 2))

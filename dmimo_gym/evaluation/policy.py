@@ -1,0 +1,38 @@
+"""The one interface of everything that acts, and the check that it fits an environment."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+
+
+class Policy(Protocol):
+    """Stable-Baselines3's `predict`. It is given batches of observations."""
+
+    def predict(
+        self, observation: Any, /, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Any, Any]: ...
+
+
+def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+    """Refuse a policy that declares other spaces.
+
+    An observation's bounds follow from the scenario, and trying a model on another scenario is fair, so
+    they may differ.
+    """
+    if not callable(getattr(policy, "predict", None)):
+        raise TypeError(f"policy must have a method predict(observation, state, episode_start, deterministic); got {policy!r}.")
+    for name, expected in (("observation", observation_space), ("action", action_space)):
+        declared = getattr(policy, f"{name}_space", None)
+        if isinstance(declared, spaces.Space) and _outline(declared, name) != _outline(expected, name):
+            raise ValueError(
+                f"The policy was made for another {name} space: its own is {_outline(declared, name)}, "
+                f"and the environment's is {_outline(expected, name)}."
+            )
+
+
+def _outline(space: spaces.Space[Any], name: str) -> str:
+    if not isinstance(space, spaces.Box):
+        return str(space) if isinstance(space, spaces.Discrete) else f"a {type(space).__name__}"
+    limits = f" from {np.min(space.low):g} to {np.max(space.high):g}" if name == "action" else ""
+    return f"a Box of shape {space.shape}{limits}"

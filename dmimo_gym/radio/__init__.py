@@ -1,0 +1,1 @@
+"""The physical layer: path loss, fading, capacity, block diagonalisation and ranking."""

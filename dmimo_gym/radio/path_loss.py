@@ -1,0 +1,14 @@
+"""The mean gain of a link (Section VI)."""
+
+import numpy as np
+
+from dmimo_gym.arrays import Floats
+
+REFERENCE_DISTANCE_M = 1.0
+
+
+def path_gain(distance_m: Floats, exponent: float, unit_gain_distance_m: float) -> Floats:
+    """(unit_gain_distance / d)^exponent beyond 1 m, and rising as in free space within it."""
+    far = np.maximum(distance_m, REFERENCE_DISTANCE_M)
+    near = np.minimum(distance_m, REFERENCE_DISTANCE_M)
+    return np.asarray((unit_gain_distance_m / far) ** exponent * (REFERENCE_DISTANCE_M / near) ** 2)

@@ -1,0 +1,132 @@
+"""Turn a scenario into the kernels' arrays."""
+
+import math
+import os
+
+import numpy as np
+
+from dmimo_gym import scenario as scenarios
+from dmimo_gym.arrays import Floats
+from dmimo_gym.compiled.lanes import COMPLEX_LANES, FLOAT_LANES, WIDTH, WORD_LANES, blocks_for, lane_zeros
+from dmimo_gym.radio.hermitian import Workspace, triangle_size
+from dmimo_gym.scenario import Scenario
+from dmimo_gym.simulator.state import Control, Frames, Network, Outcome, Queues, Ranking, Scratch
+
+_ASSUMED_MEMORY_BYTES = 16 * 2**30
+
+
+def entry_gains(scenario: Scenario) -> Floats:
+    """The mean gain of each entry of H, shape (N, T)."""
+    by_row = scenarios.mean_gains(scenario).repeat(scenario.user_antennas, axis=0)
+    return by_row.repeat(scenario.station_antennas, axis=1)
+
+
+def build_network(scenario: Scenario, multi_user: bool) -> Network:
+    """Users keep the scenario's order as their priority."""
+    return Network(
+        user_rows=np.cumsum((0, *scenario.user_antennas)),
+        station_columns=np.cumsum((0, *scenario.station_antennas)),
+        station_antennas=np.array(scenario.station_antennas, np.float64),
+        amplitude=np.sqrt(entry_gains(scenario)),
+        power=scenarios.total_powers(scenario),
+        loads_per_nat=scenarios.loads_per_nat(scenario),
+        priority=np.arange(len(scenario.users)),
+        ranking=Ranking[scenarios.ranking_of(scenario).upper()].value,
+        multi_user=multi_user,
+    )
+
+
+def build_queues(scenario: Scenario, copies: int) -> Queues:
+    return Queues(
+        backlog=np.zeros((copies, len(scenario.users))),
+        bound=scenarios.delay_frames(scenario),
+        qos_exponent=scenarios.qos_exponents(scenario),
+        load_kbps=np.array(scenario.load_kbps),
+        frame_ms=scenario.frame_ms,
+        delay_weight=scenarios.delay_weight_of(scenario),
+    )
+
+
+def copies_that_fit(scenario: Scenario, memory_bytes: int) -> int:
+    """At least one block."""
+    return WIDTH * max(memory_bytes // _bytes_per_block(scenario), 1)
+
+
+def check_memory(scenario: Scenario, copies: int) -> None:
+    """Refuse what cannot fit, before anything is allocated."""
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        available = _ASSUMED_MEMORY_BYTES
+    # The observations and the outcome can take as much again as the frames.
+    needed = 2 * blocks_for(copies) * _bytes_per_block(scenario)
+    if needed > available:
+        raise ValueError(
+            f"num_envs={copies} with {len(scenario.stations)} stations ({sum(scenario.station_antennas)} antennas) "
+            f"and {len(scenario.users)} users ({sum(scenario.user_antennas)} antennas) needs about "
+            f"{needed / 2**30:,.1f} GiB, and this machine has {available / 2**30:.1f} GiB. "
+            "Lower num_envs, station_antennas or user_antennas."
+        )
+
+
+def build_frames(scenario: Scenario, copies: int) -> Frames:
+    layout = _frame_layout(scenario).items()
+    return Frames(**{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout})
+
+
+def build_scratch(scenario: Scenario) -> Scratch:
+    stations, rows = len(scenario.stations), sum(scenario.user_antennas)
+    factor, block, total, trial = (lane_zeros(triangle_size(rows), COMPLEX_LANES) for _ in range(4))
+    return Scratch(
+        algebra=Workspace(factor, block, values=lane_zeros(rows)),
+        total=total,
+        trial=trial,
+        score=lane_zeros(stations),
+        remaining=lane_zeros(stations),
+        stream_gain=lane_zeros(rows),
+        rate=lane_zeros(len(scenario.users)),
+    )
+
+
+def build_control(scenario: Scenario, copies: int) -> Control:
+    """Idle, with TDMA in equal shares: for one user, only the duties remain to be set."""
+    users = len(scenario.users)
+    return Control(
+        duty=np.zeros((copies, len(scenario.stations))),
+        diagonalise=np.zeros((copies, 1), np.bool_),
+        share=np.full((copies, users), 1 / users),
+    )
+
+
+def build_outcome(copies: int, stations: int, users: int) -> Outcome:
+    zeros, each_user = np.zeros, (copies, users)
+    return Outcome(
+        zeros(copies),
+        zeros(copies),
+        zeros((copies, stations)),
+        zeros(each_user),
+        zeros(each_user),
+        zeros(each_user, np.bool_),
+        zeros(each_user),
+        zeros(copies),
+    )
+
+
+def _frame_layout(scenario: Scenario) -> dict[str, tuple[tuple[int, ...], np.dtype[np.void]]]:
+    stations, users = len(scenario.stations), len(scenario.users)
+    rows, columns = sum(scenario.user_antennas), sum(scenario.station_antennas)
+    return {
+        "key": ((), WORD_LANES),
+        "number": ((), WORD_LANES),
+        "channel": ((rows, columns), COMPLEX_LANES),
+        "gram": ((stations, triangle_size(rows)), COMPLEX_LANES),
+        "gain": ((users, stations), FLOAT_LANES),
+        "order": ((stations,), WORD_LANES),
+        "solo_rate": ((stations, users), FLOAT_LANES),
+        "gain_rate": ((stations,), FLOAT_LANES),
+        "stream_gain": ((stations, rows), FLOAT_LANES),
+    }
+
+
+def _bytes_per_block(scenario: Scenario) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in _frame_layout(scenario).values())

@@ -1,0 +1,54 @@
+"""The simulator: holds the arrays and calls the kernels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmimo_gym.arrays import Bools, Complexes
+from dmimo_gym.compiled.lanes import WIDTH, by_copy
+from dmimo_gym.scenario import Scenario
+from dmimo_gym.seeding import stream_key
+from dmimo_gym.simulator import build
+from dmimo_gym.simulator.priority import user_priority
+from dmimo_gym.simulator.service import serve_frames
+from dmimo_gym.simulator.state import Outcome, Ranking
+from dmimo_gym.simulator.survey import survey_frames
+
+
+class Simulator:
+    """Independent copies of one scenario. Call `seed` and `restart`, then set `control` and `step`."""
+
+    def __init__(self, scenario: Scenario, copies: int, multi_user: bool) -> None:
+        build.check_memory(scenario, copies)
+        self.network = build.build_network(scenario, multi_user)
+        if self.network.ranking == Ranking.PRIORITY and len(scenario.users) > 1:
+            self.network.priority[:] = user_priority(scenario)
+        self.frames = build.build_frames(scenario, copies)
+        self.queues = build.build_queues(scenario, copies)
+        self.control = build.build_control(scenario, copies)
+        self.everyone = np.ones(copies, np.bool_)
+        self._scratch = build.build_scratch(scenario)
+        self._sizes = (copies, len(scenario.stations), len(scenario.users))
+
+    def seed(self, seeds: Sequence[int | None]) -> None:
+        """Start each copy's channels anew from its seed. None leaves a copy's stream as it is."""
+        keys = {copy: stream_key(seed) for copy, seed in enumerate(seeds) if seed is not None}
+        for copy, key in keys.items():
+            self.frames.key["lanes"][divmod(copy, WIDTH)] = key
+            self.frames.number["lanes"][divmod(copy, WIDTH)] = 0
+
+    def restart(self, chosen: Bools) -> None:
+        """Empty the queues of the `chosen` copies, and draw their next frame."""
+        self.queues.backlog[chosen] = 0.0
+        survey_frames(self.network, self.frames, self._scratch, chosen)
+
+    def step(self, chosen: Bools) -> Outcome:
+        """Serve the frame of the `chosen` copies, and draw their next one. The others' outcome is zero."""
+        outcome = build.build_outcome(*self._sizes)
+        serve_frames(self.network, self.frames, self.queues, self._scratch, self.control, chosen, outcome)
+        survey_frames(self.network, self.frames, self._scratch, chosen)
+        return outcome
+
+    def channels(self) -> Complexes:
+        """Each copy's H, shape (copies, N, T)."""
+        return by_copy(self.frames.channel, len(self.everyone))

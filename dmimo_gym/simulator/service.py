@@ -1,0 +1,112 @@
+"""The rest of a frame: from the control to rates, queues and the reward."""
+
+from dmimo_gym.arrays import Bools
+from dmimo_gym.compiled.jit import inline, lane_kernel
+from dmimo_gym.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    any_lane,
+    complexes,
+    fill,
+    floats,
+    get_lane,
+    maximum,
+    negate,
+    pick,
+    read_column,
+    where,
+    words,
+)
+from dmimo_gym.radio.block_diagonalisation import stream_gains
+from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.radio.ranking import take_best
+from dmimo_gym.simulator.state import Control, Frames, Network, Outcome, Queues, Scratch, switch_on
+from dmimo_gym.simulator.survey import solo_nats
+from dmimo_gym.traffic.queue import is_late, risk, serve_queue
+
+
+@lane_kernel
+def serve_frames(
+    network: Network, frames: Frames, queues: Queues, scratch: Scratch, control: Control, chosen: Bools, outcome: Outcome
+) -> None:
+    """Serve each `chosen` copy's frame. `outcome` must start as zeros."""
+    for block in range(len(frames.key)):
+        _offer_rates(network, frames, scratch, control, block)
+        for lane in range(min(WIDTH, len(chosen) - block * WIDTH)):
+            copy = block * WIDTH + lane
+            if chosen[copy]:
+                for place in range(len(scratch.score)):
+                    outcome.duty[copy, get_lane(frames.order[block, place], lane)] = control.duty[copy, place]
+                    outcome.usage[copy] += control.duty[copy, place]
+                _settle_queues(queues, scratch, copy, lane, outcome)
+
+
+@inline
+def _offer_rates(network: Network, frames: Frames, scratch: Scratch, control: Control, block: int) -> None:
+    """Fill `scratch.rate` with each user's R / C, summed over the frame's slots of nested subsets."""
+    duties = scratch.score
+    for index in range(len(duties)):
+        duties[index] = read_column(control.duty, block, index)
+    diagonalise = read_column(control.diagonalise, block, 0) > 0.0
+    fill(scratch.rate, floats(0.0))
+    fill(scratch.remaining, floats(1.0))
+    fill(scratch.total, complexes(0.0, 0.0))
+    antennas, deepest = floats(0.0), words(0)
+    place, duty = take_best(duties, scratch.remaining)
+    for index in range(len(duties)):
+        if not any_lane(duty > 0.0):
+            break
+        antennas += switch_on(network, frames.gram[block], pick(frames.order[block], place), scratch.total)
+        deepest = maximum(deepest, place)
+        place, next_duty = take_best(duties, scratch.remaining)
+        slot, duty = duty - maximum(next_duty, 0.0), next_duty
+        surveyed = deepest == index  # The active stations are the top of the ranking.
+        _add_tdma_slot(network, frames, scratch, control, block, index, antennas, where(diagonalise, 0.0, slot), surveyed)
+        _add_diagonalised_slot(network, frames, scratch, control, block, index, antennas, where(diagonalise, slot, 0.0), surveyed)
+
+
+@inline
+def _add_tdma_slot(
+    network: Network, frames: Frames, scratch: Scratch, control: Control, block: int, index: int, antennas: Lanes, slot: Lanes, surveyed: Mask
+) -> None:
+    for user in range(len(scratch.rate)):
+        rate = frames.solo_rate[block, index, user]
+        if any_lane((slot > 0.0) & negate(surveyed)):
+            nats = solo_nats(network, scratch.total, user, index + 1, antennas, scratch.algebra)
+            rate = where(surveyed, rate, nats * network.loads_per_nat[user])
+        scratch.rate[user] += slot * read_column(control.share, block, user) * rate
+
+
+@inline
+def _add_diagonalised_slot(
+    network: Network, frames: Frames, scratch: Scratch, control: Control, block: int, index: int, antennas: Lanes, slot: Lanes, surveyed: Mask
+) -> None:
+    if not any_lane(slot > 0.0):
+        return
+    gains = frames.stream_gain[block, index]
+    if any_lane((slot > 0.0) & negate(surveyed)):
+        stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, scratch.stream_gain)
+        for row in range(len(gains)):
+            scratch.stream_gain[row] = where(surveyed, gains[row], scratch.stream_gain[row])
+        gains = scratch.stream_gain
+    for user in range(len(scratch.rate)):
+        power = read_column(control.share, block, user) * network.power[index + 1]
+        nats = capacity(gains, network.user_rows[user], network.user_rows[user + 1], power)
+        scratch.rate[user] += slot * network.loads_per_nat[user] * nats
+
+
+@inline
+def _settle_queues(queues: Queues, scratch: Scratch, copy: int, lane: int, outcome: Outcome) -> None:
+    total_risk = 0.0
+    for user in range(len(scratch.rate)):
+        rate, bound, load_kbps = get_lane(scratch.rate[user], lane), queues.bound[user], queues.load_kbps[user]
+        age, dropped = serve_queue(queues.backlog[copy, user], rate, bound)
+        queues.backlog[copy, user] = age
+        total_risk += risk(age, bound, queues.qos_exponent[user])
+        outcome.rate_kbps[copy, user] = rate * load_kbps
+        outcome.delay_ms[copy, user] = age * queues.frame_ms
+        outcome.dropped_bits[copy, user] = dropped * load_kbps * queues.frame_ms
+        outcome.violation[copy, user] = is_late(age, bound)
+        outcome.cost[copy] += is_late(age, bound)
+    outcome.reward[copy] = -(outcome.usage[copy] + queues.delay_weight * total_risk)

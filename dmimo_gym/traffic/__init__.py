@@ -1,0 +1,1 @@
+"""Queues, and the theory of their tails."""
