@@ -1,0 +1,9 @@
+"""Policies to compare an agent with. Only the names in `__all__` are public."""
+
+from dmimo_baselines.errors import CalibrationError, InfeasibleError
+from dmimo_baselines.fixed_cardinality import FixedCardinality
+from dmimo_baselines.ibs_ts import IBSTS
+from dmimo_baselines.ogbs_pt import OGBSPT
+from dmimo_baselines.pbs import PBSBDPT, PBSTDMAPT
+
+__all__ = ["IBSTS", "OGBSPT", "PBSBDPT", "PBSTDMAPT", "CalibrationError", "FixedCardinality", "InfeasibleError"]

@@ -24,7 +24,9 @@ def action_space(task: Task) -> spaces.Space[Any]:
 def box_actions(duty: NDArray[Any], diagonalise: Bools | None = None, share: Floats | None = None) -> Floats32:
     """The Box actions for duties (rows, K) and, with several users, the access method (rows,) and shares."""
     parts = [duty] if diagonalise is None or share is None else [duty, diagonalise[:, None], share]
-    return np.asarray(2.0 * np.concatenate(parts, axis=1) - 1.0, np.float32)
+    fractions = np.clip(np.concatenate(parts, axis=1), 0.0, 1.0)
+    # Single precision resolves a fraction to 2^-24. Rounding up keeps the sliver that a light user needs.
+    return np.asarray(np.ceil(fractions * 2.0**24) * 2.0**-23 - 1.0, np.float32)
 
 
 def top_duties(usage: NDArray[Any], stations: int) -> Floats:

@@ -11,18 +11,17 @@ from dmimo_gym.seeding import stream_key
 from dmimo_gym.simulator import build
 from dmimo_gym.simulator.priority import user_priority
 from dmimo_gym.simulator.service import serve_frames
-from dmimo_gym.simulator.state import Outcome, Ranking
+from dmimo_gym.simulator.state import Outcome
 from dmimo_gym.simulator.survey import survey_frames
 
 
 class Simulator:
     """Independent copies of one scenario. Call `seed` and `restart`, then set `control` and `step`."""
 
-    def __init__(self, scenario: Scenario, copies: int, multi_user: bool) -> None:
+    def __init__(self, scenario: Scenario, copies: int, multi_user: bool, priority: Sequence[int] | None = None) -> None:
         build.check_memory(scenario, copies)
         self.network = build.build_network(scenario, multi_user)
-        if self.network.ranking == Ranking.PRIORITY and len(scenario.users) > 1:
-            self.network.priority[:] = user_priority(scenario)
+        self.network.priority[:] = priority or user_priority(scenario)
         self.frames = build.build_frames(scenario, copies)
         self.queues = build.build_queues(scenario, copies)
         self.control = build.build_control(scenario, copies)

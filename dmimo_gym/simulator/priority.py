@@ -25,6 +25,8 @@ _FEWEST_FRAMES = 20
 @functools.lru_cache(maxsize=64)
 def user_priority(scenario: Scenario) -> tuple[int, ...]:
     """Users by falling load over the effective capacity that all stations could give them alone (Eq. 31)."""
+    if len(scenario.users) == 1 or scenarios.ranking_of(scenario) != "priority":
+        return tuple(range(len(scenario.users)))
     products = sum(scenario.station_antennas) * sum(antennas**2 for antennas in scenario.user_antennas)
     frames = int(np.clip(_MOST_PRODUCTS / products, _FEWEST_FRAMES, _FRAMES))
     # All users meet the same fading, so that sampling error cancels between them.

@@ -1,0 +1,85 @@
+"""What the channel offers in each of a batch of frames: the part of the observation that baselines read."""
+
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dmimo_gym import scenario as scenarios
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.envs.observation import Observer, observation_fields, observation_space
+from dmimo_gym.envs.task import Task
+from dmimo_gym.seeding import Purpose, first_seed
+from dmimo_gym.simulator.build import copies_that_fit
+from dmimo_gym.simulator.core import Simulator
+from dmimo_gym.simulator.priority import user_priority
+
+_MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
+# Larger scenarios get fewer frames, to bound memory and time. The safety margin grows to match.
+_MOST_VALUES, _MOST_PRODUCTS = 16_000_000, 400_000_000
+_SAMPLING_COPIES, _SAMPLING_BYTES = 1000, 50 * 2**20
+_REFERENCE_LOAD_KBPS = 1000.0
+_TIE_BREAK = 0.01
+
+
+class Offer(NamedTuple):
+    """Rates are multiples of the load. Index L - 1 is for L stations."""
+
+    rate: Floats32  # (frames, K, U) of each user served alone
+    gain: Floats32  # (frames, K, N) the eigenvalues after block diagonalisation; N is 0 for one user
+    log_gain: Floats32  # (frames, K, N)
+    station_price: Floats32  # (frames,) what a station costs; 1 but for the tie-break
+
+    def head(self, frames: int) -> Self:
+        return self._make(array[:frames] for array in self)
+
+
+def read_offer(observations: Floats32, fields: dict[str, slice], rate_field: str, stations: int) -> Offer:
+    rate = np.array(observations[:, fields[rate_field]], order="C").reshape(len(observations), stations, -1)
+    log_eigenvalue = observations[:, fields.get("log_eigenvalue", slice(0))]
+    gain = np.expm1(log_eigenvalue, order="C").reshape(len(rate), stations, log_eigenvalue.shape[1] // stations)
+    with np.errstate(divide="ignore"):
+        log_gain = np.log(gain)
+    return Offer(rate, gain, log_gain, _station_price(rate))
+
+
+def sample_offer(task: Task, rate_field: str) -> Offer:
+    """Frames for calibration, from a seed that nothing else uses."""
+    scenario = task.scenario
+    radio = scenario.replace(
+        load_kbps=_REFERENCE_LOAD_KBPS, delay_ms=scenario.frame_ms, violation_prob=0.5, delay_weight=None
+    )
+    observations = _sample_observations(dataclasses.replace(task, scenario=radio), user_priority(scenario))
+    offer = read_offer(observations, observation_fields(task), rate_field, len(scenario.stations))
+    scale = _REFERENCE_LOAD_KBPS / np.array(scenario.load_kbps)
+    rescaled = (offer.rate * scale).astype(np.float32)
+    return offer._replace(rate=rescaled, station_price=_station_price(rescaled))
+
+
+def _station_price(rate: Floats32) -> Floats32:
+    """At low load every channel is good enough, and Eq. 27 ties between idling and sending.
+
+    Stations that cost a trace more on a weak channel settle it reproducibly: idle on the worst channels.
+    """
+    strength = np.maximum(np.einsum("fu->f", rate[:, -1]), np.float32(1e-30))
+    return np.asarray(strength ** np.float32(-_TIE_BREAK))
+
+
+@functools.lru_cache(maxsize=1)
+def _sample_observations(task: Task, priority: tuple[int, ...]) -> Floats32:
+    """The last sample is kept: it serves every scheme, load and target on the same radio."""
+    scenario, size = task.scenario, observation_space(task).shape[0]
+    stations, rows = len(scenario.stations), sum(scenario.user_antennas)
+    subsets = stations**2 if scenarios.ranking_of(scenario) == "incremental" else stations
+    affordable = min(_MOST_VALUES / size, _MOST_PRODUCTS / (subsets * rows**2))
+    copies = min(_SAMPLING_COPIES, copies_that_fit(scenario, _SAMPLING_BYTES))
+    steps = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)) // copies
+    simulator, observer = Simulator(scenario, copies, task.multi_user, priority), Observer(task)
+    seed = first_seed(Purpose.CALIBRATION)
+    simulator.seed(range(seed, seed + copies))
+    observations = np.empty((steps, copies, size), np.float32)
+    for step in range(steps):
+        simulator.restart(simulator.everyone)
+        observations[step] = observer.observe(simulator)
+    return observations.reshape(-1, size)

@@ -1,0 +1,55 @@
+"""The paper's multi-user schemes (Theorems 3 and 4). They differ only in the access method."""
+
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+
+from dmimo_baselines.baseline import MultiplierScheme
+from dmimo_baselines.multi_user.calibration import calibrate
+from dmimo_baselines.multi_user.modes import Modes
+from dmimo_baselines.offer import Offer
+from dmimo_gym import Scenario
+from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.envs.action import box_actions, top_duties
+from dmimo_gym.envs.task import Task, task_of
+
+
+class MultiUserScheme(MultiplierScheme):
+    """Serve the users from the top L stations for the whole frame, with the best L and the best shares."""
+
+    _rate_field = "tdma_rate"
+    _methods: ClassVar[tuple[bool, ...]]  # For each access method, whether it is block diagonalisation.
+
+    def __init__(self, env: Any, *, tracking: bool = False) -> None:
+        scenario = task_of(env).scenario
+        self.name = self._name_for(scenario)
+        self._modes = Modes.of(scenario, self._methods)
+        super().__init__(env, tracking=tracking)
+
+    @classmethod
+    def _name_for(cls, scenario: Scenario) -> str:
+        return cls.name.replace("PBS", "Semi-random") if scenario.ranking == "random" else cls.name
+
+    def _check_task(self, task: Task) -> None:
+        self._require(task, multi_user=True)
+
+    def _calibrate(self, sample: Offer) -> Floats:
+        return calibrate(self.name, self._task.scenario, self._methods, sample)
+
+    def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
+        choice = self._modes.choose(self._offer(observations), log_multipliers)
+        return box_actions(top_duties(choice.active, self._stations), choice.diagonalise, choice.share), choice.rate
+
+
+class PBSBDPT(MultiUserScheme):
+    """Block diagonalisation, with the power split of Theorem 3."""
+
+    name = "PBS-BD-PT"
+    _methods = (True,)
+
+
+class PBSTDMAPT(MultiUserScheme):
+    """TDMA, with the time split of Theorem 4."""
+
+    name = "PBS-TDMA-PT"
+    _methods = (False,)
