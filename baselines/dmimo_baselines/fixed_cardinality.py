@@ -18,7 +18,7 @@ class FixedCardinality(OrderedGain):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         sample = self._sample()
-        require_feasible(self.name, self._task.scenario, sample)
+        require_feasible(self.name, self._task.scenario, sample.rate)
         excesses = (safe_excess(sample.rate[:, index, 0], self._qos_exponents[0]) for index in range(self._stations))
         self.cardinality = next(count for count, excess in enumerate(excesses, start=1) if excess <= 0)
 

@@ -25,7 +25,7 @@ class IBSTS(MultiplierScheme):
 
     def _calibrate(self, sample: Offer) -> Floats:
         exponent = self._qos_exponents[0]
-        return calibrate_one_user(self.name, self._task.scenario, sample, lambda x: share_time(sample.rate, exponent, x)[1])
+        return calibrate_one_user(self.name, self._task.scenario, sample.rate, lambda x: share_time(sample.rate, exponent, x)[1])
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         duty, rates = share_time(self._offer(observations).rate, self._qos_exponents[0], log_multipliers)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dmimo_baselines.sampling import sample_frames, split_load
 from dmimo_gym import scenario as scenarios
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs.observation import Observer, observation_fields, observation_space
@@ -18,8 +19,6 @@ from dmimo_gym.simulator.priority import user_priority
 _MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
 # Larger scenarios get fewer frames, to bound memory and time. The safety margin grows to match.
 _MOST_VALUES, _MOST_PRODUCTS = 16_000_000, 400_000_000
-_SAMPLING_COPIES, _SAMPLING_BYTES = 1000, 50 * 2**20
-_REFERENCE_LOAD_KBPS = 1000.0
 _TIE_BREAK = 0.01
 
 
@@ -47,12 +46,9 @@ def read_offer(observations: Floats32, fields: dict[str, slice], rate_field: str
 def sample_offer(task: Task, rate_field: str) -> Offer:
     """Frames for calibration, from a seed that nothing else uses."""
     scenario = task.scenario
-    radio = scenario.replace(
-        load_kbps=_REFERENCE_LOAD_KBPS, delay_ms=scenario.frame_ms, violation_prob=0.5, delay_weight=None
-    )
+    radio, scale = split_load(scenario)
     observations = _sample_observations(dataclasses.replace(task, scenario=radio), user_priority(scenario))
     offer = read_offer(observations, observation_fields(task), rate_field, len(scenario.stations))
-    scale = _REFERENCE_LOAD_KBPS / np.array(scenario.load_kbps)
     rescaled = (offer.rate * scale).astype(np.float32)
     return offer._replace(rate=rescaled, station_price=_station_price(rescaled))
 
@@ -73,13 +69,10 @@ def _sample_observations(task: Task, priority: tuple[int, ...]) -> Floats32:
     stations, rows = len(scenario.stations), sum(scenario.user_antennas)
     subsets = stations**2 if scenarios.ranking_of(scenario) == "incremental" else stations
     affordable = min(_MOST_VALUES / size, _MOST_PRODUCTS / (subsets * rows**2))
-    copies = min(_SAMPLING_COPIES, copies_that_fit(scenario, _SAMPLING_BYTES))
-    steps = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)) // copies
-    simulator, observer = Simulator(scenario, copies, task.multi_user, priority), Observer(task)
-    seed = first_seed(Purpose.CALIBRATION)
-    simulator.seed(range(seed, seed + copies))
-    observations = np.empty((steps, copies, size), np.float32)
-    for step in range(steps):
-        simulator.restart(simulator.everyone)
-        observations[step] = observer.observe(simulator)
-    return observations.reshape(-1, size)
+    frames, observer = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)), Observer(task)
+    observations, filled = np.empty((frames, size), np.float32), 0
+    for simulator in sample_frames(task, frames, priority):
+        batch = observer.observe(simulator)
+        observations[filled : filled + len(batch)] = batch
+        filled += len(batch)
+    return observations[:filled]

@@ -19,7 +19,7 @@ class OGBSPT(OrderedGain, MultiplierScheme):
     name = "OGBS-PT"
 
     def _calibrate(self, sample: Offer) -> Floats:
-        return calibrate_one_user(self.name, self._task.scenario, sample, lambda x: self._count(sample, x)[1])
+        return calibrate_one_user(self.name, self._task.scenario, sample.rate, lambda x: self._count(sample, x)[1])
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         count, rates = self._count(self._offer(observations), log_multipliers)

@@ -17,17 +17,17 @@ from dmimo_gym.envs.task import SINGLE_USER, Task
 from dmimo_gym.scenario import qos_exponents, ranking_of
 
 
-def require_feasible(scheme: str, scenario: Scenario, sample: Offer) -> None:
-    all_on, (exponent,) = sample.rate[:, -1, 0], qos_exponents(scenario)
+def require_feasible(scheme: str, scenario: Scenario, rates: Floats32) -> None:
+    all_on, (exponent,) = rates[:, -1, 0], qos_exponents(scenario)
     if safe_excess(all_on, exponent) > 0:
         raise infeasible(scheme, scenario, largest_scale(all_on, exponent))
 
 
-def calibrate_one_user(scheme: str, scenario: Scenario, sample: Offer, rates_at: Callable[[Floats], Floats]) -> Floats:
-    """The lowest multiplier that meets the constraint. `rates_at` takes its logarithm, with shape (1, 1)."""
-    require_feasible(scheme, scenario, sample)
+def calibrate_one_user(scheme: str, scenario: Scenario, rates: Floats32, served_at: Callable[[Floats], Floats]) -> Floats:
+    """The lowest multiplier that meets the constraint. `served_at` takes its logarithm, with shape (1, 1)."""
+    require_feasible(scheme, scenario, rates)
     (exponent,) = qos_exponents(scenario)
-    log_multiplier = lowest_safe(lambda x: safe_excess(rates_at(np.full((1, 1), x)), exponent), start=exponent)
+    log_multiplier = lowest_safe(lambda x: safe_excess(served_at(np.full((1, 1), x)), exponent), start=exponent)
     if not np.isfinite(log_multiplier):
         raise CalibrationError(f"{scheme} found no multiplier that meets the target. Try a slightly lower load.")
     return np.array([log_multiplier])

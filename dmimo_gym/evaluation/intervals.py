@@ -14,6 +14,7 @@ from dmimo_gym.arrays import Floats
 # Student's t that a queue's growth must reach: along the run, and between independent copies.
 _TREND_T, _AGREEMENT_T = 5.0, 3.0
 _FEWEST_COPIES_TO_AGREE = 8
+_BATCHES_TO_MEASURE_RUNS = 30
 
 
 def mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]:
@@ -41,13 +42,19 @@ def rate_interval(counts: Floats, frames: float, memory_frames: float, confidenc
     return low / frames, min(high / frames, 1.0)
 
 
-def correlation_time(batch_totals: Floats, total_of_squares: float, frames: float) -> float:
-    """How many frames a quantity remembers: the variance of its sum over what independent frames would give."""
-    mean_square = total_of_squares / frames
-    variance = mean_square - (batch_totals.sum() / frames) ** 2
-    if variance <= 1e-9 * mean_square:  # Constant, up to rounding.
-        return 1.0
-    return float(len(batch_totals) * batch_totals.var(ddof=1) / (frames * variance))
+def run_length(histograms: Floats, frames: float) -> float:
+    """How many frames a run of violations would count for, judged by the runs of long delays that were seen.
+
+    `histograms` has shape (batches, levels of delay). The evidence is the highest level that enough batches
+    reached, and any above it. There, the count's variance is compared with that of independent frames.
+    """
+    batches = len(histograms)
+    counts = np.cumsum(histograms[:, :0:-1], axis=1)  # At or above each level but the lowest, highest first.
+    enough = np.flatnonzero(np.count_nonzero(counts, axis=0) >= min(_BATCHES_TO_MEASURE_RUNS, batches / 2))
+    counts = counts[:, : enough[0] + 1] if len(enough) else counts
+    totals = counts.sum(axis=0)
+    independent = np.maximum(totals * (1 - totals / frames), 1.0)
+    return float(np.max(batches * counts.var(axis=0, ddof=1) / independent))
 
 
 def is_growing(levels: Floats) -> bool:

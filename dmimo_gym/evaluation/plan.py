@@ -1,5 +1,6 @@
 """How an evaluation's frames are spread over copies."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,20 @@ _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20
 _SHORTEST_WARM_UP = 1000
 _STEPS_PER_WARM_UP = 4
+_FIRST_FRAMES, _MOST_FRAMES = 1_250_000, 160_000_000
+# A run may last until a policy right at its target would have shown this many violations.
+_VIOLATIONS_AT_TARGET = 1000
 
 
 class Plan(NamedTuple):
     warm_up: int
     steps: int
+
+
+def default_frames(scenario: Scenario) -> tuple[int, int]:
+    """The frames before the first look at the verdict, and how often the run may then double."""
+    wanted = np.clip(_VIOLATIONS_AT_TARGET / min(scenario.violation_prob), 2 * _FIRST_FRAMES, _MOST_FRAMES)
+    return _FIRST_FRAMES, math.ceil(math.log2(wanted / _FIRST_FRAMES))
 
 
 def copies_for(scenario: Scenario, frames: int) -> int:

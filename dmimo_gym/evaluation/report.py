@@ -31,6 +31,8 @@ class Report:
     """Frames measured, after the warm-up."""
     verdict: Verdict
     """`meets` if every interval lies under its target, `misses` if one lies above, else `undecided`."""
+    interfering_range_m2: float | None = None
+    """The mean area in which the stations are heard above the noise, if it was asked for."""
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, lists and text, ready for JSON."""

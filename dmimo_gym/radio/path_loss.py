@@ -12,3 +12,9 @@ def path_gain(distance_m: Floats, exponent: float, unit_gain_distance_m: float) 
     far = np.maximum(distance_m, REFERENCE_DISTANCE_M)
     near = np.minimum(distance_m, REFERENCE_DISTANCE_M)
     return np.asarray((unit_gain_distance_m / far) ** exponent * (REFERENCE_DISTANCE_M / near) ** 2)
+
+
+def reach_m(power: Floats, exponent: float, unit_gain_distance_m: float) -> Floats:
+    """The distance at which power x mean gain falls to 1."""
+    at_reference = power * (unit_gain_distance_m / REFERENCE_DISTANCE_M) ** exponent
+    return np.asarray(REFERENCE_DISTANCE_M * at_reference ** np.where(at_reference > 1, 1 / exponent, 1 / 2))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Complexes
-from dmimo_gym.compiled.lanes import WIDTH, by_copy
+from dmimo_gym.compiled.lanes import WIDTH, blocks_for, by_copy
 from dmimo_gym.scenario import Scenario
 from dmimo_gym.seeding import stream_key
 from dmimo_gym.simulator import build
@@ -26,7 +26,7 @@ class Simulator:
         self.queues = build.build_queues(scenario, copies)
         self.control = build.build_control(scenario, copies)
         self.everyone = np.ones(copies, np.bool_)
-        self._scratch = build.build_scratch(scenario)
+        self.scratch = build.build_scratch(scenario)
         self._sizes = (copies, len(scenario.stations), len(scenario.users))
 
     def seed(self, seeds: Sequence[int | None]) -> None:
@@ -39,15 +39,16 @@ class Simulator:
     def restart(self, chosen: Bools) -> None:
         """Empty the queues of the `chosen` copies, and draw their next frame."""
         self.queues.backlog[chosen] = 0.0
-        survey_frames(self.network, self.frames, self._scratch, chosen)
+        survey_frames(self.network, self.frames, self.scratch, chosen)
 
     def step(self, chosen: Bools) -> Outcome:
         """Serve the frame of the `chosen` copies, and draw their next one. The others' outcome is zero."""
         outcome = build.build_outcome(*self._sizes)
-        serve_frames(self.network, self.frames, self.queues, self._scratch, self.control, chosen, outcome)
-        survey_frames(self.network, self.frames, self._scratch, chosen)
+        serve_frames(self.network, self.frames, self.queues, self.scratch, self.control, chosen, outcome)
+        survey_frames(self.network, self.frames, self.scratch, chosen)
         return outcome
 
-    def channels(self) -> Complexes:
-        """Each copy's H, shape (copies, N, T)."""
-        return by_copy(self.frames.channel, len(self.everyone))
+    def channels(self, most: int | None = None) -> Complexes:
+        """H of the first `most` copies, or of all, shape (copies, N, T)."""
+        copies = len(self.everyone[:most])
+        return by_copy(self.frames.channel[: blocks_for(copies)], copies)

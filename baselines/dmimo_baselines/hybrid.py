@@ -1,0 +1,10 @@
+"""The hybrid that the paper leaves as future work."""
+
+from dmimo_baselines.pbs import MultiUserScheme
+
+
+class HybridBDTDMA(MultiUserScheme):
+    """In each frame, the cheapest of all the modes of Theorems 3 and 4."""
+
+    name = "Hybrid-BD-TDMA"
+    _methods = (True, False)

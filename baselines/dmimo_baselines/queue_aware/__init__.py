@@ -1,0 +1,1 @@
+"""The baseline that sees the backlog, and uses no neural network."""

@@ -1,0 +1,3 @@
+from dmimo_cli.main import main
+
+main()

@@ -1,0 +1,37 @@
+"""The entry point: the subcommands, and one line for every expected failure."""
+
+import os
+import sys
+
+import click
+
+from dmimo_cli.commands.compare import compare
+from dmimo_cli.commands.train import train
+
+INTERRUPTED = 130
+
+
+@click.group(commands=[train, compare], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="dmimo-gym")
+def dmimo() -> None:
+    """Train agents for delay-constrained distributed MIMO, and compare them with the paper's schemes."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        dmimo.main(arguments, prog_name="dmimo", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.ClickException as error:
+        _fail(f"Error: {error.format_message()}", error.exit_code)
+    except click.Abort as error:
+        _fail(f"Interrupted. {error}", INTERRUPTED)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        if os.environ.get("DMIMO_DEBUG"):
+            raise
+        _fail(f"Error: {error}", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    click.echo(" ".join(message.split()), err=True)
+    sys.exit(status)
