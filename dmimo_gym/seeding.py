@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     CALIBRATION = 3
     PRIORITY = 4
     STANDARDISATION = 5
+    TRIAL = 6
 
 
 def first_seed(purpose: Purpose, seed: int = 0) -> int:

@@ -50,12 +50,16 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def one_or_each(name: str, value: Any, count: int, owner: str, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+def one_or_each(
+    name: str, value: Any, count: int, owner: str, check: Callable[[str, Any], T]
+) -> tuple[T, ...]:
     """One checked value for each of `count` users or stations."""
     if not _is_list(value):
         return (check(name, value),) * count
     if len(value) != count:
-        raise invalid(name, value, f"give one value, or a list of {count} (one for each {owner}), not {len(value)}")
+        raise invalid(
+            name, value, f"give one value, or a list of {count} (one for each {owner}), not {len(value)}"
+        )
     return tuple(check(name, entry) for entry in value)
 
 
@@ -72,6 +76,24 @@ def positions(name: str, value: Any) -> tuple[tuple[float, float], ...]:
         return number(f"{name}[{index}][{axis}]", value[index][axis], -MAX_COORDINATE_M, MAX_COORDINATE_M)
 
     return tuple((coordinate(index, 0), coordinate(index, 1)) for index in range(len(value)))
+
+
+def gain_matrix(value: Any) -> tuple[tuple[float, ...], ...]:
+    """Users by stations, in dB. A flat list is the row of one user."""
+    expected = "it must be a matrix of numbers in dB, with one row a user and one column a station"
+    if not _is_list(value) or len(value) == 0:
+        raise invalid("gain_db", value, expected)
+    rows = value if _is_list(value[0]) else [value]
+    if len(rows) > MOST_SITES["users"] or len(rows[0]) > MOST_SITES["stations"]:
+        raise invalid(
+            "gain_db", value, "the limit is {users} users by {stations} stations".format(**MOST_SITES)
+        )
+    if not all(_is_list(row) and len(row) == len(rows[0]) > 0 for row in rows):
+        raise invalid("gain_db", value, expected)
+    return tuple(
+        tuple(number(f"gain_db[{user}][{station}]", gain, -400.0, 400.0) for station, gain in enumerate(row))
+        for user, row in enumerate(rows)
+    )
 
 
 def known_options(given: Collection[str], known: Sequence[str]) -> None:

@@ -7,8 +7,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from rich.console import Console
-from rich.table import Table
 
 import dmimo_gym  # noqa: F401
 
@@ -48,8 +46,17 @@ def stepper(env: Any) -> Work:
 
 def main() -> None:
     generator = np.random.default_rng(0)
-    for env_id, values in (("DMIMO-SingleUser-v0", 40), ("DMIMO-MultiUser-v0", 432)):
-        a, b = seconds_each(stepper(gym.make_vec(env_id, COPIES)), lambda: generator.standard_normal((COPIES, values)))
+    for env_id, values in (
+        ("DMIMO-SingleUser-v0", 40),
+        ("DMIMO-MultiUser-v0", 432),
+        ("DMIMO-SlowFading-v0", 40),
+        ("DMIMO-Bursty-v0", 432),
+        ("DMIMO-Mobile-v0", 432),
+        ("DMIMO-Large-v0", 1536),
+    ):
+        a, b = seconds_each(
+            stepper(gym.make_vec(env_id, COPIES)), lambda: generator.standard_normal((COPIES, values))
+        )
         print(a / COPIES * 1e9, b / a)
         a, b = seconds_each(stepper(gym.make(env_id)), stepper(gym.make("CartPole-v1")))
         print(a * 1e6, b / a)

@@ -1,12 +1,16 @@
 """The public functions that need Stable-Baselines3. They import it only when called."""
 
 import os
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
 from dmimo_agents.extra import require_train_extra
 from dmimo_gym import validation
+from dmimo_gym.evaluation.rollout import measure
+from dmimo_gym.progress import slow_job_progress
+from dmimo_gym.seeding import Purpose, first_seed
 
 if TYPE_CHECKING:
     from stable_baselines3 import PPO
@@ -22,7 +26,12 @@ def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
 
 
 def train(
-    env: Any, seed: int = 0, *, steps: int | None = None, tensorboard_log: str | os.PathLike[str] | None = None
+    env: Any,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+    tensorboard_log: str | os.PathLike[str] | None = None,
+    check: bool = True,
 ) -> "PPO":
     """Train PPO on copies of `env`, and return an ordinary model that takes `env`'s own observations.
 
@@ -31,10 +40,29 @@ def train(
         seed: fixes the network's start and the channels. Evaluation never uses those channels.
         steps: frames to learn from, rounded up to whole updates. The default depends on the environment.
         tensorboard_log: a folder for TensorBoard's logs.
+        check: evaluate the model at the end, and warn unless it meets its target.
+
+    Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
     """
     require_train_extra()
     from dmimo_agents.training import Training
 
     training = Training(env, seed, steps, tensorboard_log)
-    training.run()
-    return training.finish()
+    with slow_job_progress("Training") as on_progress:
+        training.run(lambda point: on_progress(point.steps / training.recipe.steps))
+    model = training.finish()
+    if check:
+        _warn_unless_it_meets(model, env)
+    return model
+
+
+def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
+    with slow_job_progress("Evaluating") as on_progress:
+        report = measure(model, env, None, first_seed(Purpose.TRIAL), on_progress=on_progress)
+    if report.verdict != "meets":
+        finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"
+        warnings.warn(
+            f"The trained model {finding}: the violation rates are {report.violation_rate.tolist()}, and may be as high as "
+            f"{report.violation_ci[:, 1].tolist()}. Train for more steps, or lower the load.",
+            stacklevel=3,
+        )

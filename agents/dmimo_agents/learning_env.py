@@ -8,30 +8,63 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from dmimo_agents.penalty import AdaptivePenalty
 from dmimo_agents.standardise import Standardiser
 from dmimo_agents.vec_env import GymnasiumVecEnv
-from dmimo_gym.envs.copies import AnyVectorEnv
+from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
 
 _CENTRING_RATE = 0.01
 
 
 class LearningEnv(GymnasiumVecEnv):
-    """Observations are standardised, and rewards get the adaptive penalty and are centred and scaled."""
+    """Observations are standardised. Rewards get the adaptive penalty and pay for service, and are centred and scaled."""
 
-    def __init__(self, envs: AnyVectorEnv, standardiser: Standardiser, penalty: AdaptivePenalty, reward_scale: float) -> None:
+    def __init__(
+        self,
+        envs: AnyVectorEnv,
+        standardiser: Standardiser,
+        penalty: AdaptivePenalty,
+        price: float,
+        reward_scale: float,
+    ) -> None:
         super().__init__(envs, step_info=False)
+        self.restart_options = {"steady_state": True}  # Walkers are met all over their area.
         self.last_rewards: Any = None
-        self._standardiser, self._penalty, self._reward_scale = standardiser, penalty, reward_scale
+        self._standardiser, self._penalty, self._price, self._reward_scale = (
+            standardiser,
+            penalty,
+            price,
+            reward_scale,
+        )
+        self._simulators = simulators_of(envs)
         self._mean_reward = self._frames = 0.0
 
     def reset(self) -> VecEnvObs:
+        self.set_options(self.restart_options)
         return self._standardiser.apply(super().reset())
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, dones, infos = super().step_wait()
-        self.last_rewards = rewards
-        rewards = rewards + self._penalty.correction(self.last_info["delay_ms"])
+        waiting = np.concatenate([simulator.waiting() for simulator in self._simulators])
+        observations, self.last_rewards, dones, infos = super().step_wait()
         for copy in np.flatnonzero(dones):
-            infos[copy]["terminal_observation"] = self._standardiser.apply(infos[copy]["terminal_observation"])
-        # Episodes never terminate, so a shift changes no preference. It spares the critic a large constant.
+            infos[copy]["terminal_observation"] = self._standardiser.apply(
+                infos[copy]["terminal_observation"]
+            )
+        # Every policy that drops nothing serves the same in the long run, so paying for service changes no
+        # preference among them. But the pay comes at once, where the benefit would come many frames later.
+        served = np.minimum(self.last_info["rate_kbps"] / self._simulators[0].queues.load_kbps, waiting).sum(
+            axis=1
+        )
+        rewards = (
+            self.last_rewards
+            + self._price * served
+            + self._penalty.correction(self.last_info["delay_ms"], self.last_info["dropped_bits"])
+        )
+        # Episodes never terminate, so a shift changes no preference either. It spares the critic a large constant.
         self._frames += 1
-        self._mean_reward += max(_CENTRING_RATE, 1 / self._frames) * (float(rewards.mean()) - self._mean_reward)
-        return self._standardiser.apply(observations), (rewards - self._mean_reward) * self._reward_scale, dones, infos
+        self._mean_reward += max(_CENTRING_RATE, 1 / self._frames) * (
+            float(rewards.mean()) - self._mean_reward
+        )
+        return (
+            self._standardiser.apply(observations),
+            (rewards - self._mean_reward) * self._reward_scale,
+            dones,
+            infos,
+        )

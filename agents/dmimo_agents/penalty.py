@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from dmimo_gym import Scenario
-from dmimo_gym import scenario as scenarios
+from dmimo_gym import Scenario, units
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.traffic.queue import risk
@@ -23,17 +22,21 @@ class AdaptivePenalty:
         """A `steepness` above 1 moves the penalty closer to the bound, which frees more of the queue."""
         default = len(scenario.stations) / 2
         self._scenario, self._step, self._steepness = scenario, min(_TOTAL_RISE / updates, 0.2), steepness
-        self._own_weight = scenarios.delay_weight_of(scenario)
-        self._bounds, self._exponents = scenarios.delay_frames(scenario), scenarios.qos_exponents(scenario)
+        self._own_weight = units.delay_weight_of(scenario)
+        self._bounds, self._exponents = units.delay_frames(scenario), units.qos_exponents(scenario)
+        self._bits_per_frame = np.array(scenario.load_kbps) * scenario.frame_ms
         start = self._own_weight or _LIGHTEST * default
         self._limits = (min(_LIGHTEST * default, start), max(_HEAVIEST * default, start))
         self.weights = np.full(len(scenario.users), start)
 
-    def correction(self, delay_ms: Floats) -> Floats:
+    def correction(self, delay_ms: Floats, dropped_bits: Floats) -> Floats:
         """What to add to each copy's reward. Adding keeps whatever else a wrapper has put into it."""
-        result = np.zeros(len(delay_ms))
+        # A full queue costs the same whatever the action. Charging for what it drops still points the way out.
+        result = -dropped_bits @ (self.weights / self._bits_per_frame)
         ages = delay_ms / self._scenario.frame_ms
-        _swap_penalties(ages, self._bounds, self._exponents, self._own_weight, self.weights, self._steepness, result)
+        _swap_penalties(
+            ages, self._bounds, self._exponents, self._own_weight, self.weights, self._steepness, result
+        )
         return result
 
     def adapt(self, violation_rate: Floats, frames: int) -> None:
@@ -46,7 +49,13 @@ class AdaptivePenalty:
 
 @kernel
 def _swap_penalties(
-    ages: Floats, bounds: Floats, exponents: Floats, own_weight: float, weights: Floats, steepness: float, result: Floats
+    ages: Floats,
+    bounds: Floats,
+    exponents: Floats,
+    own_weight: float,
+    weights: Floats,
+    steepness: float,
+    result: Floats,
 ) -> None:
     for copy in range(len(ages)):
         for user in range(len(bounds)):

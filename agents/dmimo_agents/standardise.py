@@ -34,8 +34,10 @@ def fit_standardiser(envs: AnyVectorEnv, backlog: slice | None) -> Standardiser:
     """From a short run with random actions. `backlog` is where the backlogs lie, if that is known."""
     seed = first_seed(Purpose.STANDARDISATION)
     envs.action_space.seed(seed)
-    envs.reset(seed=seed)
-    sample = np.concatenate([envs.step(envs.action_space.sample())[0] for _ in range(_SAMPLE_FRAMES)], dtype=np.float64)
+    envs.reset(seed=seed, options={"steady_state": True})
+    sample = np.concatenate(
+        [envs.step(envs.action_space.sample())[0] for _ in range(_SAMPLE_FRAMES)], dtype=np.float64
+    )
     mean, spread = sample.mean(axis=0), sample.std(axis=0)
     spread = np.where(spread > 1e-3 * np.abs(mean) + 1e-9, spread, np.maximum(np.abs(mean), 1.0))
     if backlog is not None:  # Random actions say nothing about the queues of a good policy.

@@ -20,6 +20,7 @@ from dmimo_agents.penalty import AdaptivePenalty
 from dmimo_agents.recipe import Recipe, recipe_for
 from dmimo_agents.standardise import fit_standardiser
 from dmimo_agents.vec_env import adapt
+from dmimo_agents.warm_start import find_start
 from dmimo_gym import validation
 from dmimo_gym.envs.copies import vectorise
 from dmimo_gym.envs.observation import observation_fields
@@ -45,7 +46,12 @@ class Training:
     """Call `run`, then `finish`. After an interruption, `finish` gives the model so far."""
 
     def __init__(
-        self, env: Any, seed: int, steps: int | None, tensorboard_log: str | os.PathLike[str] | None = None, recipe: Recipe | None = None
+        self,
+        env: Any,
+        seed: int,
+        steps: int | None,
+        tensorboard_log: str | os.PathLike[str] | None = None,
+        recipe: Recipe | None = None,
     ) -> None:
         task = task_of(env)
         seed = validation.whole_number("seed", seed, 0, MAX_SEED)
@@ -55,19 +61,31 @@ class Training:
             require_train_extra("tensorboard")
         self._envs = vectorise(env, recipe.copies, recipe.episode_frames)
         if not isinstance(self._envs.single_observation_space, spaces.Box):
-            raise TypeError(f"train needs a Box observation, and the wrappers give {self._envs.single_observation_space}.")
+            raise TypeError(
+                f"train needs a Box observation, and the wrappers give {self._envs.single_observation_space}."
+            )
         rollout_frames = max(recipe.rollout_frames * recipe.copies // self._envs.num_envs, 8)
         update = rollout_frames * self._envs.num_envs
         self.recipe = dataclasses.replace(
-            recipe, steps=math.ceil(wanted / update) * update, copies=self._envs.num_envs, rollout_frames=rollout_frames
+            recipe,
+            steps=math.ceil(wanted / update) * update,
+            copies=self._envs.num_envs,
+            rollout_frames=rollout_frames,
         )
         self.curve: list[CurvePoint] = []
         is_plain = type(self._envs) is DistributedMimoVectorEnv
-        self._standardiser = fit_standardiser(self._envs, observation_fields(task)["backlog"] if is_plain else None)
+        self._standardiser = fit_standardiser(
+            self._envs, observation_fields(task)["backlog"] if is_plain else None
+        )
         self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness)
-        self._learning_env = LearningEnv(self._envs, self._standardiser, self.penalty, recipe.reward_scale)
+        start = find_start(task)
+        self._learning_env = LearningEnv(
+            self._envs, self._standardiser, self.penalty, start.price, recipe.reward_scale
+        )
         with _lean_torch():
             self._model = _new_model(self._learning_env, self.recipe, seed, tensorboard_log)
+        if is_plain and not task.discrete:
+            start.centre(self._model.policy)
         self._learning_env.seed(first_seed(Purpose.TRAINING, seed))
 
     def run(self, on_update: Callable[[CurvePoint], None] = lambda point: None) -> None:
@@ -76,7 +94,9 @@ class Training:
             on_update(point)
 
         with _lean_torch():
-            self._model.learn(self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record))
+            self._model.learn(
+                self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record)
+            )
 
     def finish(self) -> PPO:
         self._standardiser.fold_into(self._model.policy)
@@ -85,7 +105,9 @@ class Training:
         return self._model
 
 
-def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None) -> PPO:
+def _new_model(
+    env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None
+) -> PPO:
     return PPO(
         "MlpPolicy",
         env,
@@ -95,7 +117,11 @@ def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str
         n_epochs=recipe.epochs,
         gamma=recipe.gamma,
         gae_lambda=recipe.gae_lambda,
-        policy_kwargs={"net_arch": list(recipe.layers), "log_std_init": recipe.log_std_init, "activation_fn": torch.nn.ReLU if recipe.relu else torch.nn.Tanh},
+        policy_kwargs={
+            "net_arch": list(recipe.layers),
+            "log_std_init": recipe.log_std_init,
+            "activation_fn": torch.nn.ReLU if recipe.relu else torch.nn.Tanh,
+        },
         tensorboard_log=None if tensorboard_log is None else os.fspath(tensorboard_log),
         seed=seed,
         device="cpu",
@@ -116,19 +142,25 @@ def _lean_torch() -> Iterator[None]:
 class _AfterRollout(BaseCallback):
     """Adds a point to the curve, and adapts the penalty."""
 
-    def __init__(self, env: LearningEnv, penalty: AdaptivePenalty, record: Callable[[CurvePoint], None]) -> None:
+    def __init__(
+        self, env: LearningEnv, penalty: AdaptivePenalty, record: Callable[[CurvePoint], None]
+    ) -> None:
         super().__init__()
         self._env, self._penalty, self._record = env, penalty, record
         self._frames: list[tuple[Any, Any, Any]] = []
 
     def _on_step(self) -> bool:
-        self._frames.append((self._env.last_info["usage"], self._env.last_info["violation"], self._env.last_rewards))
+        self._frames.append(
+            (self._env.last_info["usage"], self._env.last_info["violation"], self._env.last_rewards)
+        )
         return True
 
     def _on_rollout_end(self) -> None:
         usage, violation, reward = map(np.concatenate, zip(*self._frames, strict=True))
         self._frames.clear()
-        point = CurvePoint(self.num_timesteps, float(usage.mean()), float(violation.mean(axis=0).max()), float(reward.mean()))
+        point = CurvePoint(
+            self.num_timesteps, float(usage.mean()), float(violation.mean(axis=0).max()), float(reward.mean())
+        )
         for name in CurvePoint._fields[1:]:
             self.logger.record(f"rollout/{name}", getattr(point, name))
         if self.num_timesteps > _UNTRAINED_SHARE * self.locals["total_timesteps"]:

@@ -22,13 +22,16 @@ class GymnasiumVecEnv(VecEnv):
         """Without `step_info`, the copies' infos hold only what Stable-Baselines3 needs, which is faster."""
         self.vector_env = envs
         self.last_info: dict[str, Any] = {}
+        self.restart_options: dict[str, Any] = {}
         self._step_info = step_info
         self._actions: NDArray[Any] | None = None
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> VecEnvObs:
         # `seed` gives the copies consecutive seeds, as Gymnasium does from the first.
-        observations: VecEnvObs = self.vector_env.reset(seed=self._seeds[0], options=self._options[0] or None)[0]
+        observations: VecEnvObs = self.vector_env.reset(
+            seed=self._seeds[0], options=self._options[0] or None
+        )[0]
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -47,8 +50,13 @@ class GymnasiumVecEnv(VecEnv):
         if dones.any():
             for copy in np.flatnonzero(dones):
                 infos[copy]["terminal_observation"] = observations[copy].copy()
-            observations, _ = self.vector_env.reset(options=None if dones.all() else {"reset_mask": dones.copy()})
+            observations, _ = self.vector_env.reset(
+                options=self.restart_options | {"reset_mask": dones.copy()}
+            )
         return observations, rewards.astype(np.float32), dones, infos
+
+    def get_images(self) -> list[Any]:
+        return list(self.vector_env.render() or [None] * self.num_envs)
 
     def close(self) -> None:
         self.vector_env.close()
@@ -60,14 +68,22 @@ class GymnasiumVecEnv(VecEnv):
         elif attr_name == "channel":
             values = list(getattr(base, attr_name))
         else:
-            values = [getattr(base, f"single_{attr_name}" if attr_name.endswith("_space") else attr_name)] * self.num_envs
+            values = [
+                getattr(base, f"single_{attr_name}" if attr_name.endswith("_space") else attr_name)
+            ] * self.num_envs
         return [values[copy] for copy in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"Cannot set {attr_name!r}: the copies share one frozen scenario. Make a new environment.")
+        raise AttributeError(
+            f"Cannot set {attr_name!r}: the copies share one frozen scenario. Make a new environment."
+        )
 
-    def env_method(self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
+    ) -> list[Any]:
         raise AttributeError(f"Cannot call {method_name!r} on single copies: they run in one compiled loop.")
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -28,6 +28,12 @@ def safe_excess(rates: Floats | Floats32, qos_exponent: float) -> float:
     return math.asinh(terms.mean() + SAFETY * terms.std() / math.sqrt(len(terms)))
 
 
+def log_margins(terms: Floats, frames: int, safety: float) -> Floats:
+    """How far under its bound each user's log E[exp(-theta R)] must lie, for a sample of `frames`."""
+    spread = terms.std(axis=0) / np.maximum(1 + terms.mean(axis=0), 1e-9)
+    return np.asarray(np.log1p(safety * spread / math.sqrt(frames)))
+
+
 def lowest_safe(excess: Callable[[float], float], start: float = 0.0, tolerance: float = 1e-9) -> float:
     """The lowest x, to `tolerance`, at which a falling function is at most zero. Infinity if there is none."""
     seen: dict[float, float] = {}

@@ -22,7 +22,9 @@ class CalibrationError(RuntimeError):
     """The search for a baseline's settings did not converge, so there is no policy to trust."""
 
 
-def infeasible(scheme: str, scenario: Scenario, scale: float, condition: str = "at this delay target") -> InfeasibleError:
+def infeasible(
+    scheme: str, scenario: Scenario, scale: float, condition: str = "at this delay target"
+) -> InfeasibleError:
     """The error for loads of which only `scale` times can be carried."""
     # Rounded down, so that the figure in the message can be typed in and works.
     loads = tuple(_round_down(load * scale) for load in scenario.load_kbps)

@@ -17,15 +17,17 @@ from dmimo_gym.envs.action import box_actions
 class IBSTS(MultiplierScheme):
     """Share each frame between at most two numbers of top-ranked stations.
 
-        policy = IBSTS(env)
-        action, _ = policy.predict(observation)
+    policy = IBSTS(env)
+    action, _ = policy.predict(observation)
     """
 
     name = "IBS-TS"
 
     def _calibrate(self, sample: Offer) -> Floats:
         exponent = self._qos_exponents[0]
-        return calibrate_one_user(self.name, self._task.scenario, sample.rate, lambda x: share_time(sample.rate, exponent, x)[1])
+        return calibrate_one_user(
+            self.name, self._design, sample.rate, lambda x: share_time(sample.rate, exponent, x)[1]
+        )
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         duty, rates = share_time(self._offer(observations).rate, self._qos_exponents[0], log_multipliers)
@@ -54,7 +56,9 @@ def next_vertex(rates: Floats32, vertex: int, reached: float) -> tuple[int, floa
 
 
 @kernel
-def _share_time(rate: Floats32, qos_exponent: float, log_multipliers: Floats, duty: Floats, served: Floats) -> None:
+def _share_time(
+    rate: Floats32, qos_exponent: float, log_multipliers: Floats, duty: Floats, served: Floats
+) -> None:
     for row in range(len(rate)):
         log_multiplier = log_multipliers[min(row, len(log_multipliers) - 1), 0]
         vertex, reached, fraction = 0, 0.0, 1.0

@@ -7,18 +7,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmimo_baselines.sampling import sample_frames, split_load
-from dmimo_gym import scenario as scenarios
-from dmimo_gym.arrays import Floats32
-from dmimo_gym.envs.observation import Observer, observation_fields, observation_space
+from dmimo_gym import units
+from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.envs.observation import observation_fields, observation_space
+from dmimo_gym.envs.observer import Observer
 from dmimo_gym.envs.task import Task
-from dmimo_gym.seeding import Purpose, first_seed
-from dmimo_gym.simulator.build import copies_that_fit
-from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.priority import user_priority
 
 _MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
 # Larger scenarios get fewer frames, to bound memory and time. The safety margin grows to match.
 _MOST_VALUES, _MOST_PRODUCTS = 16_000_000, 400_000_000
+_ROUGH_SHARE, _FEWEST_ROUGH_FRAMES = 20, 2000
 _TIE_BREAK = 0.01
 
 
@@ -33,11 +32,22 @@ class Offer(NamedTuple):
     def head(self, frames: int) -> Self:
         return self._make(array[:frames] for array in self)
 
+    def rough(self) -> Self:
+        """A small part of a sample, for the first steps of a search."""
+        return self.head(max(len(self.rate) // _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES))
+
+    def scaled(self, factors: Floats) -> Self:
+        """With each user's rates multiplied, as for another load."""
+        rate = (self.rate * factors).astype(np.float32)
+        return self._replace(rate=rate, station_price=_station_price(rate))
+
 
 def read_offer(observations: Floats32, fields: dict[str, slice], rate_field: str, stations: int) -> Offer:
     rate = np.array(observations[:, fields[rate_field]], order="C").reshape(len(observations), stations, -1)
     log_eigenvalue = observations[:, fields.get("log_eigenvalue", slice(0))]
-    gain = np.expm1(log_eigenvalue, order="C").reshape(len(rate), stations, log_eigenvalue.shape[1] // stations)
+    gain = np.expm1(log_eigenvalue, order="C").reshape(
+        len(rate), stations, log_eigenvalue.shape[1] // stations
+    )
     with np.errstate(divide="ignore"):
         log_gain = np.log(gain)
     return Offer(rate, gain, log_gain, _station_price(rate))
@@ -47,10 +57,11 @@ def sample_offer(task: Task, rate_field: str) -> Offer:
     """Frames for calibration, from a seed that nothing else uses."""
     scenario = task.scenario
     radio, scale = split_load(scenario)
-    observations = _sample_observations(dataclasses.replace(task, scenario=radio), user_priority(scenario))
-    offer = read_offer(observations, observation_fields(task), rate_field, len(scenario.stations))
-    rescaled = (offer.rate * scale).astype(np.float32)
-    return offer._replace(rate=rescaled, station_price=_station_price(rescaled))
+    task = dataclasses.replace(task, scenario=radio)
+    observations = _sample_observations(task, user_priority(scenario))
+    return read_offer(observations, observation_fields(task), rate_field, len(scenario.stations)).scaled(
+        scale
+    )
 
 
 def _station_price(rate: Floats32) -> Floats32:
@@ -67,12 +78,13 @@ def _sample_observations(task: Task, priority: tuple[int, ...]) -> Floats32:
     """The last sample is kept: it serves every scheme, load and target on the same radio."""
     scenario, size = task.scenario, observation_space(task).shape[0]
     stations, rows = len(scenario.stations), sum(scenario.user_antennas)
-    subsets = stations**2 if scenarios.ranking_of(scenario) == "incremental" else stations
+    subsets = stations**2 if units.ranking_of(scenario) == "incremental" else stations
     affordable = min(_MOST_VALUES / size, _MOST_PRODUCTS / (subsets * rows**2))
-    frames, observer = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)), Observer(task)
+    frames, observer = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)), None
     observations, filled = np.empty((frames, size), np.float32), 0
     for simulator in sample_frames(task, frames, priority):
-        batch = observer.observe(simulator)
+        observer = observer or Observer(task, simulator)
+        batch = observer.observe()
         observations[filled : filled + len(batch)] = batch
         filled += len(batch)
     return observations[:filled]

@@ -19,7 +19,7 @@ class OGBSPT(OrderedGain, MultiplierScheme):
     name = "OGBS-PT"
 
     def _calibrate(self, sample: Offer) -> Floats:
-        return calibrate_one_user(self.name, self._task.scenario, sample.rate, lambda x: self._count(sample, x)[1])
+        return calibrate_one_user(self.name, self._design, sample.rate, lambda x: self._count(sample, x)[1])
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         count, rates = self._count(self._offer(observations), log_multipliers)
@@ -27,13 +27,20 @@ class OGBSPT(OrderedGain, MultiplierScheme):
 
     def _count(self, offer: Offer, log_multipliers: Floats) -> tuple[Ints, Floats]:
         count, served = np.zeros(len(offer.rate), np.int64), np.zeros((len(offer.rate), 1))
-        _cheapest_count(offer.rate, offer.station_price, self._qos_exponents[0], log_multipliers, count, served)
+        _cheapest_count(
+            offer.rate, offer.station_price, self._qos_exponents[0], log_multipliers, count, served
+        )
         return count, served
 
 
 @kernel
 def _cheapest_count(
-    rate: Floats32, station_price: Floats32, qos_exponent: float, log_multipliers: Floats, count: Ints, served: Floats
+    rate: Floats32,
+    station_price: Floats32,
+    qos_exponent: float,
+    log_multipliers: Floats,
+    count: Ints,
+    served: Floats,
 ) -> None:
     for row in range(len(rate)):
         log_multiplier = log_multipliers[min(row, len(log_multipliers) - 1), 0]

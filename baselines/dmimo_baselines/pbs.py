@@ -11,20 +11,17 @@ from dmimo_baselines.offer import Offer
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs.action import box_actions, top_duties
-from dmimo_gym.envs.task import Task, task_of
+from dmimo_gym.envs.task import Task
 
 
 class MultiUserScheme(MultiplierScheme):
     """Serve the users from the top L stations for the whole frame, with the best L and the best shares."""
 
-    _rate_field = "tdma_rate"
     _methods: ClassVar[tuple[bool, ...]]  # For each access method, whether it is block diagonalisation.
 
-    def __init__(self, env: Any, *, tracking: bool = False) -> None:
-        scenario = task_of(env).scenario
-        self.name = self._name_for(scenario)
-        self._modes = Modes.of(scenario, self._methods)
-        super().__init__(env, tracking=tracking)
+    def _prepare(self) -> None:
+        self._modes = Modes.of(self._design, self._methods)
+        super()._prepare()
 
     @classmethod
     def _name_for(cls, scenario: Scenario) -> str:
@@ -34,11 +31,13 @@ class MultiUserScheme(MultiplierScheme):
         self._require(task, multi_user=True)
 
     def _calibrate(self, sample: Offer) -> Floats:
-        return calibrate(self.name, self._task.scenario, self._methods, sample)
+        return calibrate(self.name, self._design, self._methods, sample)
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         choice = self._modes.choose(self._offer(observations), log_multipliers)
-        return box_actions(top_duties(choice.active, self._stations), choice.diagonalise, choice.share), choice.rate
+        return box_actions(
+            top_duties(choice.active, self._stations), choice.diagonalise, choice.share
+        ), choice.rate
 
 
 class PBSBDPT(MultiUserScheme):

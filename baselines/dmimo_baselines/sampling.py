@@ -1,5 +1,6 @@
 """Channels for calibration, from a seed that nothing else uses."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,12 +18,23 @@ _STANDARD_LOAD_KBPS = 1000.0
 
 def sample_frames(task: Task, frames: int, priority: Sequence[int] | None = None) -> Iterator[Simulator]:
     """One simulator, whose copies hold new frames each time, until there have been about `frames` of them."""
-    copies = min(_MOST_COPIES, frames, copies_that_fit(task.scenario, _MEMORY_BYTES))
-    simulator = Simulator(task.scenario, copies, task.multi_user, priority)
+    recording = task.scenario.channels
+    frames = min(frames, recording.frames) if recording else frames
+    steps = math.ceil(frames / min(_MOST_COPIES, copies_that_fit(task.scenario, _MEMORY_BYTES)))
+    simulator = Simulator(task.scenario, frames // steps, task.multi_user, priority)
     seed = first_seed(Purpose.CALIBRATION)
-    simulator.seed(range(seed, seed + copies))
-    for _ in range(frames // copies):
-        simulator.restart(simulator.everyone)
+    simulator.seed(range(seed, seed + simulator.copies))
+    # Each frame of a recording counts once. They are shuffled, so that any part of the sample is typical.
+    positions = (
+        np.random.default_rng(seed).choice(recording.frames, (steps, simulator.copies), replace=False)
+        if recording
+        else None
+    )
+    for step in range(steps):
+        if positions is None:
+            simulator.restart(steady_state=True)
+        else:
+            simulator.play(positions[step])
         yield simulator
 
 
@@ -32,6 +44,10 @@ def split_load(scenario: Scenario) -> tuple[Scenario, Floats]:
     Scenarios that differ only in load or target can thus share a sample.
     """
     radio = scenario.replace(
-        load_kbps=_STANDARD_LOAD_KBPS, delay_ms=scenario.frame_ms, violation_prob=0.5, delay_weight=None
+        load_kbps=_STANDARD_LOAD_KBPS,
+        delay_ms=scenario.frame_ms,
+        violation_prob=0.5,
+        delay_weight=None,
+        packet_bytes=None,
     )
     return radio, _STANDARD_LOAD_KBPS / np.array(scenario.load_kbps)

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.baseline import PaperScheme
 from dmimo_baselines.constraint import largest_scale, lowest_safe, safe_excess
 from dmimo_baselines.errors import CalibrationError, infeasible
-from dmimo_baselines.offer import Offer
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.envs.action import box_actions
 from dmimo_gym.envs.task import SINGLE_USER, Task
-from dmimo_gym.scenario import qos_exponents, ranking_of
+from dmimo_gym.units import qos_exponents, ranking_of
 
 
 def require_feasible(scheme: str, scenario: Scenario, rates: Floats32) -> None:
@@ -23,20 +22,27 @@ def require_feasible(scheme: str, scenario: Scenario, rates: Floats32) -> None:
         raise infeasible(scheme, scenario, largest_scale(all_on, exponent))
 
 
-def calibrate_one_user(scheme: str, scenario: Scenario, rates: Floats32, served_at: Callable[[Floats], Floats]) -> Floats:
+def calibrate_one_user(
+    scheme: str, scenario: Scenario, rates: Floats32, served_at: Callable[[Floats], Floats]
+) -> Floats:
     """The lowest multiplier that meets the constraint. `served_at` takes its logarithm, with shape (1, 1)."""
     require_feasible(scheme, scenario, rates)
     (exponent,) = qos_exponents(scenario)
-    log_multiplier = lowest_safe(lambda x: safe_excess(served_at(np.full((1, 1), x)), exponent), start=exponent)
+    log_multiplier = lowest_safe(
+        lambda x: safe_excess(served_at(np.full((1, 1), x)), exponent), start=exponent
+    )
     if not np.isfinite(log_multiplier):
-        raise CalibrationError(f"{scheme} found no multiplier that meets the target. Try a slightly lower load.")
+        raise CalibrationError(
+            f"{scheme} found no multiplier that meets the target. Try a slightly lower load."
+        )
     return np.array([log_multiplier])
 
 
-class OrderedGain(Baseline):
+class OrderedGain(PaperScheme):
     """A scheme that turns on the stations of highest gain, whatever the environment's ranking."""
 
-    _rate_field = "gain_rate"
+    def _rate_field_of(self, task: Task) -> str:
+        return "gain_rate"
 
     def _check_task(self, task: Task) -> None:
         self._require(task, multi_user=False, discrete=True)

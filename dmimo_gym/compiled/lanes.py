@@ -57,6 +57,7 @@ _ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = np.array([1.0, math.sqrt(0.5), 2.0
 _EXPONENT_BIAS = 1023
 # Taylor coefficients, highest order first. Each series is cut where its error falls to rounding.
 _ATANH = tuple(1 / order for order in range(19, 0, -2))
+_EXPONENTIAL = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(15, 0, -2))
 _COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(16, -1, -2))
 
@@ -143,6 +144,11 @@ def maximum(first: Any, second: Any) -> Any:
 
 
 @inline
+def minimum(first: Any, second: Any) -> Any:
+    return where(second > first, first, second)
+
+
+@inline
 def conjugate(z: ComplexLanes) -> ComplexLanes:
     return complexes(z.real, z.imag * -1.0)
 
@@ -172,7 +178,19 @@ def log(x: Lanes) -> Lanes:
     exponent = (to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> _MANTISSA_BITS
     mantissa = from_bits(to_bits(x) - (exponent << _MANTISSA_BITS) + _ONE_BITS)  # From sqrt(1/2) to sqrt(2).
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return (to_floats(exponent) - _EXPONENT_BIAS) * math.log(2.0) + 2.0 * ratio * _polynomial(_ATANH, ratio * ratio)
+    return (to_floats(exponent) - _EXPONENT_BIAS) * math.log(2.0) + 2.0 * ratio * _polynomial(
+        _ATANH, ratio * ratio
+    )
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """For x from -700 to 700."""
+    biased = x * (1 / math.log(2.0)) + (
+        2.0**_MANTISSA_BITS + _EXPONENT_BIAS
+    )  # The sum rounds to a whole number.
+    twos = biased - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
+    return from_bits(to_bits(biased) << _MANTISSA_BITS) * _polynomial(_EXPONENTIAL, x - twos * math.log(2.0))
 
 
 @inline

@@ -79,11 +79,19 @@ def _emitter(operands: tuple[Any, ...], emit: Emit) -> Callable[..., Any]:
         if isinstance(given, LanesType) or not isinstance(wanted, LanesType):
             return context.cast(builder, value, given, wanted)
         scalar = context.cast(builder, value, given, wanted.element)
-        vector = builder.insert_element(context.get_value_type(wanted)(ir.Undefined), scalar, ir.IntType(32)(0))
+        vector = builder.insert_element(
+            context.get_value_type(wanted)(ir.Undefined), scalar, ir.IntType(32)(0)
+        )
         return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(convert(context, builder, *each) for each in zip(values, signature.args, operands, strict=True)))
+        return emit(
+            builder,
+            *(
+                convert(context, builder, *each)
+                for each in zip(values, signature.args, operands, strict=True)
+            ),
+        )
 
     return generate
 
@@ -147,7 +155,9 @@ _FLOAT_VECTOR, _WORD_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorTy
 
 def _square_root(builder: Any, value: Any) -> Any:
     signature = ir.FunctionType(_FLOAT_VECTOR, [_FLOAT_VECTOR])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64"), [value])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64"), [value]
+    )
 
 
 def _any_set(builder: Any, mask: Any) -> Any:
@@ -186,7 +196,9 @@ def complexes(_: Any, real: Any, imag: Any) -> Any:
     return COMPLEXES(real, imag), _emitter((FLOATS, FLOATS), pair)
 
 
-def _define_complex_operator(functions: tuple[Any, ...], right_type: Any, implementation: Callable[..., Any]) -> None:
+def _define_complex_operator(
+    functions: tuple[Any, ...], right_type: Any, implementation: Callable[..., Any]
+) -> None:
     def select(z, w):  # type: ignore[no-untyped-def]
         return implementation if z == COMPLEXES and w == right_type else None
 
@@ -194,9 +206,15 @@ def _define_complex_operator(functions: tuple[Any, ...], right_type: Any, implem
         overload(function)(select)
 
 
-_define_complex_operator((operator.add, operator.iadd), COMPLEXES, lambda z, w: complexes(z.real + w.real, z.imag + w.imag))
-_define_complex_operator((operator.sub, operator.isub), COMPLEXES, lambda z, w: complexes(z.real - w.real, z.imag - w.imag))
+_define_complex_operator(
+    (operator.add, operator.iadd), COMPLEXES, lambda z, w: complexes(z.real + w.real, z.imag + w.imag)
+)
+_define_complex_operator(
+    (operator.sub, operator.isub), COMPLEXES, lambda z, w: complexes(z.real - w.real, z.imag - w.imag)
+)
 _define_complex_operator((operator.mul,), FLOATS, lambda z, w: complexes(z.real * w, z.imag * w))
 _define_complex_operator(
-    (operator.mul,), COMPLEXES, lambda z, w: complexes(z.real * w.real - z.imag * w.imag, z.real * w.imag + z.imag * w.real)
+    (operator.mul,),
+    COMPLEXES,
+    lambda z, w: complexes(z.real * w.real - z.imag * w.imag, z.real * w.imag + z.imag * w.real),
 )

@@ -21,7 +21,9 @@ def action_space(task: Task) -> spaces.Space[Any]:
     return spaces.Box(-1.0, 1.0, (stations + (1 + users if task.multi_user else 0),), np.float32)
 
 
-def box_actions(duty: NDArray[Any], diagonalise: Bools | None = None, share: Floats | None = None) -> Floats32:
+def box_actions(
+    duty: NDArray[Any], diagonalise: NDArray[Any] | None = None, share: Floats | None = None
+) -> Floats32:
     """The Box actions for duties (rows, K) and, with several users, the access method (rows,) and shares."""
     parts = [duty] if diagonalise is None or share is None else [duty, diagonalise[:, None], share]
     fractions = np.clip(np.concatenate(parts, axis=1), 0.0, 1.0)
@@ -80,7 +82,9 @@ def _decode_box(actions: Floats, duty: Floats, diagonalise: Bools, share: Floats
 
 
 @kernel
-def _decode_choice(actions: Floats, choices: int, multi_user: bool, duty: Floats, diagonalise: Bools, share: Floats) -> bool:
+def _decode_choice(
+    actions: Floats, choices: int, multi_user: bool, duty: Floats, diagonalise: Bools, share: Floats
+) -> bool:
     """0 is idle. Then, for each L, the top L stations serve everyone, then each user alone."""
     users = share.shape[1]
     for copy in range(len(actions)):

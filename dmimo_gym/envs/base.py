@@ -4,27 +4,43 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from numpy.typing import NDArray
 
-from dmimo_gym.arrays import Bools, Complexes
+from dmimo_gym import validation
+from dmimo_gym.arrays import Bools, Complexes, Floats32
 from dmimo_gym.envs.action import ActionDecoder
-from dmimo_gym.envs.observation import Observer, observation_fields
+from dmimo_gym.envs.observation import observation_fields
+from dmimo_gym.envs.observer import Observer
 from dmimo_gym.envs.task import Task
+from dmimo_gym.rendering.snapshot import Served, take_snapshot
+from dmimo_gym.rendering.window import Window
 from dmimo_gym.scenario import Scenario
+from dmimo_gym.simulator.build import build_outcome
 from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.state import Outcome
+
+RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
 
 
 class SimulatedEnv:
     """A simulator with actions going in and observations coming out."""
 
-    def __init__(self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None) -> None:
-        if render_mode is not None:
-            # Stable-Baselines3 asks for pictures first, and tries again without them after a TypeError.
-            raise TypeError(f"render_mode={render_mode!r} is not allowed: it must be None.")
+    def __init__(
+        self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1
+    ) -> None:
+        self.render_mode = (
+            render_mode
+            if render_mode is None
+            else validation.choice("render_mode", render_mode, RENDER_MODES)
+        )
+        self._window = Window(RENDER_FPS)
+        self._served: Served | None = None
         self._task = task
-        self._simulator = Simulator(task.scenario, int(np.prod(batch_shape)), task.multi_user)
+        self._simulator = Simulator(
+            task.scenario, int(np.prod(batch_shape)), task.multi_user, threads=threads
+        )
         self._decoder = ActionDecoder(task, batch_shape)
-        self._observer = Observer(task)
+        self._observer = Observer(task, self._simulator)
         self._started = False
 
     @property
@@ -40,10 +56,36 @@ class SimulatedEnv:
         self._require_reset()
         return self._simulator.channels()
 
-    def _serve(self, actions: Any, chosen: Bools) -> Outcome:
+    def _restart(self, chosen: Bools | None, options: dict[str, Any] | None) -> Floats32:
+        observations, read = self._observer.prepare()
+        self._simulator.restart(chosen, bool(options and options.get("steady_state")), read)
+        self._started = True
+        if self.render_mode is not None:
+            sizes = (self._simulator.copies, len(self.scenario.stations), len(self.scenario.users))
+            self._show(Served(self._simulator.frames.channel, build_outcome(*sizes)))
+        return observations
+
+    def _serve(self, actions: Any, restarting: Bools | None = None) -> tuple[Floats32, Outcome]:
         self._require_reset()
         self._decoder.decode(actions, self._simulator.control)
-        return self._simulator.step(chosen)
+        observations, read = self._observer.prepare()
+        if self.render_mode is None:
+            return observations, self._simulator.step(restarting, read)
+        served = Served(self._simulator.frames.channel.copy(), self._simulator.step(restarting, read))
+        self._show(served)
+        return observations, served.outcome
+
+    def _show(self, served: Served) -> None:
+        self._served = served
+        if self.render_mode == "human":
+            self._window.show(self._picture(0))
+
+    def _picture(self, copy: int) -> NDArray[np.uint8]:
+        from dmimo_gym.rendering.picture import draw_frame  # Matplotlib is slow to import.
+
+        self._require_reset()
+        assert self._served is not None
+        return draw_frame(self.scenario, take_snapshot(self.scenario, self._simulator, self._served, copy))
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -11,6 +11,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from dmimo_gym.envs.single import DistributedMimoEnv
 from dmimo_gym.envs.task import Task, task_of
 from dmimo_gym.envs.vector import DistributedMimoVectorEnv
+from dmimo_gym.simulator.core import Simulator
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
@@ -46,6 +47,13 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
     )
 
 
+def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
+    """Those behind a result of `vectorise`. Their copies, one after another, are its copies."""
+    base: Any = envs.unwrapped
+    members = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
+    return [member._simulator for member in members]
+
+
 def _common_member(env: SyncVectorEnv) -> Any:
     if len({(task_of(member), str(member)) for member in env.envs}) > 1:
         raise ValueError("The environments in this SyncVectorEnv differ. Pass one of them.")
@@ -60,9 +68,14 @@ def _is_plain(env: Any) -> bool:
 
 def _deep_copy(env: Any) -> Any:
     try:
-        return copy.deepcopy(env)
+        clone = copy.deepcopy(env)
     except TypeError as error:
-        raise TypeError(f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}.") from error
+        raise TypeError(
+            f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}."
+        ) from error
+    if clone.unwrapped.render_mode == "human":  # Hundreds of copies must not each open a window.
+        clone.unwrapped.render_mode = "rgb_array"
+    return clone
 
 
 def _with_limit(env: Any, episode_frames: int | None) -> Any:

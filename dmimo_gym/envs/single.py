@@ -7,7 +7,7 @@ import gymnasium as gym
 from dmimo_gym import validation
 from dmimo_gym.arrays import Complexes, Floats32
 from dmimo_gym.envs.action import action_space
-from dmimo_gym.envs.base import SimulatedEnv
+from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
 from dmimo_gym.envs.observation import observation_space
 from dmimo_gym.envs.task import make_task
 
@@ -27,7 +27,7 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Floats32, Any]):
         observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
     """
 
-    metadata = {"render_modes": []}  # noqa: RUF012
+    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(self, env_id: str, render_mode: str | None = None, **options: Any) -> None:
         super().__init__(make_task(env_id, **options), (), render_mode)
@@ -40,19 +40,19 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Floats32, Any]):
         channel: Complexes = self._channels()[0]
         return channel
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats32, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
         if seed is not None:
             seed = validation.whole_number("seed", seed, 0)
         super().reset(seed=seed)
         if seed is None and not self._started:
             seed = int(self.np_random.integers(2**63))
         self._simulator.seed([seed])
-        self._simulator.restart(self._simulator.everyone)
-        self._started = True
-        return self._observer.observe(self._simulator)[0], {}
+        return self._restart(None, options)[0], {}
 
     def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        outcome = self._serve(action, self._simulator.everyone)
+        observations, outcome = self._serve(action)
         info = {
             "usage": outcome.usage.item(),
             "duty": outcome.duty[0],
@@ -62,4 +62,11 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Floats32, Any]):
             "dropped_bits": outcome.dropped_bits[0],
             "cost": outcome.cost.item(),
         }
-        return self._observer.observe(self._simulator)[0], outcome.reward.item(), False, False, info
+        return observations[0], outcome.reward.item(), False, False, info
+
+    def render(self) -> Any:
+        """With `render_mode="rgb_array"`, a picture of the frame that was served last."""
+        return self._picture(0) if self.render_mode == "rgb_array" else None
+
+    def close(self) -> None:
+        self._window.close()

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from dmimo_gym import validation
+from dmimo_gym.readers.scenario_file import is_path
 from dmimo_gym.scenario import OPTIONS, Scenario
+from dmimo_gym.units import ranking_of
 
 OBSERVATIONS = ("features", "channel")
 
@@ -21,12 +24,26 @@ class Preset(NamedTuple):
     discrete: bool = False
 
 
+def _large_network() -> Scenario:
+    grid = (-60, -20, 20, 60)
+    users = ((-44, -35), (6, -48), (41, -9), (33, 45), (-5, 8), (-38, 37))
+    stations = [(x, y) for y in grid for x in grid]
+    return Scenario.multi_user(stations=stations, users=users, station_antennas=4, load_kbps=400)
+
+
 SINGLE_USER, MULTI_USER = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0"
 PRESETS = {
     SINGLE_USER: Preset("single-user", Scenario.single_user, multi_user=False),
     MULTI_USER: Preset("multi-user", Scenario.multi_user, multi_user=True),
     "DMIMO-SingleUserDiscrete-v0": Preset("single-user-discrete", Scenario.single_user, False, discrete=True),
     "DMIMO-MultiUserDiscrete-v0": Preset("multi-user-discrete", Scenario.multi_user, True, discrete=True),
+    # A walker's Doppler shift: 3 km/h at 2 GHz.
+    "DMIMO-SlowFading-v0": Preset(
+        "slow-fading", partial(Scenario.single_user, doppler_hz=5.56, load_kbps=800), False
+    ),
+    "DMIMO-Bursty-v0": Preset("bursty", partial(Scenario.multi_user, packet_bytes=500, load_kbps=300), True),
+    "DMIMO-Mobile-v0": Preset("mobile", partial(Scenario.multi_user, speed_kmh=3, load_kbps=300), True),
+    "DMIMO-Large-v0": Preset("large", _large_network, multi_user=True),
 }
 
 
@@ -52,17 +69,52 @@ class Task:
         return {"scenario": self.scenario, "observation": self.observation}
 
 
+class TooManyUsersError(ValueError):
+    """A single-user environment was given several."""
+
+
 def make_task(env_id: str, /, scenario: Any = None, observation: Any = "features", **options: Any) -> Task:
-    validation.known_options(options, (*OPTIONS, "scenario", "observation", "max_episode_steps"))
+    validation.known_options(
+        options, (*OPTIONS, "scenario", "observation", "max_episode_steps", "render_mode")
+    )
     preset = PRESETS[env_id]
-    if scenario is None:
-        scenario = preset.scenario()
-    if not isinstance(scenario, Scenario):
-        raise validation.invalid("scenario", scenario, "it must be a dmimo_gym.Scenario")
-    users = validation.positions("users", options.get("users", scenario.users))
-    if len(users) > 1 and not preset.multi_user:
-        raise validation.invalid("users", users, f"{env_id} takes one user, not {len(users)}; use {MULTI_USER}")
-    return Task(env_id, scenario.replace(**options), validation.choice("observation", observation, OBSERVATIONS))
+    if scenario is None or is_path(scenario):
+        scenario = preset.scenario().replace(scenario, **options)
+    elif isinstance(scenario, Scenario):
+        scenario = scenario.replace(**options)
+    else:
+        raise validation.invalid(
+            "scenario", scenario, "it must be a dmimo_gym.Scenario or the path of a TOML file"
+        )
+    if len(scenario.users) > 1 and not preset.multi_user:
+        allowed = f"{env_id} takes one user, not {len(scenario.users)}; use {MULTI_USER}"
+        raise TooManyUsersError(*validation.invalid("users", scenario.users, allowed).args)
+    return Task(env_id, scenario, validation.choice("observation", observation, OBSERVATIONS))
+
+
+def task_to_json(task: Task, portable: bool = False) -> dict[str, Any]:
+    """A recording is given by its path or, if `portable` or it has none, by its digest, which cannot be read back."""
+    options = {name: getattr(task.scenario, name) for name in OPTIONS} | {"observation": task.observation}
+    if recording := task.scenario.channels:
+        options["channels"] = (
+            f"sha256:{recording.digest}" if portable or recording.path is None else str(recording.path)
+        )
+    return {"env_id": task.env_id, "options": options}
+
+
+def task_from_json(stored: dict[str, Any]) -> Task:
+    return make_task(validation.choice("env_id", stored["env_id"], PRESETS), **stored["options"])
+
+
+def what_differs(first: Task, second: Task) -> list[str]:
+    """The options in which two tasks give a policy different problems. The reward's weight is not one."""
+
+    def problem(task: Task) -> dict[str, Any]:
+        options = {name: getattr(task.scenario, name) for name in OPTIONS if name != "delay_weight"}
+        return options | {"ranking": ranking_of(task.scenario), "observation": task.observation}
+
+    theirs = problem(second)
+    return [name for name, value in problem(first).items() if value != theirs[name]]
 
 
 def task_of(env: Any) -> Task:
@@ -74,5 +126,7 @@ def task_of(env: Any) -> Task:
     elif task is None and base is not None and hasattr(base, "has_attr") and base.has_attr("_task"):
         task = base.get_attr("_task")[0]
     if not isinstance(task, Task):
-        raise TypeError(f"env must be a dmimo-gym environment, such as gym.make({SINGLE_USER!r}), not {env!r}.")
+        raise TypeError(
+            f"env must be a dmimo-gym environment, such as gym.make({SINGLE_USER!r}), not {env!r}."
+        )
     return task

@@ -11,28 +11,42 @@ from gymnasium.vector.utils import batch_space
 from dmimo_gym import validation
 from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
 from dmimo_gym.envs.action import action_space
-from dmimo_gym.envs.base import SimulatedEnv
+from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
 from dmimo_gym.envs.observation import observation_space
 from dmimo_gym.envs.task import make_task
+from dmimo_gym.simulator.threads import MAX_THREADS
 
 
 class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     """Many copies of `DistributedMimoEnv` in one compiled loop. Made by `gym.make_vec`.
 
     After `reset(seed=s)`, copy i equals a single environment with the seed s + i. A truncated copy resets
-    on the next step, which ignores its action.
+    on the next step, which ignores its action. `num_threads` splits the work, and changes no result.
     """
 
-    metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {
+        "render_modes": RENDER_MODES,
+        "render_fps": RENDER_FPS,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }  # noqa: RUF012
 
     def __init__(
-        self, env_id: str, num_envs: int = 1, max_episode_steps: int | None = None, render_mode: str | None = None, **options: Any
+        self,
+        env_id: str,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        num_threads: int = 1,
+        **options: Any,
     ) -> None:
         self.num_envs = validation.whole_number("num_envs", num_envs, 1)
         # -1 is how gym.make turns the limit off.
         unlimited = max_episode_steps is None or max_episode_steps == -1
-        self._episode_frames = math.inf if unlimited else validation.whole_number("max_episode_steps", max_episode_steps, 1)
-        super().__init__(make_task(env_id, **options), (self.num_envs,), render_mode)
+        self._episode_frames = (
+            math.inf if unlimited else validation.whole_number("max_episode_steps", max_episode_steps, 1)
+        )
+        threads = validation.whole_number("num_threads", num_threads, 1, MAX_THREADS)
+        super().__init__(make_task(env_id, **options), (self.num_envs,), render_mode, threads)
         self.single_observation_space = observation_space(self._task)
         self.single_action_space = action_space(self._task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -53,25 +67,28 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         super().reset(seed=seeds[0])
         if not self._started:
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
-        self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
-        self._restart(chosen)
-        self._started = True
-        return self._observer.observe(self._simulator), {}
+        self._simulator.seed(
+            [each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)]
+        )
+        self._elapsed[chosen] = 0
+        return self._restart(chosen, options), {}
 
     def step(self, actions: Any) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
         running = self._elapsed < self._episode_frames
-        info = self._serve(actions, running)._asdict()
+        observations, outcome = self._serve(actions, None if running.all() else ~running)
+        info = outcome._asdict()
         rewards = info.pop("reward")
         info |= {f"_{name}": running.copy() for name in info}
-        self._elapsed += 1
-        if not running.all():
-            self._restart(~running)
+        self._elapsed = (self._elapsed + 1) * running
         truncated = self._elapsed >= self._episode_frames
-        return self._observer.observe(self._simulator), rewards, np.zeros_like(truncated), truncated, info
+        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
 
-    def _restart(self, chosen: Bools) -> None:
-        self._elapsed[chosen] = 0
-        self._simulator.restart(chosen)
+    def render(self) -> Any:
+        """With `render_mode="rgb_array"`, a picture for each copy. The window of "human" shows the first."""
+        return tuple(map(self._picture, range(self.num_envs))) if self.render_mode == "rgb_array" else None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._window.close()
 
     def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         def checked(name: str, value: Any) -> int | None:
@@ -83,7 +100,7 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         return list(range(first, first + self.num_envs))
 
     def _copies_to_reset(self, options: dict[str, Any]) -> Bools:
-        chosen = np.array(options.get("reset_mask", self._simulator.everyone))
+        chosen = np.array(options.get("reset_mask", np.ones(self.num_envs, np.bool_)))
         if chosen.dtype != np.bool_ or chosen.shape != (self.num_envs,):
             raise validation.invalid("reset_mask", chosen, f"it must be an array of {self.num_envs} booleans")
         if not chosen.all():

@@ -23,7 +23,9 @@ def mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]
     return float(batch_means.mean() - error), float(batch_means.mean() + error)
 
 
-def rate_interval(counts: Floats, frames: float, memory_frames: float, confidence: float) -> tuple[float, float]:
+def rate_interval(
+    counts: Floats, frames: float, memory_frames: float, confidence: float
+) -> tuple[float, float]:
     """The interval for the share of `frames` with an event, where events come in runs.
 
     It is the gamma interval of Fay and Feuer for a weighted count. Its upper end allows for one more run
@@ -42,19 +44,25 @@ def rate_interval(counts: Floats, frames: float, memory_frames: float, confidenc
     return low / frames, min(high / frames, 1.0)
 
 
-def run_length(histograms: Floats, frames: float) -> float:
+def run_length(histograms: Floats, climbs: Floats, frames: float) -> float:
     """How many frames a run of violations would count for, judged by the runs of long delays that were seen.
 
-    `histograms` has shape (batches, levels of delay). The evidence is the highest level that enough batches
-    reached, and any above it. There, the count's variance is compared with that of independent frames.
+    `histograms` has shape (batches, levels of delay), and `climbs` counts the rises to each level or above.
+    The evidence is the highest level that enough batches reached, and any above it. There, the count's
+    variance is compared with that of independent frames.
     """
     batches = len(histograms)
     counts = np.cumsum(histograms[:, :0:-1], axis=1)  # At or above each level but the lowest, highest first.
-    enough = np.flatnonzero(np.count_nonzero(counts, axis=0) >= min(_BATCHES_TO_MEASURE_RUNS, batches / 2))
+    enough = np.flatnonzero(
+        np.count_nonzero(counts > 0.5, axis=0) >= min(_BATCHES_TO_MEASURE_RUNS, batches / 2)
+    )
     counts = counts[:, : enough[0] + 1] if len(enough) else counts
     totals = counts.sum(axis=0)
-    independent = np.maximum(totals * (1 - totals / frames), 1.0)
-    return float(np.max(batches * counts.var(axis=0, ddof=1) / independent))
+    inflation = batches * counts.var(axis=0, ddof=1) / np.maximum(totals * (1 - totals / frames), 1.0)
+    # A level that is reached often varies with slow changes too, such as where a user stands, which say
+    # nothing about a run. A queue that stays above a level for m frames at a time is gone within about (2 m)^2.
+    stays = totals / np.maximum(climbs[:0:-1][: len(totals)], 1e-9)
+    return float(np.max(np.minimum(inflation, (2 * stays - 1) ** 2)))
 
 
 def is_growing(levels: Floats) -> bool:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym.evaluation.tally import FEWEST_BATCHES, STRETCHES
-from dmimo_gym.scenario import Scenario, delay_frames
+from dmimo_gym.evaluation.batches import FEWEST_BATCHES
+from dmimo_gym.evaluation.tally import STRETCHES
+from dmimo_gym.scenario import Scenario
 from dmimo_gym.simulator.build import copies_that_fit
+from dmimo_gym.units import delay_frames
 
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20
@@ -31,7 +33,9 @@ def default_frames(scenario: Scenario) -> tuple[int, int]:
 
 def copies_for(scenario: Scenario, frames: int) -> int:
     """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
-    wanted = np.clip(frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES)
+    wanted = np.clip(
+        frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES
+    )
     most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
     divisors = (copies for copies in range(max(most // 2, FEWEST_BATCHES), most + 1) if frames % copies == 0)
     return max(divisors, default=most)

@@ -5,6 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 from gymnasium import spaces
 
+from dmimo_gym.arrays import Floats32
+
 
 class Policy(Protocol):
     """Stable-Baselines3's `predict`. It is given batches of observations."""
@@ -14,6 +16,18 @@ class Policy(Protocol):
     ) -> tuple[Any, Any]: ...
 
 
+def as_batch(observation: Any, space: spaces.Box, owner: str) -> Floats32:
+    """One observation or a batch, checked, with shape (rows, size)."""
+    observations, (size,) = np.asarray(observation, np.float32), space.shape
+    if observations.ndim not in (1, 2) or observations.shape[-1] != size or observations.size == 0:
+        raise ValueError(
+            f"{owner} takes observations of shape ({size},) or (n, {size}), not {observations.shape}."
+        )
+    if not np.isfinite(observations).all():
+        raise ValueError(f"{owner} was given an observation that holds NaN or infinity.")
+    return observations.reshape(-1, size)
+
+
 def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
     """Refuse a policy that declares other spaces.
 
@@ -21,7 +35,9 @@ def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space
     they may differ.
     """
     if not callable(getattr(policy, "predict", None)):
-        raise TypeError(f"policy must have a method predict(observation, state, episode_start, deterministic); got {policy!r}.")
+        raise TypeError(
+            f"policy must have a method predict(observation, state, episode_start, deterministic); got {policy!r}."
+        )
     for name, expected in (("observation", observation_space), ("action", action_space)):
         declared = getattr(policy, f"{name}_space", None)
         if isinstance(declared, spaces.Space) and _outline(declared, name) != _outline(expected, name):

@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import SyncVectorEnv
 
-from dmimo_gym.envs.copies import AnyVectorEnv
-from dmimo_gym.radio.interference import interfering_areas_m2, radiated_powers
+from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
+from dmimo_gym.radio.interference import interfering_areas_m2, radiated_powers, require_path_loss
 from dmimo_gym.scenario import Scenario
-from dmimo_gym.simulator.core import Simulator
 
 _MOST_FRAMES, _FEWEST_FRAMES = 30_000, 1_000
 _MOST_ENTRIES = 30_000_000  # Of channels, times users: large networks get a smaller sample.
@@ -19,29 +17,34 @@ class RangeMeter:
     """On sampled steps, picks a random instant while some station is on, and measures that slot's range."""
 
     def __init__(self, scenario: Scenario, envs: AnyVectorEnv, steps: int, seed: int) -> None:
-        base: Any = envs.unwrapped
-        members = [member.unwrapped for member in base.envs[:_COPIES]] if isinstance(base, SyncVectorEnv) else [base]
-        self._simulators: list[Simulator] = [member._simulator for member in members]
+        require_path_loss(scenario)
+        self._simulators = simulators_of(envs)[:_COPIES]
         self._scenario, self._generator = scenario, np.random.default_rng(seed)
         self._copies = min(_COPIES, envs.num_envs)
         entries = sum(scenario.user_antennas) * sum(scenario.station_antennas) * len(scenario.users)
         frames = int(np.clip(_MOST_ENTRIES // entries, _FEWEST_FRAMES, _MOST_FRAMES))
         # At random, since a fixed stride could fall in step with a periodic policy.
-        self._steps = set(self._generator.choice(steps, min(frames // self._copies, steps), replace=False).tolist())
+        self._steps = set(
+            self._generator.choice(steps, min(frames // self._copies, steps), replace=False).tolist()
+        )
         self._channel: Any = None
         self._area = self._busy = 0.0
 
     def before_step(self, step: int) -> None:
         # A policy that is seldom on may have been missed by every sample so far.
         if step in self._steps or self._busy == 0:
-            self._channel = np.concatenate([simulator.channels(self._copies) for simulator in self._simulators])
+            self._channel = np.concatenate(
+                [simulator.channels(self._copies) for simulator in self._simulators]
+            )
 
     def after_step(self, info: dict[str, Any]) -> None:
         channel, self._channel = self._channel, None
         if channel is None or not info["duty"][: self._copies].any():
             return
         duty = info["duty"][: self._copies]
-        diagonalise = np.concatenate([each.control.diagonalise[: self._copies, 0] for each in self._simulators])
+        diagonalise = np.concatenate(
+            [each.control.diagonalise[: self._copies, 0] for each in self._simulators]
+        )
         share = np.concatenate([each.control.share[: self._copies] for each in self._simulators])
         busy = duty.max(axis=1)
         active = duty > (busy * self._generator.random(len(busy)))[:, None]

@@ -1,6 +1,7 @@
 """Roll a policy out, and report its steady state."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from dmimo_gym import validation
 from dmimo_gym.arrays import Floats
 from dmimo_gym.envs.copies import AnyVectorEnv, vectorise
-from dmimo_gym.envs.task import task_of
+from dmimo_gym.envs.task import Task, task_of, what_differs
+from dmimo_gym.evaluation.batches import Batches
 from dmimo_gym.evaluation.plan import copies_for, default_frames, plan_for
 from dmimo_gym.evaluation.policy import Policy, check_policy
 from dmimo_gym.evaluation.range_meter import RangeMeter
@@ -46,8 +48,21 @@ def evaluate(
         deterministic: passed on to `predict`.
         progress: in a terminal, show a bar once the run has taken a few seconds.
     """
+    trained_on = getattr(policy, "trained_on", None)
+    if isinstance(trained_on, Task) and (differences := what_differs(trained_on, task_of(env))):
+        warnings.warn(
+            f"The agent was trained on another {', '.join(differences)}, and may do badly here.", stacklevel=2
+        )
     with slow_job_progress("Evaluating", enabled=progress) as on_progress:
-        return measure(policy, env, frames, first_seed(Purpose.EVALUATION, seed), interference, deterministic, on_progress)
+        return measure(
+            policy,
+            env,
+            frames,
+            first_seed(Purpose.EVALUATION, seed),
+            interference,
+            deterministic,
+            on_progress,
+        )
 
 
 def measure(
@@ -61,10 +76,14 @@ def measure(
 ) -> Report:
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
     scenario = task_of(env).scenario
-    first, doublings = default_frames(scenario) if frames is None else (validation.whole_number("frames", frames, 1), 0)
+    first, doublings = (
+        default_frames(scenario) if frames is None else (validation.whole_number("frames", frames, 1), 0)
+    )
     envs = vectorise(env, copies_for(scenario, first << min(doublings, 1)), episode_frames=None)
     check_policy(policy, envs.single_observation_space, envs.single_action_space)
-    plan, tally = plan_for(scenario, first, envs.num_envs), Tally(scenario, envs.num_envs)
+    plan = plan_for(scenario, first, envs.num_envs)
+    batches = Batches(envs, plan.steps)
+    tally = Tally(scenario, envs.num_envs, batches.count)
     meter = RangeMeter(scenario, envs, plan.steps, channel_seed) if interference else None
     rollout = _Rollout(policy, envs, channel_seed, deterministic)
     for _ in range(plan.warm_up):
@@ -77,10 +96,11 @@ def measure(
         for step in range(done, end):
             if meter:
                 meter.before_step(step)
+            batch = batches.of_step(step)
             rewards, info = rollout.step()
             if meter:
                 meter.after_step(info)
-            tally.add(step * STRETCHES // end, rewards, info)
+            tally.add(step * STRETCHES // end, batch, rewards, info)
             on_progress((step + 1) / (plan.steps << doublings))
         done = end
         if doubling < doublings and tally.report(_CONFIDENCE_TO_STOP).verdict != "undecided":
@@ -94,13 +114,16 @@ class _Rollout:
 
     def __init__(self, policy: Policy, envs: AnyVectorEnv, seed: int, deterministic: bool) -> None:
         self._policy, self._envs, self._deterministic = policy, envs, deterministic
-        self._observations, _ = envs.reset(seed=seed)
+        self._observations, _ = envs.reset(seed=seed, options={"steady_state": True})
         self._state: Any = None
         self._starts = np.ones(envs.num_envs, np.bool_)
 
     def step(self) -> tuple[Floats, dict[str, Any]]:
         actions, self._state = self._policy.predict(
-            self._observations, state=self._state, episode_start=self._starts, deterministic=self._deterministic
+            self._observations,
+            state=self._state,
+            episode_start=self._starts,
+            deterministic=self._deterministic,
         )
         self._observations, rewards, terminated, truncated, info = self._envs.step(actions)
         self._starts = terminated | truncated
@@ -110,5 +133,7 @@ class _Rollout:
                 "evaluate without that wrapper."
             )
         if not isinstance(info, dict) or not info.keys() >= _NEEDED_INFO:
-            raise ValueError(f"A wrapper changed the info, which must be a dict that holds {sorted(_NEEDED_INFO)}.")
+            raise ValueError(
+                f"A wrapper changed the info, which must be a dict that holds {sorted(_NEEDED_INFO)}."
+            )
         return rewards, info

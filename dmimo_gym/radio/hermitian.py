@@ -11,6 +11,7 @@ from dmimo_gym.compiled.lanes import (
     complexes,
     conjugate,
     maximum,
+    minimum,
     sqrt,
     where,
 )
@@ -62,7 +63,9 @@ def block_eigenvalues(matrix: LaneArray, first: int, size: int, work: Workspace)
 
 
 @subroutine
-def _jacobi_eigenvalues(matrix: LaneArray, first: int, size: int, block: LaneArray, values: LaneArray) -> None:
+def _jacobi_eigenvalues(
+    matrix: LaneArray, first: int, size: int, block: LaneArray, values: LaneArray
+) -> None:
     """Jacobi's method takes the same steps in every lane, and keeps small eigenvalues accurate."""
     for row in range(size):
         for column in range(row + 1):
@@ -78,7 +81,7 @@ def _jacobi_eigenvalues(matrix: LaneArray, first: int, size: int, block: LaneArr
     for end in range(1, size):
         for index in range(end, 0, -1):
             above, below = values[index - 1], values[index]
-            values[index - 1], values[index] = maximum(above, below), where(above > below, below, above)
+            values[index - 1], values[index] = maximum(above, below), minimum(above, below)
 
 
 @inline
@@ -91,7 +94,9 @@ def _rotate(block: LaneArray, diagonal: LaneArray, size: int, p: int, q: int) ->
         return False
     half_gap = 0.5 * (diagonal[q] - diagonal[p])
     radius = sqrt(half_gap * half_gap + coupling)
-    tangent_per_corner = where(matters, 1.0 / where(half_gap >= 0.0, half_gap + radius, half_gap - radius), 0.0)
+    tangent_per_corner = where(
+        matters, 1.0 / where(half_gap >= 0.0, half_gap + radius, half_gap - radius), 0.0
+    )
     shift = tangent_per_corner * coupling
     cosine = 1.0 / sqrt(1.0 + tangent_per_corner * shift)
     sine = corner * (cosine * tangent_per_corner)

@@ -5,19 +5,23 @@ import os
 
 import numpy as np
 
-from dmimo_gym import scenario as scenarios
+from dmimo_gym import units
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.lanes import COMPLEX_LANES, FLOAT_LANES, WIDTH, WORD_LANES, blocks_for, lane_zeros
 from dmimo_gym.radio.hermitian import Workspace, triangle_size
+from dmimo_gym.radio.mobility import Walk
 from dmimo_gym.scenario import Scenario
-from dmimo_gym.simulator.state import Control, Frames, Network, Outcome, Queues, Ranking, Scratch
+from dmimo_gym.simulator.state import Control, Drift, Frames, Network, Outcome, Queues, Ranking, Scratch
+from dmimo_gym.traffic.packets import Packets, build_packets
+from dmimo_gym.traffic.queue import DROP_BOUNDS
 
 _ASSUMED_MEMORY_BYTES = 16 * 2**30
+_NARROWEST_WALK_M = 10.0
 
 
 def entry_gains(scenario: Scenario) -> Floats:
     """The mean gain of each entry of H, shape (N, T)."""
-    by_row = scenarios.mean_gains(scenario).repeat(scenario.user_antennas, axis=0)
+    by_row = units.mean_gains(scenario).repeat(scenario.user_antennas, axis=0)
     return by_row.repeat(scenario.station_antennas, axis=1)
 
 
@@ -28,23 +32,66 @@ def build_network(scenario: Scenario, multi_user: bool) -> Network:
         station_columns=np.cumsum((0, *scenario.station_antennas)),
         station_antennas=np.array(scenario.station_antennas, np.float64),
         amplitude=np.sqrt(entry_gains(scenario)),
-        power=scenarios.total_powers(scenario),
-        loads_per_nat=scenarios.loads_per_nat(scenario),
+        power=units.total_powers(scenario),
+        loads_per_nat=units.loads_per_nat(scenario),
         priority=np.arange(len(scenario.users)),
-        ranking=Ranking[scenarios.ranking_of(scenario).upper()].value,
+        ranking=Ranking[units.ranking_of(scenario).upper()].value,
         multi_user=multi_user,
+        independent=scenario.channels is None and not _drifts(scenario),
     )
 
 
 def build_queues(scenario: Scenario, copies: int) -> Queues:
     return Queues(
         backlog=np.zeros((copies, len(scenario.users))),
-        bound=scenarios.delay_frames(scenario),
-        qos_exponent=scenarios.qos_exponents(scenario),
+        bound=units.delay_frames(scenario),
+        qos_exponent=units.qos_exponents(scenario),
         load_kbps=np.array(scenario.load_kbps),
         frame_ms=scenario.frame_ms,
-        delay_weight=scenarios.delay_weight_of(scenario),
+        delay_weight=units.delay_weight_of(scenario),
     )
+
+
+def build_packets_of(scenario: Scenario, copies: int) -> Packets:
+    return build_packets(units.packets_per_frame(scenario), units.delay_frames(scenario), copies)
+
+
+def walking_area(scenario: Scenario) -> tuple[complex, complex]:
+    """The corner and the extent of the rectangle around all stations and users."""
+    points = np.array(scenario.stations + scenario.users)
+    # Wide enough for a leg to last several frames, even where the sites lie on a line.
+    extent = np.maximum(np.ptp(points, axis=0), max(_NARROWEST_WALK_M, 10 * _strides_m(scenario).max()))
+    return complex(*(points.min(axis=0) + points.max(axis=0) - extent) / 2), complex(*extent)
+
+
+def build_drift(scenario: Scenario, copies: int) -> Drift | None:
+    if not _drifts(scenario):
+        return None
+    entries = (sum(scenario.user_antennas), sum(scenario.station_antennas))
+    position = np.zeros((copies if units.is_mobile(scenario) else 0, len(scenario.users)), np.complex128)
+    return Drift(
+        fading=lane_zeros((blocks_for(copies), *entries), COMPLEX_LANES),
+        unit_amplitude=np.ones(entries),
+        correlation=units.fading_correlations(scenario),
+        walk=Walk(
+            position,
+            position.copy(),
+            np.array(scenario.users) @ (1, 1j),
+            _strides_m(scenario),
+            *walking_area(scenario),
+        ),
+        stations=np.array(scenario.stations) @ (1, 1j),
+        path_loss_exponent=scenario.path_loss_exponent,
+        unit_gain_distance_m=scenario.unit_gain_distance_m,
+    )
+
+
+def _drifts(scenario: Scenario) -> bool:
+    return units.is_mobile(scenario) or bool(units.fading_correlations(scenario).any())
+
+
+def _strides_m(scenario: Scenario) -> Floats:
+    return units.speeds_m_per_s(scenario) * scenario.frame_ms / 1000
 
 
 def copies_that_fit(scenario: Scenario, memory_bytes: int) -> int:
@@ -71,7 +118,9 @@ def check_memory(scenario: Scenario, copies: int) -> None:
 
 def build_frames(scenario: Scenario, copies: int) -> Frames:
     layout = _frame_layout(scenario).items()
-    return Frames(**{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout})
+    return Frames(
+        **{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout}
+    )
 
 
 def build_scratch(scenario: Scenario) -> Scratch:
@@ -129,4 +178,6 @@ def _frame_layout(scenario: Scenario) -> dict[str, tuple[tuple[int, ...], np.dty
 
 
 def _bytes_per_block(scenario: Scenario) -> int:
-    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in _frame_layout(scenario).values())
+    frames = sum(math.prod(shape) * dtype.itemsize for shape, dtype in _frame_layout(scenario).values())
+    ages = int(DROP_BOUNDS * units.delay_frames(scenario).max()) + 1 if scenario.packet_bytes else 0
+    return frames + ages * len(scenario.users) * FLOAT_LANES.itemsize

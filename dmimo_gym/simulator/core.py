@@ -1,33 +1,57 @@
 """The simulator: holds the arrays and calls the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dmimo_gym.arrays import Bools, Complexes
+from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.compiled.lanes import WIDTH, blocks_for, by_copy
 from dmimo_gym.scenario import Scenario
 from dmimo_gym.seeding import stream_key
 from dmimo_gym.simulator import build
+from dmimo_gym.simulator.channel import drift_channels
 from dmimo_gym.simulator.priority import user_priority
-from dmimo_gym.simulator.service import serve_frames
-from dmimo_gym.simulator.state import Outcome
-from dmimo_gym.simulator.survey import survey_frames
+from dmimo_gym.simulator.replay import Replay
+from dmimo_gym.simulator.service import receive_packets, serve_frames
+from dmimo_gym.simulator.state import Move, Outcome
+from dmimo_gym.simulator.survey import count_frames, survey_frames
+from dmimo_gym.simulator.threads import run_parts, split_blocks
+
+# Takes the first block and the end of a part whose frames are ready.
+Reader = Callable[[int, int], None]
+
+
+def _read_nothing(first: int, end: int) -> None:
+    pass
 
 
 class Simulator:
     """Independent copies of one scenario. Call `seed` and `restart`, then set `control` and `step`."""
 
-    def __init__(self, scenario: Scenario, copies: int, multi_user: bool, priority: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        copies: int,
+        multi_user: bool,
+        priority: Sequence[int] | None = None,
+        threads: int = 1,
+    ) -> None:
         build.check_memory(scenario, copies)
+        self.copies = copies
         self.network = build.build_network(scenario, multi_user)
         self.network.priority[:] = priority or user_priority(scenario)
         self.frames = build.build_frames(scenario, copies)
         self.queues = build.build_queues(scenario, copies)
         self.control = build.build_control(scenario, copies)
-        self.everyone = np.ones(copies, np.bool_)
-        self.scratch = build.build_scratch(scenario)
+        self.drift = build.build_drift(scenario, copies)
+        self.packets = build.build_packets_of(scenario, copies)
+        self.replay = (
+            None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
+        )
+        self._parts = split_blocks(blocks_for(copies), threads)
+        self.scratches = [build.build_scratch(scenario) for _ in self._parts]
         self._sizes = (copies, len(scenario.stations), len(scenario.users))
+        self._everyone_steps = np.full((copies, 1), Move.STEP.value)
 
     def seed(self, seeds: Sequence[int | None]) -> None:
         """Start each copy's channels anew from its seed. None leaves a copy's stream as it is."""
@@ -36,19 +60,76 @@ class Simulator:
             self.frames.key["lanes"][divmod(copy, WIDTH)] = key
             self.frames.number["lanes"][divmod(copy, WIDTH)] = 0
 
-    def restart(self, chosen: Bools) -> None:
-        """Empty the queues of the `chosen` copies, and draw their next frame."""
-        self.queues.backlog[chosen] = 0.0
-        survey_frames(self.network, self.frames, self.scratch, chosen)
+    def restart(
+        self, chosen: Bools | None = None, steady_state: bool = False, read: Reader = _read_nothing
+    ) -> None:
+        """Empty the queues of the `chosen` copies, or of all, and draw a frame unrelated to the last.
 
-    def step(self, chosen: Bools) -> Outcome:
-        """Serve the frame of the `chosen` copies, and draw their next one. The others' outcome is zero."""
-        outcome = build.build_outcome(*self._sizes)
-        serve_frames(self.network, self.frames, self.queues, self.scratch, self.control, chosen, outcome)
-        survey_frames(self.network, self.frames, self.scratch, chosen)
+        Walkers start at home after `seed`, and otherwise go on. `steady_state` puts them where a long walk would.
+        """
+        chosen = np.ones(self.copies, np.bool_) if chosen is None else chosen
+        self._empty_queues(chosen)
+        is_seeded = self.frames.number["lanes"].ravel()[: self.copies] == 0
+        moves = (
+            Move.SCATTER.value if steady_state else np.where(is_seeded, Move.HOME.value, Move.RESTART.value)
+        )
+        self._advance(np.where(chosen, moves, Move.STAY.value)[:, None], None, read)
+
+    def step(self, restarting: Bools | None = None, read: Reader = _read_nothing) -> Outcome:
+        """Serve each copy's frame and draw its next. The `restarting` copies restart instead, with a zero outcome."""
+        moves, outcome = self._everyone_steps, build.build_outcome(*self._sizes)
+        if restarting is not None:
+            self._empty_queues(restarting)
+            moves = np.where(restarting, Move.RESTART.value, Move.STEP.value)[:, None]
+        self._advance(moves, outcome, read)
         return outcome
+
+    def play(self, positions: Ints) -> None:
+        """Show each copy the given frame of the recording."""
+        assert self.replay is not None
+        self.replay.position[:] = positions
+        self.replay.load(self.frames)
+        survey_frames(0, blocks_for(self.copies), self.network, self.frames, self.scratches[0])
 
     def channels(self, most: int | None = None) -> Complexes:
         """H of the first `most` copies, or of all, shape (copies, N, T)."""
-        copies = len(self.everyone[:most])
+        copies = min(most or self.copies, self.copies)
         return by_copy(self.frames.channel[: blocks_for(copies)], copies)
+
+    def waiting(self) -> Floats:
+        """The data that the next action can serve, with its frame's arrivals. Shape (copies, U), in frames of the load."""
+        return self.queues.backlog + (self.packets.waiting[:, :, 0] if len(self.packets.mean) else 1.0)
+
+    def _empty_queues(self, chosen: Bools) -> None:
+        self.queues.backlog[chosen] = self.packets.waiting[chosen] = 0.0
+
+    def _advance(self, moves: Ints, outcome: Outcome | None, read: Reader) -> None:
+        network, frames, has_packets = self.network, self.frames, len(self.packets.mean) > 0
+        # Nothing in serving looks at the frame's number or at H itself, so these may move on first.
+        count_frames(frames.number, moves)
+        if self.replay is not None:
+            self.replay.advance(frames, moves)
+
+        def advance_part(part: int) -> None:
+            (first, end), scratch = self._parts[part], self.scratches[part]
+            if outcome is not None:
+                serve_frames(
+                    first,
+                    end,
+                    network,
+                    frames,
+                    self.queues,
+                    self.packets,
+                    scratch,
+                    self.control,
+                    moves,
+                    outcome,
+                )
+            if self.drift is not None:
+                drift_channels(first, end, network, frames, self.drift, moves)
+            if has_packets:
+                receive_packets(first, end, network, frames, self.packets, moves)
+            survey_frames(first, end, network, frames, scratch)
+            read(first, end)
+
+        run_parts(advance_part, len(self._parts))

@@ -1,6 +1,6 @@
 """The rest of a frame: from the control to rates, queues and the reward."""
 
-from dmimo_gym.arrays import Bools
+from dmimo_gym.arrays import Ints
 from dmimo_gym.compiled.jit import inline, lane_kernel
 from dmimo_gym.compiled.lanes import (
     WIDTH,
@@ -20,26 +20,64 @@ from dmimo_gym.compiled.lanes import (
 )
 from dmimo_gym.radio.block_diagonalisation import stream_gains
 from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.radio.fading import random_word, uniform
 from dmimo_gym.radio.ranking import take_best
-from dmimo_gym.simulator.state import Control, Frames, Network, Outcome, Queues, Scratch, switch_on
+from dmimo_gym.simulator.state import (
+    Control,
+    Frames,
+    Move,
+    Network,
+    Outcome,
+    Queues,
+    Scratch,
+    Stream,
+    side_stream,
+    switch_on,
+)
 from dmimo_gym.simulator.survey import solo_nats
+from dmimo_gym.traffic.packets import Packets, arrivals, serve_packets
 from dmimo_gym.traffic.queue import is_late, risk, serve_queue
 
 
 @lane_kernel
-def serve_frames(
-    network: Network, frames: Frames, queues: Queues, scratch: Scratch, control: Control, chosen: Bools, outcome: Outcome
+def receive_packets(
+    first: int, end: int, network: Network, frames: Frames, packets: Packets, moves: Ints
 ) -> None:
-    """Serve each `chosen` copy's frame. `outcome` must start as zeros."""
-    for block in range(len(frames.key)):
+    """The new frame's arrivals, which a policy sees before it acts."""
+    for block in range(first, end):
+        key = side_stream(network, random_word(frames.key[block], frames.number[block]), Stream.PACKETS.value)
+        for user in range(len(packets.mean)):
+            chance = uniform(random_word(key, user))
+            for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
+                if moves[block * WIDTH + lane, 0] != Move.STAY.value:
+                    packets.waiting[block * WIDTH + lane, user, 0] = arrivals(
+                        packets, user, get_lane(chance, lane)
+                    )
+
+
+@lane_kernel
+def serve_frames(
+    first: int,
+    end: int,
+    network: Network,
+    frames: Frames,
+    queues: Queues,
+    packets: Packets,
+    scratch: Scratch,
+    control: Control,
+    moves: Ints,
+    outcome: Outcome,
+) -> None:
+    """Serve the frame of each copy that takes a step, in the blocks `first` to `end`. `outcome` starts as zeros."""
+    for block in range(first, end):
         _offer_rates(network, frames, scratch, control, block)
-        for lane in range(min(WIDTH, len(chosen) - block * WIDTH)):
+        for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
             copy = block * WIDTH + lane
-            if chosen[copy]:
+            if moves[copy, 0] == Move.STEP.value:
                 for place in range(len(scratch.score)):
                     outcome.duty[copy, get_lane(frames.order[block, place], lane)] = control.duty[copy, place]
                     outcome.usage[copy] += control.duty[copy, place]
-                _settle_queues(queues, scratch, copy, lane, outcome)
+                _settle_queues(queues, packets, scratch, copy, lane, outcome)
 
 
 @inline
@@ -62,13 +100,25 @@ def _offer_rates(network: Network, frames: Frames, scratch: Scratch, control: Co
         place, next_duty = take_best(duties, scratch.remaining)
         slot, duty = duty - maximum(next_duty, 0.0), next_duty
         surveyed = deepest == index  # The active stations are the top of the ranking.
-        _add_tdma_slot(network, frames, scratch, control, block, index, antennas, where(diagonalise, 0.0, slot), surveyed)
-        _add_diagonalised_slot(network, frames, scratch, control, block, index, antennas, where(diagonalise, slot, 0.0), surveyed)
+        _add_tdma_slot(
+            network, frames, scratch, control, block, index, antennas, where(diagonalise, 0.0, slot), surveyed
+        )
+        _add_diagonalised_slot(
+            network, frames, scratch, control, block, index, antennas, where(diagonalise, slot, 0.0), surveyed
+        )
 
 
 @inline
 def _add_tdma_slot(
-    network: Network, frames: Frames, scratch: Scratch, control: Control, block: int, index: int, antennas: Lanes, slot: Lanes, surveyed: Mask
+    network: Network,
+    frames: Frames,
+    scratch: Scratch,
+    control: Control,
+    block: int,
+    index: int,
+    antennas: Lanes,
+    slot: Lanes,
+    surveyed: Mask,
 ) -> None:
     for user in range(len(scratch.rate)):
         rate = frames.solo_rate[block, index, user]
@@ -80,7 +130,15 @@ def _add_tdma_slot(
 
 @inline
 def _add_diagonalised_slot(
-    network: Network, frames: Frames, scratch: Scratch, control: Control, block: int, index: int, antennas: Lanes, slot: Lanes, surveyed: Mask
+    network: Network,
+    frames: Frames,
+    scratch: Scratch,
+    control: Control,
+    block: int,
+    index: int,
+    antennas: Lanes,
+    slot: Lanes,
+    surveyed: Mask,
 ) -> None:
     if not any_lane(slot > 0.0):
         return
@@ -97,12 +155,22 @@ def _add_diagonalised_slot(
 
 
 @inline
-def _settle_queues(queues: Queues, scratch: Scratch, copy: int, lane: int, outcome: Outcome) -> None:
+def _settle_queues(
+    queues: Queues, packets: Packets, scratch: Scratch, copy: int, lane: int, outcome: Outcome
+) -> None:
     total_risk = 0.0
     for user in range(len(scratch.rate)):
-        rate, bound, load_kbps = get_lane(scratch.rate[user], lane), queues.bound[user], queues.load_kbps[user]
-        age, dropped = serve_queue(queues.backlog[copy, user], rate, bound)
-        queues.backlog[copy, user] = age
+        rate, bound, load_kbps = (
+            get_lane(scratch.rate[user], lane),
+            queues.bound[user],
+            queues.load_kbps[user],
+        )
+        if len(packets.mean):
+            age, backlog, dropped = serve_packets(packets.waiting[copy, user], rate, bound)
+        else:
+            backlog, dropped = serve_queue(queues.backlog[copy, user], rate, bound)
+            age = backlog
+        queues.backlog[copy, user] = backlog
         total_risk += risk(age, bound, queues.qos_exponent[user])
         outcome.rate_kbps[copy, user] = rate * load_kbps
         outcome.delay_ms[copy, user] = age * queues.frame_ms

@@ -8,10 +8,12 @@ lanes, one block of copies at a time; queues, controls and outcomes are ordinary
 from enum import IntEnum
 from typing import NamedTuple
 
-from dmimo_gym.arrays import Bools, Floats, Ints
+from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.compiled.jit import inline
 from dmimo_gym.compiled.lanes import LaneArray, Lanes, WordLanes, look_up, pick_complex
+from dmimo_gym.radio.fading import random_word
 from dmimo_gym.radio.hermitian import Workspace
+from dmimo_gym.radio.mobility import Walk
 
 
 class Ranking(IntEnum):
@@ -20,6 +22,24 @@ class Ranking(IntEnum):
     GAIN = 2
     RANDOM = 3
     NONE = 4
+
+
+class Move(IntEnum):
+    """How a copy gets to its next frame."""
+
+    STAY = 0  # It keeps the frame that it has.
+    STEP = 1
+    RESTART = 2  # New fading; walkers go on.
+    HOME = 3  # New fading; walkers start from the scenario's positions.
+    SCATTER = 4  # New fading; walkers are placed as after a long walk.
+
+
+class Stream(IntEnum):
+    """A frame's random numbers besides its channel. The values are part of every seeded result."""
+
+    SHUFFLE = 0
+    PACKETS = 1
+    WALK = 2
 
 
 class Network(NamedTuple):
@@ -34,6 +54,7 @@ class Network(NamedTuple):
     priority: Ints  # (U,) users, most demanding first
     ranking: int
     multi_user: bool  # Whether block diagonalisation is on offer.
+    independent: bool  # Whether every frame draws its channel anew, as in the paper.
 
 
 class Queues(NamedTuple):
@@ -57,6 +78,18 @@ class Frames(NamedTuple):
     solo_rate: LaneArray  # (blocks, K, U) of each user served alone by the top L stations
     gain_rate: LaneArray  # (blocks, K) of the L stations of highest gain; single-user only
     stream_gain: LaneArray  # (blocks, K, N) after block diagonalisation on the top L; multi-user only
+
+
+class Drift(NamedTuple):
+    """What a channel with memory needs."""
+
+    fading: LaneArray  # (blocks, N, T) H without its path gain
+    unit_amplitude: Floats  # (N, T) ones
+    correlation: Floats  # (U,) from one frame to the next
+    walk: Walk
+    stations: Complexes  # (K,) positions
+    path_loss_exponent: float
+    unit_gain_distance_m: float
 
 
 class Control(NamedTuple):
@@ -90,6 +123,12 @@ class Scratch(NamedTuple):
     remaining: LaneArray  # (K,)
     stream_gain: LaneArray  # (N,)
     rate: LaneArray  # (U,)
+
+
+@inline
+def side_stream(network: Network, frame_key: WordLanes, stream: int) -> WordLanes:
+    """The key of a `Stream`: the frame's next words after those of its channel."""
+    return random_word(frame_key, network.amplitude.size + stream)
 
 
 @inline

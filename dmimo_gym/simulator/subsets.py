@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.arrays import Bools, Floats32, Ints
 from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import complexes, fill, floats, write_column
 from dmimo_gym.radio.block_diagonalisation import stream_gains
@@ -23,15 +23,17 @@ def tabulate_subsets(simulator: Simulator, subsets: Subsets) -> tuple[Floats32, 
 
     N is zero where block diagonalisation is not on offer.
     """
-    network, copies, count = simulator.network, len(simulator.everyone), len(subsets.size)
+    network, copies, count = simulator.network, simulator.copies, len(subsets.size)
     users, rows = len(network.priority), len(network.amplitude) if network.multi_user else 0
     rate, gain = np.empty((copies, count * users), np.float32), np.empty((copies, count * rows), np.float32)
-    _tabulate(network, simulator.frames, simulator.scratch, subsets, rate, gain)
+    _tabulate(network, simulator.frames, simulator.scratches[0], subsets, rate, gain)
     return rate.reshape(copies, count, users), gain.reshape(copies, count, rows)
 
 
 @lane_kernel
-def _tabulate(network: Network, frames: Frames, scratch: Scratch, subsets: Subsets, rate: Floats32, gain: Floats32) -> None:
+def _tabulate(
+    network: Network, frames: Frames, scratch: Scratch, subsets: Subsets, rate: Floats32, gain: Floats32
+) -> None:
     users, rows = len(scratch.rate), len(scratch.stream_gain)
     for block in range(len(frames.key)):
         for subset in range(len(subsets.size)):
@@ -43,7 +45,9 @@ def _tabulate(network: Network, frames: Frames, scratch: Scratch, subsets: Subse
                     for index in range(len(scratch.total)):
                         scratch.total[index] += frames.gram[block, station, index]
             for user in range(users):
-                nats = solo_nats(network, scratch.total, user, subsets.size[subset], antennas, scratch.algebra)
+                nats = solo_nats(
+                    network, scratch.total, user, subsets.size[subset], antennas, scratch.algebra
+                )
                 write_column(rate, block, subset * users + user, nats * network.loads_per_nat[user])
             if network.multi_user:
                 stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, scratch.stream_gain)

@@ -1,16 +1,16 @@
 """The start of a frame: draw the channel, rank the stations, and find what the top L of them offer."""
 
-from dmimo_gym.arrays import Bools
+from dmimo_gym.arrays import Ints
 from dmimo_gym.compiled.jit import inline, lane_kernel, subroutine
 from dmimo_gym.compiled.lanes import (
-    WIDTH,
     LaneArray,
     Lanes,
     WordLanes,
     complexes,
     fill,
     floats,
-    with_lane,
+    read_column,
+    where,
     words,
 )
 from dmimo_gym.radio.block_diagonalisation import stream_gains
@@ -18,27 +18,32 @@ from dmimo_gym.radio.capacity import fill_gram, solo_capacity
 from dmimo_gym.radio.fading import draw_channel, random_word, uniform
 from dmimo_gym.radio.hermitian import Workspace, at
 from dmimo_gym.radio.ranking import take_best
-from dmimo_gym.simulator.state import Frames, Network, Ranking, Scratch, switch_on
+from dmimo_gym.simulator.state import Frames, Move, Network, Ranking, Scratch, Stream, side_stream, switch_on
 
 
 @lane_kernel
-def survey_frames(network: Network, frames: Frames, scratch: Scratch, chosen: Bools) -> None:
-    """Move each `chosen` copy to its next frame. The others find the frame that they had."""
-    for block in range(len(frames.key)):
-        advance = words(0)
-        for lane in range(min(WIDTH, len(chosen) - block * WIDTH)):
-            advance = with_lane(advance, chosen[block * WIDTH + lane], lane)
-        frames.number[block] += advance
+def count_frames(number: LaneArray, moves: Ints) -> None:
+    for block in range(len(number)):
+        number[block] += where(read_column(moves, block, 0) == Move.STAY.value, words(0), 1)
+
+
+@lane_kernel
+def survey_frames(first: int, end: int, network: Network, frames: Frames, scratch: Scratch) -> None:
+    """For the blocks `first` to `end`. The result follows from the frame's number, so a repeat changes nothing."""
+    for block in range(first, end):
         frame_key = random_word(frames.key[block], frames.number[block])
-        draw_channel(frame_key, network.amplitude, frames.channel[block])
+        if network.independent:
+            draw_channel(frame_key, network.amplitude, frames.channel[block])
         _measure_stations(network, frames.channel[block], frames.gram[block], frames.gain[block])
-        _rank_stations(network, frames, scratch, block, random_word(frame_key, network.amplitude.size))
+        _rank_stations(network, frames, scratch, block, side_stream(network, frame_key, Stream.SHUFFLE.value))
         if not network.multi_user:
             _tabulate_strongest_stations(network, frames, scratch, block)
 
 
 @inline
-def solo_nats(network: Network, gram: LaneArray, user: int, active: int, antennas: Lanes, work: Workspace) -> Lanes:
+def solo_nats(
+    network: Network, gram: LaneArray, user: int, active: int, antennas: Lanes, work: Workspace
+) -> Lanes:
     """The capacity of a user whom `active` stations serve alone, in nats/s/Hz."""
     first, end = network.user_rows[user], network.user_rows[user + 1]
     return solo_capacity(gram, first, end, antennas, floats(network.power[active]), work)
@@ -47,7 +52,9 @@ def solo_nats(network: Network, gram: LaneArray, user: int, active: int, antenna
 @subroutine
 def _measure_stations(network: Network, channel: LaneArray, gram: LaneArray, gain: LaneArray) -> None:
     for station in range(len(gram)):
-        fill_gram(channel, network.station_columns[station], network.station_columns[station + 1], gram[station])
+        fill_gram(
+            channel, network.station_columns[station], network.station_columns[station + 1], gram[station]
+        )
         for user in range(len(gain)):
             energy = floats(0.0)
             for row in range(network.user_rows[user], network.user_rows[user + 1]):
@@ -56,7 +63,9 @@ def _measure_stations(network: Network, channel: LaneArray, gram: LaneArray, gai
 
 
 @inline
-def _rank_stations(network: Network, frames: Frames, scratch: Scratch, block: int, shuffle_key: WordLanes) -> None:
+def _rank_stations(
+    network: Network, frames: Frames, scratch: Scratch, block: int, shuffle_key: WordLanes
+) -> None:
     gram, gain, users = frames.gram[block], frames.gain[block], len(network.priority)
     _score_once(network, gain, shuffle_key, scratch.score)
     fill(scratch.remaining, floats(1.0))
@@ -75,7 +84,9 @@ def _rank_stations(network: Network, frames: Frames, scratch: Scratch, block: in
             nats = solo_nats(network, scratch.total, user, place + 1, antennas, scratch.algebra)
             frames.solo_rate[block, place, user] = nats * network.loads_per_nat[user]
         if network.multi_user:
-            stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, frames.stream_gain[block, place])
+            stream_gains(
+                scratch.total, network.user_rows, antennas, scratch.algebra, frames.stream_gain[block, place]
+            )
 
 
 @inline
@@ -91,7 +102,9 @@ def _score_once(network: Network, gain: LaneArray, shuffle_key: WordLanes, score
 
 
 @subroutine
-def _score_additions(network: Network, gram: LaneArray, scratch: Scratch, active: int, antennas: Lanes) -> None:
+def _score_additions(
+    network: Network, gram: LaneArray, scratch: Scratch, active: int, antennas: Lanes
+) -> None:
     """The rate with each station added (Fig. 3); with several users, the sum of their rates alone."""
     for station in range(len(gram)):
         for index in range(len(scratch.total)):

@@ -10,7 +10,7 @@ from dmimo_gym.compiled.jit import inline
 # Data older than this many delay bounds are dropped.
 DROP_BOUNDS = 2.0
 # Idle frames land exactly on the bound, which is no violation. Rounding must not make it one.
-_TOLERANCE_FRAMES = 1e-9
+TOLERANCE_FRAMES = 1e-9
 
 
 @inline
@@ -23,7 +23,7 @@ def serve_queue(backlog: float, rate: float, bound: float) -> tuple[float, float
 
 @inline
 def is_late(age: float, bound: float) -> bool:
-    return age > bound + _TOLERANCE_FRAMES
+    return age > bound + TOLERANCE_FRAMES
 
 
 @inline

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import os
+import signal
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,6 +25,22 @@ def atomic(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C while files that belong together are written."""
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite.")
+    require_writable(path.parent)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -56,7 +73,9 @@ def read_versioned_json(path: Path, kind: str, newest: int) -> dict[str, Any]:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"{path} does not describe a {kind}: it has no format_version.")
     if version > newest:
-        raise ValueError(f"{path} has format version {version}, and this release reads up to {newest}. Upgrade dmimo-gym.")
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {newest}. Upgrade dmimo-gym."
+        )
     return dict(content)
 
 

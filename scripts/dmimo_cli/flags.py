@@ -8,6 +8,9 @@ import click
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# What `none` parses to. To click, None means that a flag was not given.
+OFF = object()
+
 
 def parse_number(text: str) -> int | float:
     try:
@@ -31,11 +34,20 @@ def parse_positions(text: str) -> Any:
     return [[parse_number(part) for part in point.strip("[]() ").split(",")] for point in points]
 
 
+def parse_sites(text: str) -> Any:
+    """Rows of numbers, or else the path of a file."""
+    return parse_positions(text) if re.fullmatch(r"[-+\d.,;eE\s()\[\]]+", text) else text
+
+
+def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: OFF if text.strip().lower() == "none" else parse(text)
+
+
 _EACH_USER, _EACH_STATION = "One value, or one for each user.", "One value, or one for each station."
 # For each option: its parser, its placeholder and its help.
 ENV_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
-    "stations": (parse_positions, "X,Y;X,Y", "Positions in metres."),
-    "users": (parse_positions, "X,Y;X,Y", "Positions in metres."),
+    "stations": (parse_sites, "X,Y;X,Y|FILE", "Positions in metres, or a CSV file of sites."),
+    "users": (parse_sites, "X,Y;X,Y|FILE", "Positions in metres, or a CSV file of sites."),
     "station_antennas": (parse_numbers, "N[,N]", _EACH_STATION),
     "user_antennas": (parse_numbers, "N[,N]", _EACH_USER),
     "load_kbps": (parse_numbers, "X[,X]", _EACH_USER),
@@ -50,6 +62,18 @@ ENV_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "ranking": (str, "NAME", "incremental, priority, gain, random or none."),
     "delay_weight": (parse_number, "X", "The weight of the delay penalty in the reward."),
     "observation": (str, "NAME", "features or channel."),
+    "doppler_hz": (_or_none(parse_numbers), "X[,X]", f"Fading with memory. {_EACH_USER}"),
+    "packet_bytes": (_or_none(parse_numbers), "X[,X]", f"Poisson packets of this size. {_EACH_USER}"),
+    "speed_kmh": (_or_none(parse_numbers), "X[,X]", f"Users walk between random waypoints. {_EACH_USER}"),
+    "carrier_ghz": (parse_number, "X", "With --speed-kmh, it sets the Doppler shift."),
+    "gain_db": (
+        _or_none(parse_sites),
+        "X,X;X,X|FILE",
+        "Mean gains, users by stations, in place of path loss.",
+    ),
+    "channels": (_or_none(str), "FILE", "A recording to replay: .npy, .npz or .mat."),
+    "noise_power": (parse_number, "X", "The noise, for --gain-db or --channels."),
+    "scenario": (str, "FILE", "A TOML file of these options. Flags override it."),
 }
 
 
@@ -77,12 +101,22 @@ def parse_count(text: str) -> int:
 COUNT = Parsed(parse_count)
 SEED = click.IntRange(0, 2**32 - 1)
 
+frames_flag = click.option(
+    "--frames", type=COUNT, help="Frames to evaluate each policy on. By default, enough for the target."
+)
+workers_flag = click.option("--workers", type=COUNT, help="Processes to use. By default, one for each core.")
+scheduler_flag = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores."
+)
+
 
 def env_flags(command: F) -> F:
     for name, (parse, metavar, help_text) in reversed(ENV_FLAGS.items()):
-        command = click.option(f"--{name.replace('_', '-')}", type=Parsed(parse), metavar=metavar, help=help_text)(command)
+        command = click.option(
+            f"--{name.replace('_', '-')}", type=Parsed(parse), metavar=metavar, help=help_text
+        )(command)
     return command
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
+    return {name: None if value is OFF else value for name, value in flags.items() if value is not None}

@@ -6,12 +6,21 @@ import sys
 import click
 
 from dmimo_cli.commands.compare import compare
+from dmimo_cli.commands.export import export
+from dmimo_cli.commands.init import init
+from dmimo_cli.commands.leaderboard import leaderboard
+from dmimo_cli.commands.render import render
+from dmimo_cli.commands.reproduce import reproduce
+from dmimo_cli.commands.sweep import sweep
 from dmimo_cli.commands.train import train
 
 INTERRUPTED = 130
 
 
-@click.group(commands=[train, compare], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[train, compare, sweep, reproduce, leaderboard, render, init, export],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(package_name="dmimo-gym")
 def dmimo() -> None:
     """Train agents for delay-constrained distributed MIMO, and compare them with the paper's schemes."""

@@ -6,11 +6,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dmimo_cli import files
+from dmimo_gym.rendering.palette import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
-# Okabe and Ito's colours, which stay apart under colour blindness. Markers and dashes repeat the distinction.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK, GREY = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#777777",
-)  # fmt: skip
+# Markers and dashes repeat what the colours say.
 _STYLES = {
     "IBS-TS": (BLUE, "o", "-"),
     "Optimal-TS": (BLACK, "+", ":"),
@@ -26,11 +24,28 @@ _STYLES = {
     "Shipped agent": (BLACK, "*", "--"),
     "Floor": (GREY, "", ":"),
 }
+_SPARE_MARKERS = ">Xd1234"
+_SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
+_SPARE_FILLS = ("none", "left", "top", "right", "bottom")
 
 
-def style_of(policy: str) -> dict[str, Any]:
-    colour, marker, dashes = _STYLES.get(policy, (GREY, ">", "-"))
+def style_of(policy: str, index: int = 0) -> dict[str, Any]:
+    """`index` tells apart the policies that have no style of their own."""
+    plain = policy.removesuffix(" (tightened)")
+    colour, marker, dashes = _STYLES.get(plain, (GREY, _SPARE_MARKERS[index % len(_SPARE_MARKERS)], "-"))
+    if plain != policy:
+        return {"color": colour, "marker": marker, "linestyle": (0, (1, 1)), "markerfacecolor": "white"}
     return {"color": colour, "marker": marker, "linestyle": dashes}
+
+
+def variant_of(style: dict[str, Any], index: int, count: int) -> dict[str, Any]:
+    """For one policy in `count` settings: the colour and the marker stay, and the dashes and the fill tell the setting."""
+    if count == 1:
+        return style
+    spare = (index - 1) % len(_SPARE_DASHES)
+    return style | (
+        {"linestyle": _SPARE_DASHES[spare], "fillstyle": _SPARE_FILLS[spare]} if index else {"linestyle": "-"}
+    )
 
 
 def literal(text: str) -> str:

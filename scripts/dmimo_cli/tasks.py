@@ -1,11 +1,10 @@
 """From the command line's names to environments."""
 
-import dataclasses
 from typing import Any
 
 import gymnasium as gym
 
-from dmimo_gym.envs.task import PRESETS, Task, make_task
+from dmimo_gym.envs.task import MULTI_USER, PRESETS, SINGLE_USER, Task, TooManyUsersError, make_task
 
 
 def env_id_of(name: str) -> str:
@@ -14,16 +13,32 @@ def env_id_of(name: str) -> str:
         if name.removeprefix("dmimo_gym:").lower() in (env_id.lower(), preset.name):
             return env_id
     known = ", ".join(f"{preset.name} ({env_id})" for env_id, preset in PRESETS.items())
-    raise ValueError(f"Unknown environment {name!r}. The environments are {known}.")
+    raise ValueError(
+        f"Unknown environment {name!r}. The environments are {known}, or the path of a .toml file."
+    )
+
+
+def is_scenario_file(name: str) -> bool:
+    return name.lower().endswith(".toml")
+
+
+def task_from(name: str | None, options: dict[str, Any]) -> Task:
+    """`name` may be a scenario file. Then, or without a name, the number of users picks the environment."""
+    if name is not None and is_scenario_file(name):
+        if "scenario" in options:
+            raise ValueError(f"Give one scenario file, not both {name} and {options['scenario']}.")
+        name, options = None, options | {"scenario": name}
+    if name is not None:
+        return make_task(env_id_of(name), **options)
+    try:
+        return make_task(SINGLE_USER, **options)
+    except TooManyUsersError:
+        return make_task(MULTI_USER, **options)
 
 
 def make_env(task: Task) -> gym.Env[Any, Any]:
     return gym.make(task.env_id, **task.options)
 
 
-def task_to_json(task: Task) -> dict[str, Any]:
-    return {"env_id": task.env_id, "options": dataclasses.asdict(task.scenario) | {"observation": task.observation}}
-
-
-def task_from_json(stored: dict[str, Any]) -> Task:
-    return make_task(env_id_of(stored["env_id"]), **stored["options"])
+def short_name(task: Task) -> str:
+    return PRESETS[task.env_id].name

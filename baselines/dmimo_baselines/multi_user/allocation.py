@@ -104,7 +104,13 @@ def _log_marginal_alone(demand: Demand, gain: Floats32, log_gain: Floats32, user
 
 @inline
 def _spend(
-    demand: Demand, gain: Floats32, log_gain: Floats32, log_multiplier: Floats, marginal: float, power: float, split: Split
+    demand: Demand,
+    gain: Floats32,
+    log_gain: Floats32,
+    log_multiplier: Floats,
+    marginal: float,
+    power: float,
+    split: Split,
 ) -> tuple[float, float, float]:
     """Give each user the water level of Eq. 39. Returns the power spent, the water's volume and its response."""
     spent = volume = response = 0.0
@@ -120,7 +126,9 @@ def _spend(
         own_volume = streams * math.exp(log_level) if streams else 0.0
         own_power = max(own_volume - floor, 0.0)
         split.share[user] = own_power / power
-        split.rate[user] = demand.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
+        split.rate[user] = (
+            demand.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
+        )
         split.response[user] = own_volume / (1.0 + streams * decay)
         spent, volume, response = spent + own_power, volume + own_volume, response + split.response[user]
     return spent, volume, response

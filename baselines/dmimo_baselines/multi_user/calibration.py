@@ -6,39 +6,35 @@ inside its constraint. The result is checked with the exact rule before it is re
 """
 
 import functools
-import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
-from dmimo_baselines.constraint import SAFETY, excess_terms, largest_scale, lowest_safe
+from dmimo_baselines.constraint import SAFETY, excess_terms, log_margins
 from dmimo_baselines.errors import CalibrationError, InfeasibleError, infeasible
+from dmimo_baselines.multi_user.edge import find_edge
 from dmimo_baselines.multi_user.modes import Modes, Smoothed
 from dmimo_baselines.offer import Offer
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
-from dmimo_gym.scenario import qos_exponents
+from dmimo_gym.units import qos_exponents
 
 # Temperatures of the soft minimum, in stations. The rough stages use a small part of the sample.
 _ROUGH_STAGES = (1e-1, 2e-2, 4e-3, 8e-4, 2e-4, 4e-5)
 _FINE_STAGES = (4e-5, 1e-5, 2e-6)
-_ROUGH_SHARE, _FEWEST_ROUGH_FRAMES = 20, 2000
 # The barrier costs this much usage in all, at the last stage.
 _BARRIER_STATIONS = 3e-4
 # What the exact rule must show: standard errors to spare, and usage above the dual's lower bound.
 _ACCEPTED_SAFETY, _ACCEPTED_GAP = 0.75 * SAFETY, 0.005
-# The multipliers are unbounded at the very edge, so the largest load is quoted just inside it.
-_INSIDE_THE_EDGE = 0.998
 
 
 def calibrate(scheme: str, scenario: Scenario, methods: tuple[bool, ...], sample: Offer) -> Floats:
     """The log multipliers. Raises `InfeasibleError` or `CalibrationError` where there are none."""
     _require_null_spaces(scheme, scenario, methods)
-    rough = sample.head(max(len(sample.rate) // _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES))
-    found = _Search(scenario, methods, sample).run(rough)
+    found = _Search(scenario, methods, sample).run(sample.rough())
     if found is not None:
         return found
-    scale = _INSIDE_THE_EDGE * _edge(scenario, methods, rough, sample)
+    scale = find_edge(scenario, methods, sample).scale
     if scale < 1:
         raise infeasible(scheme, scenario, scale)
     found = _Search(scenario, methods, sample).run(sample)  # So near the edge, the small sample misleads.
@@ -51,7 +47,10 @@ def calibrate(scheme: str, scenario: Scenario, methods: tuple[bool, ...], sample
 
 
 def _require_null_spaces(scheme: str, scenario: Scenario, methods: tuple[bool, ...]) -> None:
-    antennas, others = sum(scenario.station_antennas), sum(scenario.user_antennas) - min(scenario.user_antennas)
+    antennas, others = (
+        sum(scenario.station_antennas),
+        sum(scenario.user_antennas) - min(scenario.user_antennas),
+    )
     if all(methods) and antennas <= others:
         raise InfeasibleError(
             f"{scheme} can carry no load (0 times the loads): block diagonalisation needs more than {others} "
@@ -59,12 +58,6 @@ def _require_null_spaces(scheme: str, scenario: Scenario, methods: tuple[bool, .
             0.0,
             (0.0,) * len(scenario.users),
         )
-
-
-def _log_margins(terms: Floats, frames: int, safety: float) -> Floats:
-    """How far under its bound each log E[exp(-theta R)] must lie, for a sample of `frames`."""
-    spread = terms.std(axis=0) / np.maximum(1 + terms.mean(axis=0), 1e-9)
-    return np.asarray(np.log1p(safety * spread / math.sqrt(frames)))
 
 
 class _Search:
@@ -90,7 +83,9 @@ class _Search:
                 cost, terms = self._exact_rule(self._sample, lift)
                 if cost > bound + _ACCEPTED_GAP * max(cost, 0.2):
                     break
-                if np.all((1 + terms.mean(axis=0)) * np.exp(_log_margins(terms, len(terms), _ACCEPTED_SAFETY)) <= 1):
+                if np.all(
+                    (1 + terms.mean(axis=0)) * np.exp(log_margins(terms, len(terms), _ACCEPTED_SAFETY)) <= 1
+                ):
                     return self._log_multiplier + lift
             self._set_margins(self._exact_rule(self._sample)[1])
         return None
@@ -100,7 +95,7 @@ class _Search:
         return float(np.mean(choice.active * offer.station_price)), excess_terms(choice.rate, self._exponents)
 
     def _set_margins(self, terms: Floats) -> None:
-        self._log_targets = -self._exponents - _log_margins(terms, len(self._sample.rate), SAFETY)
+        self._log_targets = -self._exponents - log_margins(terms, len(self._sample.rate), SAFETY)
 
     def _maximise_dual(self, offer: Offer, temperature: float) -> float:
         """Move the multipliers to the maximum, and return the dual there: a lower bound on the usage."""
@@ -124,49 +119,19 @@ class _Search:
             if at(tuple(x))[0] > self._ceiling:
                 raise StopIteration
 
-        options = {"gtol": barrier / 2, "maxiter": 100, "max_trust_radius": 4.0, "initial_trust_radius": min(1.0, 100 * temperature)}
+        options = {
+            "gtol": barrier / 2,
+            "maxiter": 100,
+            "max_trust_radius": 4.0,
+            "initial_trust_radius": min(1.0, 100 * temperature),
+        }
         self._log_multiplier = optimize.minimize(
-            loss, self._log_multiplier, jac=True, hess=curvature, method="trust-exact", callback=stop_if_unbounded, options=options
+            loss,
+            self._log_multiplier,
+            jac=True,
+            hess=curvature,
+            method="trust-exact",
+            callback=stop_if_unbounded,
+            options=options,
         ).x
         return at(tuple(self._log_multiplier))[0]
-
-
-def _edge(scenario: Scenario, methods: tuple[bool, ...], rough: Offer, sample: Offer) -> float:
-    """The largest common scaling of the loads that all stations together can carry."""
-    exponents = qos_exponents(scenario)
-    alone = min(largest_scale(rough.rate[:, -1, user], exponent) for user, exponent in enumerate(exponents))
-    if alone == 0:
-        return 0.0
-    log_weights = np.zeros(len(exponents))
-
-    def excess(offer: Offer, log_scale: float, log_weights: Floats) -> Floats:
-        """Each user's log E[exp(-theta (R - C))] and margin, with all stations on."""
-        scale = math.exp(log_scale)
-        modes = Modes.of(scenario, methods, scale, fewest=len(scenario.stations))
-        terms = excess_terms(modes.choose(offer, (log_weights + exponents)[None]).rate / scale, exponents)
-        return np.asarray(np.log(np.maximum(1 + terms.mean(axis=0), 1e-16)) + _log_margins(terms, len(sample.rate), SAFETY))
-
-    def worst_excess(offer: Offer, log_scale: float) -> float:
-        """The excess under the weighting of the users that makes it largest. It is positive past the edge."""
-        nonlocal log_weights
-        barrier = 1e-5 * min(exponents.min(), 1.0)
-
-        def loss(point: Floats) -> tuple[float, Floats]:
-            shares = special.log_softmax(point)
-            weighted = shares + excess(offer, log_scale, shares)
-            slope = special.softmax(weighted) - np.exp(shares) + barrier * (1 - len(point) * np.exp(shares))
-            return -special.logsumexp(weighted) - barrier * shares.sum(), -slope
-
-        limits = [(-30.0, 30.0)] * len(exponents)
-        options = {"maxfun": 40, "ftol": barrier, "gtol": barrier}
-        log_weights = optimize.minimize(loss, log_weights, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
-        shares = special.log_softmax(log_weights)
-        return float(special.logsumexp(shares + excess(offer, log_scale, shares)))
-
-    log_scale = -lowest_safe(lambda x: worst_excess(rough, -np.clip(x, -100, 100)), -math.log(alone), tolerance=1e-3)
-    if not math.isfinite(log_scale):
-        return 0.0
-    # The best weighting hardly depends on the sample, so the large one only corrects the scale.
-    shares = special.log_softmax(log_weights)
-    start = -log_scale / 0.01
-    return math.exp(-0.01 * lowest_safe(lambda x: special.logsumexp(shares + excess(sample, -0.01 * x, shares)), start, 1e-2))

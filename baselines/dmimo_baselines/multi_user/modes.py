@@ -9,8 +9,7 @@ import numpy as np
 from dmimo_baselines.constraint import LARGEST_EXPONENT
 from dmimo_baselines.multi_user.allocation import Demand, Split, split_power, split_time
 from dmimo_baselines.offer import Offer
-from dmimo_gym import Scenario
-from dmimo_gym import scenario as scenarios
+from dmimo_gym import Scenario, units
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import inline, kernel, subroutine
 
@@ -57,11 +56,17 @@ class Modes:
     fewest: int = 0  # Stations.
 
     @classmethod
-    def of(cls, scenario: Scenario, methods: tuple[bool, ...], load_scale: float = 1.0, fewest: int = 0) -> Self:
+    def of(
+        cls, scenario: Scenario, methods: tuple[bool, ...], load_scale: float = 1.0, fewest: int = 0
+    ) -> Self:
         """Rates stay multiples of the scenario's own loads, whatever `load_scale`."""
-        exponents, loads_per_nat = scenarios.qos_exponents(scenario) / load_scale, scenarios.loads_per_nat(scenario)
-        rows, power = np.cumsum((0, *scenario.user_antennas)), scenarios.total_powers(scenario)
-        return cls(Demand(exponents, loads_per_nat, np.log(exponents * loads_per_nat), rows, power), np.array(methods), fewest)
+        exponents, loads_per_nat = units.qos_exponents(scenario) / load_scale, units.loads_per_nat(scenario)
+        rows, power = np.cumsum((0, *scenario.user_antennas)), units.total_powers(scenario)
+        return cls(
+            Demand(exponents, loads_per_nat, np.log(exponents * loads_per_nat), rows, power),
+            np.array(methods, np.bool_),
+            fewest,
+        )
 
     def choose(self, offer: Offer, log_multipliers: Floats) -> Choice:
         """`log_multipliers` has one row, or one for each frame."""
@@ -73,12 +78,28 @@ class Modes:
     def smooth(self, offer: Offer, log_multiplier: Floats, temperature: float) -> Smoothed:
         frames, _, users = offer.rate.shape
         costs, gradient, curvature = np.empty(frames), np.zeros(users), np.zeros((users, users))
-        _smooth(self.demand, self.methods, offer, log_multiplier, temperature, self._table(offer), costs, np.empty(users), gradient, curvature)
+        _smooth(
+            self.demand,
+            self.methods,
+            offer,
+            log_multiplier,
+            temperature,
+            self._table(offer),
+            costs,
+            np.empty(users),
+            gradient,
+            curvature,
+        )
         return Smoothed(float(costs.mean()), gradient / frames, curvature / frames)
 
     def _table(self, offer: Offer) -> _Table:
         modes, users = 1 + offer.rate.shape[1] * len(self.methods), offer.rate.shape[2]
-        return _Table(*np.zeros((2, modes)), np.zeros(modes, np.int64), np.zeros(modes, np.bool_), *np.zeros((4, modes, users)))
+        return _Table(
+            *np.zeros((2, modes)),
+            np.zeros(modes, np.int64),
+            np.zeros(modes, np.bool_),
+            *np.zeros((4, modes, users)),
+        )
 
 
 @inline
@@ -93,7 +114,14 @@ def _cost(demand: Demand, log_multiplier: Floats, price: float, table: _Table, m
 
 @subroutine
 def _tabulate(
-    demand: Demand, methods: Bools, fewest: int, offer: Offer, frame: int, log_multiplier: Floats, slack: float, table: _Table
+    demand: Demand,
+    methods: Bools,
+    fewest: int,
+    offer: Offer,
+    frame: int,
+    log_multiplier: Floats,
+    slack: float,
+    table: _Table,
 ) -> tuple[int, int]:
     """Fill the table with every mode that may come within `slack` of the best. Returns their number, and the best."""
     price = float(offer.station_price[frame]) if fewest == 0 else 0.0
@@ -106,9 +134,13 @@ def _tabulate(
             split = Split(table.share[mode], table.rate[mode], table.response[mode])
             if diagonalise:
                 gain, log_gain = offer.gain[frame, active - 1], offer.log_gain[frame, active - 1]
-                table.marginal[mode] = split_power(demand, gain, log_gain, demand.power[active], log_multiplier, split)
+                table.marginal[mode] = split_power(
+                    demand, gain, log_gain, demand.power[active], log_multiplier, split
+                )
             else:
-                table.marginal[mode] = split_time(demand, offer.rate[frame, active - 1], log_multiplier, split)
+                table.marginal[mode] = split_time(
+                    demand, offer.rate[frame, active - 1], log_multiplier, split
+                )
             table.active[mode], table.diagonalise[mode] = active, diagonalise
             table.cost[mode] = _cost(demand, log_multiplier, price, table, mode)
             best = mode if table.cost[mode] < table.cost[best] else best
@@ -117,13 +149,24 @@ def _tabulate(
 
 
 @kernel
-def _choose(demand: Demand, methods: Bools, fewest: int, offer: Offer, log_multipliers: Floats, table: _Table, choice: Choice) -> None:
+def _choose(
+    demand: Demand,
+    methods: Bools,
+    fewest: int,
+    offer: Offer,
+    log_multipliers: Floats,
+    table: _Table,
+    choice: Choice,
+) -> None:
     for frame in range(len(choice.active)):
         log_multiplier = log_multipliers[min(frame, len(log_multipliers) - 1)]
         _, best = _tabulate(demand, methods, fewest, offer, frame, log_multiplier, 0.0, table)
         choice.active[frame], choice.diagonalise[frame] = table.active[best], table.diagonalise[best]
         for user in range(len(log_multiplier)):
-            choice.share[frame, user], choice.rate[frame, user] = table.share[best, user], table.rate[best, user]
+            choice.share[frame, user], choice.rate[frame, user] = (
+                table.share[best, user],
+                table.rate[best, user],
+            )
 
 
 @kernel
@@ -140,7 +183,9 @@ def _smooth(
     curvature: Floats,
 ) -> None:
     for frame in range(len(costs)):
-        modes, best = _tabulate(demand, methods, np.int64(0), offer, frame, log_multiplier, _NEGLIGIBLE * temperature, table)
+        modes, best = _tabulate(
+            demand, methods, np.int64(0), offer, frame, log_multiplier, _NEGLIGIBLE * temperature, table
+        )
         lowest, total, weight = table.cost[best], 0.0, table.cost
         for mode in range(modes):
             gap = (table.cost[mode] - lowest) / temperature
@@ -158,7 +203,9 @@ def _smooth(
 
 
 @inline
-def _add_curvature(table: _Table, mode: int, weight: float, mean: Floats, temperature: float, curvature: Floats) -> None:
+def _add_curvature(
+    table: _Table, mode: int, weight: float, mean: Floats, temperature: float, curvature: Floats
+) -> None:
     """A higher multiplier wins its user a better mode, and a larger share within the mode."""
     response, penalty = table.response[mode], table.penalty[mode]
     total = 0.0

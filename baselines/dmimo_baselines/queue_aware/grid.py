@@ -30,13 +30,17 @@ class Grid(NamedTuple):
         return transitions, late
 
 
-def violation_rate(transitions: Floats, late: Floats) -> float:
-    """In the long run, from an empty queue. Squaring has no subtraction, so tiny chances stay accurate."""
+def long_run_law(transitions: Floats) -> Floats:
+    """From an empty queue. Squaring has no subtraction, so tiny chances stay accurate."""
     for _ in range(24):
         transitions = transitions @ transitions
         transitions[transitions < 1e-100] = 0.0
         transitions /= transitions.sum(axis=1, keepdims=True)
-    return float(transitions[0] @ late)
+    return np.asarray(transitions[0])
+
+
+def violation_rate(transitions: Floats, late: Floats) -> float:
+    return float(long_run_law(transitions) @ late)
 
 
 def condense(sample: Floats, strength: Floats) -> tuple[Floats, Floats]:
@@ -46,7 +50,7 @@ def condense(sample: Floats, strength: Floats) -> tuple[Floats, Floats]:
     added, for the fades too rare to be in the sample.
     """
     order = np.argsort(strength)
-    worst, rest = order[:_WORST_FRAMES], order[_WORST_FRAMES:]
+    worst, rest = np.split(order, [min(_WORST_FRAMES, len(order) - 1)])
     ordinary = rest[((np.arange(_ORDINARY_FRAMES) + 0.5) * len(rest) / _ORDINARY_FRAMES).astype(int)]
     frames = np.concatenate([np.zeros_like(sample[:1]), sample[worst], sample[ordinary]])
     weight = np.concatenate([np.ones(1 + len(worst)), np.full(len(ordinary), len(rest) / len(ordinary))])
@@ -54,7 +58,9 @@ def condense(sample: Floats, strength: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _spread(following: Floats, weight: Floats, step: float, bound: float, transitions: Floats, late: Floats) -> None:
+def _spread(
+    following: Floats, weight: Floats, step: float, bound: float, transitions: Floats, late: Floats
+) -> None:
     """A backlog between two points is shared between them, which keeps its mean."""
     last = len(transitions) - 1
     for point in range(len(following)):

@@ -16,10 +16,10 @@ from dmimo_baselines.queue_aware.grid import Grid, condense, violation_rate
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.compiled.jit import kernel
-from dmimo_gym.scenario import delay_frames
+from dmimo_gym.units import delay_frames
 
 # The policy serves down to the bound itself. This share of it keeps rounding from crossing over.
-_INSIDE_THE_BOUND = 1 - 1e-5
+INSIDE_THE_BOUND = 1 - 1e-5
 _DISCOUNT = 1 - 1e-9  # So that even a policy that never drains the queue has a value.
 _POLICY_ITERATIONS = 12
 _LIGHTEST, _HEAVIEST = 0.1, 1e12
@@ -31,22 +31,30 @@ class BacklogPrices:
     def __init__(self, grid: Grid, prices: Floats) -> None:
         self.grid, self.prices = grid, prices
 
-    def serve(self, rate: Floats32, waiting: Floats) -> tuple[Floats, Floats]:
-        """The duties (rows, K) and the next backlogs, for `waiting` (rows,) frames of data."""
+    def serve(self, rate: Floats32, waiting: Floats, reserve: float = 0.0) -> tuple[Floats, Floats]:
+        """The duties (rows, K) and the next backlogs, for `waiting` (rows,) frames of data.
+
+        With a `reserve`, each backlog is priced as if it were that much nearer the bound.
+        """
         duty, left = np.zeros(rate.shape[:2]), waiting.copy()
-        _serve(rate, self.prices, self.grid.backlog, duty, left)
+        _serve(rate, self.prices, np.maximum(self.grid.backlog - reserve, 0.0), duty, left)
         return duty, left
 
 
 def solve_one_user(name: str, scenario: Scenario, sample: Floats32, aim: float) -> BacklogPrices:
     """The policy of the lightest weight whose violation rate is at most `aim`, or else the safest there is."""
-    grid = Grid.up_to(float(delay_frames(scenario)[0]) * _INSIDE_THE_BOUND)
+    grid = Grid.up_to(float(delay_frames(scenario)[0]) * INSIDE_THE_BOUND)
     rate, weight = condense(sample, sample[:, -1, 0])
 
     def all_on_excess(log_boost: float) -> float:
-        following = np.maximum(grid.backlog[:, None] + 1 - rate[:, -1, 0] * math.exp(min(log_boost, 80.0)), 0.0)
+        following = np.maximum(
+            grid.backlog[:, None] + 1 - rate[:, -1, 0] * math.exp(min(log_boost, 80.0)), 0.0
+        )
         # The added outage is a precaution, not evidence that the load cannot be carried.
-        return violation_rate(*grid.chain(following, np.append(0.0, weight[1:]))) / scenario.violation_prob[0] - 1
+        return (
+            violation_rate(*grid.chain(following, np.append(0.0, weight[1:]))) / scenario.violation_prob[0]
+            - 1
+        )
 
     if all_on_excess(0.0) > 0:
         raise infeasible(name, scenario, math.exp(-lowest_safe(all_on_excess, tolerance=1e-5)) * (1 - 1e-4))
@@ -60,7 +68,9 @@ def solve_one_user(name: str, scenario: Scenario, sample: Floats32, aim: float) 
         lateness_weight *= min(max(math.sqrt(violations / aim), 3.0), 100.0)
 
 
-def _iterate_policy(policy: BacklogPrices, rate: Floats32, weight: Floats, lateness_weight: float) -> tuple[BacklogPrices, float]:
+def _iterate_policy(
+    policy: BacklogPrices, rate: Floats32, weight: Floats, lateness_weight: float
+) -> tuple[BacklogPrices, float]:
     """Policy iteration from `policy`. Returns the optimum and its violation rate."""
     grid = policy.grid
     penalty = lateness_weight * np.maximum(grid.backlog - grid.bound, 0.0)
@@ -75,7 +85,9 @@ def _iterate_policy(policy: BacklogPrices, rate: Floats32, weight: Floats, laten
         system[:, 0] = 1.0
         values = np.append(0.0, np.linalg.solve(system, usage + transitions @ penalty)[1:]) + penalty
         prices = np.maximum.accumulate(np.diff(values) / grid.backlog[1])
-        if iteration == _POLICY_ITERATIONS or (iteration > 0 and np.allclose(prices, policy.prices, rtol=2e-3)):
+        if iteration == _POLICY_ITERATIONS or (
+            iteration > 0 and np.allclose(prices, policy.prices, rtol=2e-3)
+        ):
             break
         policy = BacklogPrices(grid, prices)
     return policy, violation_rate(transitions, late)

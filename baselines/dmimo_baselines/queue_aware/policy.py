@@ -1,0 +1,107 @@
+"""The queue-aware baseline."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.errors import InfeasibleError, format_loads, infeasible
+from dmimo_baselines.multi_user.modes import Modes
+from dmimo_baselines.queue_aware.lone_stations import LoneStations
+from dmimo_baselines.queue_aware.one_user import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
+from dmimo_baselines.queue_aware.several_users import serve_users
+from dmimo_baselines.queue_aware.tuning import all_on_rates, reserves, tune_costs
+from dmimo_baselines.trial import trial_run
+from dmimo_gym import units
+from dmimo_gym.arrays import Bools, Floats, Floats32
+from dmimo_gym.envs.action import box_actions
+from dmimo_gym.envs.observation import deadlines
+from dmimo_gym.envs.task import Task
+
+# It aims at this share of the target, so that an evaluation can tell that the target is met.
+_AIM = 0.1
+# A trial run must stay under this share of the target.
+_ACCEPTED = 0.25
+# Each trial that fails leaves a user this share of its freedom to wait. The last leaves none.
+_FREEDOMS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
+# With packets, later frames are trusted to serve the rate that all stations give in all but this share of frames.
+_RARE_FRAMES = 1e-3
+
+
+class QueueAware(Baseline):
+    """Sees the backlog, waits for good channels, and tunes itself to meet each user's target.
+
+    One user with constant arrivals gets dynamic programming, which is optimal where frames are independent.
+    Several users, or packets, get drift-plus-penalty over both access methods.
+    """
+
+    name = "QueueAware"
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        scenario, sample = self._task.scenario, self._sample()
+        self._bounds, aims = units.delay_frames(scenario), _AIM * np.array(scenario.violation_prob)
+        self._freedom = np.ones(len(aims))
+        self._limits = self._bounds
+        self._prices: BacklogPrices | None = None
+        if len(aims) == 1 and scenario.packet_bytes is None:
+            self._prices = solve_one_user(self.name, scenario, sample.rate, aims[0])
+            if units.has_memory(scenario):
+                self._tighten_by_trials(1.0)
+            return
+        all_on, scale = all_on_rates(scenario, sample)
+        self._demand = Modes.of(scenario, ()).demand
+        self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
+        self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
+        self._lone = LoneStations.fit(scenario)
+        self._costs = tune_costs(scenario, self._demand, sample, self._lone, self._limits)
+        self._tighten_by_trials(scale)
+
+    def _check_task(self, task: Task) -> None:
+        self._require(task, task.multi_user)
+
+    def _tighten_by_trials(self, scale: float) -> None:
+        """The sample knows nothing of memory, bursts or users who compete, so the policy is tried out."""
+        scenario = self._task.scenario
+        targets, levels = np.array(scenario.violation_prob), np.zeros(len(scenario.users), np.int64)
+        while True:
+            self._freedom = np.array(_FREEDOMS)[levels]
+            rates = trial_run(self, self._task).violation_rate
+            failing: Bools = rates > _ACCEPTED * targets
+            if not failing.any() or np.all(levels[failing] == len(_FREEDOMS) - 1):
+                break
+            levels = np.minimum(levels + failing * (1 + (rates > 30 * targets)), len(_FREEDOMS) - 1)
+        if np.any(rates > targets) and scale < 1:
+            raise infeasible(self.name, scenario, scale)
+        if np.any(rates > targets):
+            raise InfeasibleError(
+                f"load_kbps={format_loads(scenario.load_kbps)} is more than {self.name} can carry at this delay target: serving "
+                f"all it can, it is late in {rates.max():.1e} of the frames. Lower the load, or raise delay_ms, p_ref or kappa."
+            )
+
+    def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
+        offer, (waiting, limit) = self._offer(observations), self._queues(observations)
+        if self._prices is not None:
+            duty, _ = self._prices.serve(
+                offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0])
+            )
+            diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
+        else:
+            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._lone, waiting, limit)
+            diagonalise = method[:, 0] > 0
+        return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
+
+    def _queues(self, observations: Floats32) -> tuple[Floats, Floats]:
+        """The data that each user has waiting, and how much of it may safely be left."""
+        if "due" not in self._fields:
+            waiting = observations[:, self._fields["backlog"]] * self._bounds + 1
+            return waiting, np.tile(self._freedom * self._limits, (len(waiting), 1))
+        due = observations[:, self._fields["due"]].reshape(len(observations), *self._deadlines.shape) * (
+            1 + 1e-6
+        )
+        # An entry may hold data due as early as just after the entry before it.
+        frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
+        needed_now = np.max(due - frames_left * (self._freedom * self._safe_rate)[:, None], axis=2)
+        waiting = due[:, :, -1].astype(np.float64)
+        return waiting, np.clip(waiting - needed_now, 0.0, None)

@@ -1,0 +1,79 @@
+"""Set the backlog costs of drift-plus-penalty from a sample of channels."""
+
+import numpy as np
+from scipy import optimize
+
+from dmimo_baselines.bounds.floor import Catalogue, maximise_dual
+from dmimo_baselines.multi_user.allocation import Demand
+from dmimo_baselines.multi_user.edge import find_edge
+from dmimo_baselines.offer import Offer
+from dmimo_baselines.queue_aware.grid import Grid, condense, long_run_law
+from dmimo_baselines.queue_aware.lone_stations import LoneStations
+from dmimo_baselines.queue_aware.several_users import Costs, serve_users
+from dmimo_gym import Scenario, units
+from dmimo_gym.arrays import Floats
+
+_PRICING_FRAMES = 20_000
+_QUEUES, _MOST_STEPS, _FEWEST_STEPS, _MOST_WORK = 128, 240, 40, 20_000
+_TRIALS = 24
+# Past its limit, a frame of backlog costs this many times what all the stations do.
+_WALL = 30.0
+
+
+def all_on_rates(scenario: Scenario, sample: Offer) -> tuple[Floats, float]:
+    """Rates (frames, U) that all stations can give the users together, and how much of the loads those carry."""
+    if len(scenario.users) == 1:
+        return sample.rate[:, -1].astype(np.float64), 1.0
+    edge = find_edge(scenario, (True, False), sample)
+    return edge.rates, edge.scale
+
+
+def reserves(scenario: Scenario, all_on: Floats, aims: Floats) -> Floats:
+    """The part of each bound, in frames, to keep free for the fades that even all stations cannot bridge."""
+    result = []
+    for rates, bound, aim in zip(all_on.T, units.delay_frames(scenario), aims, strict=True):
+        grid, (rates, weight) = Grid.up_to(bound), condense(rates, rates)
+        transitions, _ = grid.chain(np.maximum(grid.backlog[:, None] + 1 - rates, 0.0), weight)
+        beyond = np.cumsum(long_run_law(transitions)[::-1])[::-1][1:]
+        result.append(min(grid.backlog[np.sum(beyond > aim)], bound))
+    return np.array(result)
+
+
+def tune_costs(
+    scenario: Scenario, demand: Demand, sample: Offer, lone: LoneStations, limits: Floats
+) -> Costs:
+    """Prices start from those of the floor. Their level and their rise are then fitted to short runs."""
+    stations, users = len(scenario.stations), len(scenario.users)
+    priced = sample.head(_PRICING_FRAMES)
+    lone_rate, extra = lone.rates(priced.rate), len(lone.shortfall)
+    sizes = np.concatenate([np.ones(extra, np.int64), np.arange(1, stations + 1)])
+    gain = np.pad(priced.gain, ((0, 0), (extra, 0), (0, 0)))
+    prices = maximise_dual(
+        scenario, Catalogue(sizes, np.concatenate([lone_rate, priced.rate], axis=1), gain)
+    )[1]
+    prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
+    steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
+    rows = np.arange(steps * _QUEUES).reshape(steps, _QUEUES) % len(sample.rate)
+    offers = [Offer(*(array[step] for array in sample)) for step in rows]
+
+    def costs_at(point: Floats) -> Costs:
+        price, rise = prices * np.exp(point[:, None])
+        return Costs(price, rise / np.maximum(limits, 0.5), _WALL * (stations + prices))
+
+    def usage_at(point: Floats) -> float:
+        costs, backlog, total = costs_at(point), np.tile(limits / 2, (_QUEUES, 1)), 0.0
+        for offer in offers:
+            service = serve_users(
+                demand, costs, offer, lone, backlog + 1, np.broadcast_to(limits, backlog.shape)
+            )
+            backlog, total = service.left, total + service.duty.sum()
+        # What the run leaves in the queues would have to be paid for later.
+        return float(total + np.sum(prices * (backlog - limits / 2))) / rows.size
+
+    start = np.log([0.8, 0.4])
+    simplex = start + np.array([[0, 0], [-0.3, 0], [0, 0.6]])
+    return costs_at(
+        optimize.minimize(
+            usage_at, start, method="Nelder-Mead", options={"maxfev": _TRIALS, "initial_simplex": simplex}
+        ).x
+    )

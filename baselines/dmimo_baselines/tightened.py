@@ -1,0 +1,47 @@
+"""The paper's schemes, made to meet the target where the paper's assumptions do not hold."""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dmimo_baselines.baseline import PaperScheme
+from dmimo_baselines.errors import CalibrationError, InfeasibleError
+from dmimo_baselines.trial import trial_run
+from dmimo_gym.envs.task import task_of
+
+S = TypeVar("S", bound=PaperScheme)
+
+# Steps of a quarter, up to 28.
+_TIGHTENINGS = tuple(1.25**step for step in range(16))
+# A trial run must stay under this share of the target, so that an evaluation can tell that it is met.
+_ACCEPTED = 0.4
+
+
+def tightened(scheme: type[S], env: Any) -> S:
+    """`scheme` with the least `tightening` at which it meets `env`'s target in trial runs.
+
+    Raises `InfeasibleError` if the scheme runs out of capacity, or of tightenings, before it gets there.
+    """
+    task = task_of(env)
+    targets, best = np.array(task.scenario.violation_prob), None
+    low, high, step = -1, len(_TIGHTENINGS), 0
+    while high - low > 1:
+        try:
+            policy = scheme(env, tightening=_TIGHTENINGS[step])
+        except (InfeasibleError, CalibrationError):
+            if step == 0:
+                raise
+            high = step
+        else:
+            if np.all(trial_run(policy, task).violation_rate <= _ACCEPTED * targets):
+                high, best = step, policy
+            else:
+                low = step
+        step = math.ceil((low + high) / 2)
+    if best is None:
+        raise InfeasibleError(
+            f"{scheme.name} misses the target at every tightening that it can carry (up to {_TIGHTENINGS[low]:.3g}). "
+            "Lower the load, or raise delay_ms, p_ref or kappa."
+        )
+    return best

@@ -1,0 +1,1 @@
+"""Readers of the files that users bring: sites, gains, recordings and scenarios."""

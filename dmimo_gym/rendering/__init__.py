@@ -1,0 +1,1 @@
+"""Pictures of a frame. The simulator knows nothing of them."""

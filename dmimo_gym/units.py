@@ -1,0 +1,115 @@
+"""A scenario in the units of the paper's equations: frames, nats, and multiples of the load."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from dmimo_gym.arrays import Floats
+from dmimo_gym.radio.path_loss import path_gain
+
+if TYPE_CHECKING:
+    from dmimo_gym.scenario import Scenario
+
+_LIGHT_M_PER_S = 299_792_458.0
+_KMH_PER_M_PER_S = 3.6
+
+
+def ranking_of(scenario: Scenario) -> str:
+    return scenario.ranking or ("incremental" if len(scenario.users) == 1 else "priority")
+
+
+def delay_weight_of(scenario: Scenario) -> float:
+    return len(scenario.stations) / 2 if scenario.delay_weight is None else scenario.delay_weight
+
+
+def has_path_loss(scenario: Scenario) -> bool:
+    """Whether the positions decide the gains."""
+    return scenario.gain_db is None and scenario.channels is None
+
+
+def distances_m(scenario: Scenario) -> Floats:
+    """Shape (users, stations)."""
+    offsets = np.array(scenario.users)[:, None] - np.array(scenario.stations)
+    return np.asarray(np.linalg.norm(offsets, axis=-1))
+
+
+def mean_gains(scenario: Scenario) -> Floats:
+    """The mean power of each link's channel entries over the noise, shape (users, stations)."""
+    if scenario.channels is not None:
+        by_user = np.add.reduceat(scenario.channels.mean_power, np.cumsum((0, *scenario.user_antennas[:-1])))
+        by_link = np.add.reduceat(by_user, np.cumsum((0, *scenario.station_antennas[:-1])), axis=1)
+        return np.asarray(
+            by_link / np.outer(scenario.user_antennas, scenario.station_antennas) / scenario.noise_power
+        )
+    if scenario.gain_db is not None:
+        return np.asarray(10 ** (np.array(scenario.gain_db) / 10) / scenario.noise_power)
+    return path_gain(distances_m(scenario), scenario.path_loss_exponent, scenario.unit_gain_distance_m)
+
+
+def total_powers(scenario: Scenario) -> Floats:
+    """The power that L stations share, for L = 0 to K (Eq. 3)."""
+    return np.append(0.0, scenario.p_ref + scenario.kappa * np.arange(len(scenario.stations)))
+
+
+def delay_frames(scenario: Scenario) -> Floats:
+    return np.array(scenario.delay_ms) / scenario.frame_ms
+
+
+def loads_per_nat(scenario: Scenario) -> Floats:
+    """The multiple of each user's load that one nat per second and hertz carries."""
+    return scenario.bandwidth_hz / (np.array(scenario.load_kbps) * 1000 * math.log(2))
+
+
+def qos_exponents(scenario: Scenario) -> Floats:
+    """The decay rate that each queue's tail needs, per frame of delay: theta x C in Eq. 8."""
+    return np.asarray(-np.log(scenario.violation_prob) / delay_frames(scenario))
+
+
+def packets_per_frame(scenario: Scenario) -> Floats:
+    """Each user's mean. Empty with constant arrivals."""
+    if scenario.packet_bytes is None:
+        return np.zeros(0)
+    return np.asarray(
+        np.array(scenario.load_kbps) * scenario.frame_ms / (8 * np.array(scenario.packet_bytes))
+    )
+
+
+def speeds_m_per_s(scenario: Scenario) -> Floats:
+    return np.array(scenario.speed_kmh or (0.0,) * len(scenario.users)) / _KMH_PER_M_PER_S
+
+
+def is_mobile(scenario: Scenario) -> bool:
+    return bool(speeds_m_per_s(scenario).any())
+
+
+def fading_correlations(scenario: Scenario) -> Floats:
+    """Jakes' correlation J0(2 pi x Doppler x frame) between one frame's fading and the next, for each user.
+
+    A user with neither a Doppler shift nor a speed has the paper's independent frames.
+    """
+    if scenario.doppler_hz is not None:
+        doppler_hz = np.array(scenario.doppler_hz)
+    else:
+        doppler_hz = speeds_m_per_s(scenario) * scenario.carrier_ghz * 1e9 / _LIGHT_M_PER_S
+    correlations = special.j0(2 * np.pi * doppler_hz * scenario.frame_ms / 1000)
+    return np.where((doppler_hz > 0) | (scenario.doppler_hz is not None), correlations, 0.0)
+
+
+def channel_memory_frames(scenario: Scenario) -> float:
+    """How long a bad channel lasts: a fade, or a metre of the slowest walk. It is 1 for independent frames."""
+    recording, speeds = scenario.channels, speeds_m_per_s(scenario)
+    correlation = np.abs(fading_correlations(scenario)).max() if recording is None else recording.correlation
+    fade = 1 / (1 - correlation**2) if correlation < 1 else math.inf
+    return float(np.max(1000 / (speeds[speeds > 0] * scenario.frame_ms), initial=fade))
+
+
+def has_memory(scenario: Scenario) -> bool:
+    """Whether the paper's assumptions of independent frames and constant arrivals are gone."""
+    is_plain_fading = (
+        scenario.channels is None and not fading_correlations(scenario).any() and not is_mobile(scenario)
+    )
+    return not is_plain_fading or scenario.packet_bytes is not None

@@ -1,0 +1,33 @@
+"""`dmimo export`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("run", type=click.Path(path_type=Path))
+@click.argument("out", type=click.Path(path_type=Path))
+@click.option("--overwrite", is_flag=True, help="Replace OUT.")
+def export(run: Path, out: Path, overwrite: bool) -> None:
+    """Save the agent of the run folder RUN as OUT, a .safetensors file that runs without torch or pickle."""
+    from dmimo_agents.loading import load_policy
+    from dmimo_agents.portable import layers_of, to_bytes
+    from dmimo_cli import files, run_folder
+    from dmimo_cli.agent_files import PORTABLE_SUFFIX
+
+    if out.suffix != PORTABLE_SUFFIX:
+        raise ValueError(f"{out} must end in {PORTABLE_SUFFIX}.")
+    files.refuse_existing(out, overwrite)
+    model, task = run_folder.find_model(run)
+    if task is None:
+        raise ValueError(f"{run} is not a run folder of dmimo train, so its scenario is unknown.")
+    settings = run_folder.read_settings(model.parent)
+    content = to_bytes(
+        task,
+        layers_of(load_policy(model)),
+        {name: settings[name] for name in ("seed", "steps", "recipe", "versions")},
+    )
+    with files.atomic(out) as temporary:
+        temporary.write_bytes(content)
+    click.echo(f"Saved {out} ({len(content) / 1000:.0f} kB).")

@@ -1,0 +1,75 @@
+"""`dmimo sweep`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+import dmimo_cli
+from dmimo_cli.flags import COUNT, ENV_FLAGS, OFF, env_flags, frames_flag, given, scheduler_flag, workers_flag
+
+
+@click.command()
+@click.argument("env", required=False)
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="OPTION=A,B,C",
+    help="May be repeated. Write a value for each user as 50/50/40, and separate values that hold commas by |.",
+)
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="NAME",
+    help="A baseline, PPO, Floor or an agent's file. May be repeated.",
+)
+@click.option("--seeds", type=COUNT, default=1, show_default=True, help="Runs of each point and policy.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    help="The folder. A sweep that was cut short goes on in it.",
+)
+@click.option("--steps", type=COUNT, help="Frames that PPO learns from.")
+@click.option("--interference", is_flag=True, help="Also measure the interfering range.")
+@frames_flag
+@workers_flag
+@scheduler_flag
+@env_flags
+def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> None:
+    """Run a grid of options, by policies, by seeds, into results.csv and a plot.
+
+    Example: dmimo sweep single-user --vary load_kbps=500,700,900 --policy IBS-TS --policy PPO --seeds 3 --out study
+    """
+    rows = dmimo_cli.sweep(env, out=out, vary=_parse_grid(vary), **given(flags))
+    counts = Counter(row["status"] for row in rows)
+    click.echo(
+        f"{len(rows)} runs ({', '.join(f'{count} {status}' for status, count in counts.items())}). Saved results.csv and usage.png in {out}."
+    )
+    if counts["failed"]:
+        reason = next(row["reason"] for row in rows if row["status"] == "failed")
+        raise click.ClickException(
+            f"{counts['failed']} of the runs failed; the same command tries them again. The first: {reason}"
+        )
+
+
+def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
+    from dmimo_gym.validation import known_options
+
+    grid: dict[str, list[Any]] = {}
+    for entry in entries:
+        name, _, text = entry.partition("=")
+        name = name.strip().replace("-", "_")
+        known_options([name], list(ENV_FLAGS))
+        if not text or name in grid:
+            raise ValueError(
+                f"--vary {entry} is not allowed: name each option once, with its values, as in load_kbps=500,700."
+            )
+        try:
+            values = [ENV_FLAGS[name][0](part.strip()) for part in text.split("|" if "|" in text else ",")]
+        except ValueError as error:
+            raise ValueError(f"--vary {entry} is not allowed: {error}.") from None
+        grid[name] = [None if value is OFF else value for value in values]
+    return grid

@@ -1,0 +1,1 @@
+"""The figures and the claims of Section VI of the paper."""

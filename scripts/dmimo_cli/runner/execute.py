@@ -1,0 +1,42 @@
+"""Run the jobs that have no stored result yet."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dmimo_cli import files
+from dmimo_cli.runner.backends import Backend
+from dmimo_cli.runner.job import Job, Result
+from dmimo_gym.progress import progress_bar
+
+FORMAT_VERSION = 1
+
+
+def run_jobs(
+    jobs: Sequence[Job], backend: Backend, store: Path | None = None, description: str = "Evaluating"
+) -> list[Result]:
+    """The results in the order of `jobs`. Each is written to `store` as it finishes; failures are not, and get another try."""
+    keys = [job.key for job in jobs]
+    results = {key: stored for key in keys if store and (stored := _read(store / f"{key}.json"))}
+    waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
+    if store:
+        files.require_writable(store)
+    with progress_bar() as bar:
+        progress, waiting_keys = (
+            bar.add_task(description, total=len(set(keys)), completed=len(results)),
+            list(waiting),
+        )
+        for index, result in backend(list(waiting.values())):
+            results[waiting_keys[index]] = result
+            if store and result["status"] != "failed":
+                files.write_json(
+                    store / f"{waiting_keys[index]}.json",
+                    {"format_version": FORMAT_VERSION, "result": result},
+                )
+            bar.advance(progress)
+    return [results[key] for key in keys]
+
+
+def _read(path: Path) -> Result | None:
+    return (
+        dict(files.read_versioned_json(path, "result", FORMAT_VERSION)["result"]) if path.is_file() else None
+    )
