@@ -6,6 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from dmimo_agents.penalty import AdaptivePenalty
+from dmimo_agents.scouts import Scouts
 from dmimo_agents.standardise import Standardiser
 from dmimo_agents.vec_env import GymnasiumVecEnv
 from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
@@ -17,13 +18,9 @@ class LearningEnv(GymnasiumVecEnv):
     """Observations are standardised. Rewards get the adaptive penalty and pay for service, and are centred and scaled."""
 
     def __init__(
-        self,
-        envs: AnyVectorEnv,
-        standardiser: Standardiser,
-        penalty: AdaptivePenalty,
-        price: float,
-        reward_scale: float,
+        self, envs: AnyVectorEnv, standardiser: Standardiser, penalty: AdaptivePenalty, price: float, reward_scale: float, scouts: Scouts
     ) -> None:
+        self.scouts = scouts
         super().__init__(envs, step_info=False)
         self.restart_options = {"steady_state": True}  # Walkers are met all over their area.
         self.last_rewards: Any = None
@@ -43,6 +40,7 @@ class LearningEnv(GymnasiumVecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         waiting = np.concatenate([simulator.waiting() for simulator in self._simulators])
         observations, self.last_rewards, dones, infos = super().step_wait()
+        self.scouts.send(self._simulators[0], observations, dones, infos)
         for copy in np.flatnonzero(dones):
             infos[copy]["terminal_observation"] = self._standardiser.apply(
                 infos[copy]["terminal_observation"]

@@ -1,28 +1,37 @@
-"""PPO's settings."""
+"""PPO's settings. docs/training.md gives the reasons."""
 
+import dataclasses
 from dataclasses import dataclass
 
+from dmimo_gym import units
 from dmimo_gym.envs.task import Task
 
 
 @dataclass(frozen=True)
 class Recipe:
     steps: int
+    layers: tuple[int, ...]
+    batch_size: int
+    gamma: float
+    penalty_steepness: float  # Above 1, the penalty sets in closer to the bound than the environment's does.
+    service_pay: float  # The share of its estimated price that served data earns at once.
     copies: int = 256
+    scouts: int = 32
     rollout_frames: int = 32
-    batch_size: int = 2048
     epochs: int = 4
-    gamma: float = 0.97
     gae_lambda: float = 0.8
     learning_rate: float = 3e-3  # At the start. It falls to zero in a straight line.
-    layers: tuple[int, ...] = (64, 64)
     log_std_init: float = -0.5
-    episode_frames: int = 1000
     reward_scale: float = 0.2
-    penalty_steepness: float = 1.0
-    relu: bool = True
-    norm: float = 0.5
+    episode_frames: int | None = None  # The steady state is what counts, so episodes need no end.
+
+
+_ONE_USER = Recipe(2_000_000, (32, 32), batch_size=1024, gamma=0.98, penalty_steepness=1.5, service_pay=0.8)
+_SEVERAL_USERS = Recipe(3_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_pay=0.6)
+# Walkers are slow, so they are put somewhere new this often.
+_MOBILE_EPISODE_FRAMES = 200
 
 
 def recipe_for(task: Task) -> Recipe:
-    return Recipe(steps=6_000_000 if task.multi_user else 3_000_000)
+    recipe = _SEVERAL_USERS if task.multi_user else _ONE_USER
+    return dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES) if units.is_mobile(task.scenario) else recipe

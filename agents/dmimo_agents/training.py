@@ -18,6 +18,7 @@ from dmimo_agents.extra import require_train_extra
 from dmimo_agents.learning_env import LearningEnv
 from dmimo_agents.penalty import AdaptivePenalty
 from dmimo_agents.recipe import Recipe, recipe_for
+from dmimo_agents.scouts import Scouts
 from dmimo_agents.standardise import fit_standardiser
 from dmimo_agents.vec_env import adapt
 from dmimo_agents.warm_start import find_start
@@ -78,10 +79,10 @@ class Training:
             self._envs, observation_fields(task)["backlog"] if is_plain else None
         )
         self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness)
+        scouts = Scouts(recipe.scouts if is_plain and task.scenario.packet_bytes is None else 0, seed)
         start = find_start(task)
         self._learning_env = LearningEnv(
-            self._envs, self._standardiser, self.penalty, start.price, recipe.reward_scale
-        )
+            self._envs, self._standardiser, self.penalty, recipe.service_pay * start.price, recipe.reward_scale, scouts)
         with _lean_torch():
             self._model = _new_model(self._learning_env, self.recipe, seed, tensorboard_log)
         if is_plain and not task.discrete:
@@ -120,7 +121,7 @@ def _new_model(
         policy_kwargs={
             "net_arch": list(recipe.layers),
             "log_std_init": recipe.log_std_init,
-            "activation_fn": torch.nn.ReLU if recipe.relu else torch.nn.Tanh,
+            "activation_fn": torch.nn.ReLU,
         },
         tensorboard_log=None if tensorboard_log is None else os.fspath(tensorboard_log),
         seed=seed,
@@ -150,9 +151,8 @@ class _AfterRollout(BaseCallback):
         self._frames: list[tuple[Any, Any, Any]] = []
 
     def _on_step(self) -> bool:
-        self._frames.append(
-            (self._env.last_info["usage"], self._env.last_info["violation"], self._env.last_rewards)
-        )
+        info, ordinary = self._env.last_info, slice(self._env.scouts.count, None)
+        self._frames.append((info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary]))
         return True
 
     def _on_rollout_end(self) -> None:

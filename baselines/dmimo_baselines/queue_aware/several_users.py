@@ -75,7 +75,8 @@ class _Choices(NamedTuple):
     rate: Floats32  # (rows, K x U)
     gain: Floats32  # (rows, K x N)
     lone_rate: Floats32  # (rows, P x U)
-    shortfall: Floats  # (P, U)
+    lone_gain: Floats32  # (rows, P x N)
+    shortfall: Floats  # (P, 2, U)
 
 
 def serve_users(
@@ -86,7 +87,7 @@ def serve_users(
     service = Service(np.empty((rows, stations)), np.empty((rows, 1)), *np.empty((2, rows, users)))
     room = _Room(*lane_zeros((8, users)), lane_zeros(max(offer.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES))
     tables = (
-        array.reshape(rows, array[0].size) for array in (offer.rate, offer.gain, lone.rates(offer.rate))
+        array.reshape(rows, array[0].size) for array in (offer.rate, offer.gain, *lone.estimate(offer.rate))
     )
     _serve(
         demand,
@@ -211,9 +212,9 @@ def _share_frame(costs: Costs, room: _Room, extra_stations: int) -> tuple[Lanes,
 
 
 @inline
-def _load_gains(gain: Floats32, block: int, active: int, room: _Room) -> None:
+def _load_gains(gain: Floats32, block: int, index: int, room: _Room) -> None:
     for row in range(len(room.gain)):
-        room.gain[row] = read_column(gain, block, (active - 1) * len(room.gain) + row)
+        room.gain[row] = read_column(gain, block, index * len(room.gain) + row)
 
 
 @lane_kernel
@@ -241,7 +242,7 @@ def _serve(
                 break
             _try_top_stations(demand, costs, choices, block, active, room)
         for place in range(1, len(choices.shortfall) + 1):
-            _try_lone_station(costs, choices, limit, block, place, room)
+            _try_lone_station(demand, costs, choices, limit, block, place, room)
         for place in range(stations):
             is_shared = (best[_END] > place) & (place >= best[_FIRST])
             write_column(
@@ -263,7 +264,7 @@ def _try_top_stations(
     users, could_win = len(room.share), room.best[_COST] > active - 1
     for method in range(2 if choices.gain.shape[1] else 1):
         if method:
-            _load_gains(choices.gain, block, active, room)
+            _load_gains(choices.gain, block, active - 1, room)
             _split_power(demand, costs, room, active)
         else:
             _serve_in_turns(costs, choices.rate, block, active - 1, active, room)
@@ -271,7 +272,7 @@ def _try_top_stations(
             0, active, max(active - 1, 1)
         ):  # The rest of the frame is idle, or has one station less.
             if fewer and method:
-                _load_gains(choices.gain, block, fewer, room)
+                _load_gains(choices.gain, block, fewer - 1, room)
             for user in range(users):
                 if not fewer:
                     room.fewer[user] = floats(0.0)
@@ -285,18 +286,19 @@ def _try_top_stations(
 
 
 @inline
-def _try_lone_station(
-    costs: Costs, choices: _Choices, limit: Floats, block: int, place: int, room: _Room
-) -> None:
-    for user in range(len(room.share)):
-        # The rate is an estimate, so data that must go is served with room for its worst error.
-        shortfall, true_limit = choices.shortfall[place - 1, user], read_column(limit, block, user)
-        room.limit[user] = true_limit - maximum(room.waiting[user] - true_limit, 0.0) * (
-            shortfall / (1.0 - shortfall)
-        )
-        room.fewer[user] = floats(0.0)
-    _serve_in_turns(costs, choices.lone_rate, block, place - 1, 1, room)
-    _keep_if_better(costs, room, floats(1.0) > 0.0, 0, place, place + 1, 0)
+def _try_lone_station(demand: Demand, costs: Costs, choices: _Choices, limit: Floats, block: int, place: int, room: _Room) -> None:
+    for method in range(2):
+        for user in range(len(room.share)):
+            # The rate is an estimate, so data that must go is served with room for its worst error.
+            shortfall, true_limit = choices.shortfall[place - 1, method, user], read_column(limit, block, user)
+            room.limit[user] = true_limit - maximum(room.waiting[user] - true_limit, 0.0) * (shortfall / (1.0 - shortfall))
+            room.fewer[user] = floats(0.0)
+        if method:
+            _load_gains(choices.lone_gain, block, place - 1, room)
+            _split_power(demand, costs, room, 1)
+        else:
+            _serve_in_turns(costs, choices.lone_rate, block, place - 1, 1, room)
+        _keep_if_better(costs, room, floats(1.0) > 0.0, 0, place, place + 1, method)
 
 
 @inline

@@ -15,7 +15,7 @@ from dmimo_gym.arrays import Floats
 
 _PRICING_FRAMES = 20_000
 _QUEUES, _MOST_STEPS, _FEWEST_STEPS, _MOST_WORK = 128, 240, 40, 20_000
-_TRIALS = 24
+_TRIALS = 16
 # Past its limit, a frame of backlog costs this many times what all the stations do.
 _WALL = 30.0
 
@@ -45,12 +45,9 @@ def tune_costs(
     """Prices start from those of the floor. Their level and their rise are then fitted to short runs."""
     stations, users = len(scenario.stations), len(scenario.users)
     priced = sample.head(_PRICING_FRAMES)
-    lone_rate, extra = lone.rates(priced.rate), len(lone.shortfall)
-    sizes = np.concatenate([np.ones(extra, np.int64), np.arange(1, stations + 1)])
-    gain = np.pad(priced.gain, ((0, 0), (extra, 0), (0, 0)))
-    prices = maximise_dual(
-        scenario, Catalogue(sizes, np.concatenate([lone_rate, priced.rate], axis=1), gain)
-    )[1]
+    sizes = np.append(np.ones(len(lone.shortfall), np.int64), np.arange(1, stations + 1))
+    rate, gain = (np.concatenate(pair, axis=1) for pair in zip(lone.estimate(priced.rate), priced[:2], strict=True))
+    prices = maximise_dual(scenario, Catalogue(sizes, rate, gain))[1]
     prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
     steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
     rows = np.arange(steps * _QUEUES).reshape(steps, _QUEUES) % len(sample.rate)
@@ -70,8 +67,8 @@ def tune_costs(
         # What the run leaves in the queues would have to be paid for later.
         return float(total + np.sum(prices * (backlog - limits / 2))) / rows.size
 
-    start = np.log([0.8, 0.4])
-    simplex = start + np.array([[0, 0], [-0.3, 0], [0, 0.6]])
+    start = np.log([0.95, 0.25])
+    simplex = start + np.array([[0, 0], [-0.15, 0], [0, 0.6]])
     return costs_at(
         optimize.minimize(
             usage_at, start, method="Nelder-Mead", options={"maxfev": _TRIALS, "initial_simplex": simplex}

@@ -5,7 +5,6 @@ import json
 import threading
 import warnings
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,8 @@ from dmimo_gym.envs.task import Task, task_to_json
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
 
+# Raise this when a correction changes what a job gives, so that no stored result is mixed with new ones.
+_REVISION = 1
 _ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 10_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
@@ -56,17 +57,11 @@ class Job:
             else self.policy
         )
         training = [self.training_seed, self.steps] if self.policy == policies.PPO else None
-        settings = [
-            task_to_json(self.task, portable=True),
-            policy,
-            self.frames,
-            self.seed,
-            training,
-            self.interference,
-        ]
-        return hashlib.sha256(json.dumps([metadata.version("dmimo-gym"), *settings]).encode()).hexdigest()[
-            :20
-        ]
+        task = task_to_json(self.task, portable=True)
+        # Unused options are left out, so that a release with more options still finds stored results.
+        options = {name: value for name, value in task["options"].items() if value is not None}
+        settings = [_REVISION, task["env_id"], options, policy, self.frames, self.seed, training, self.interference]
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def usual_frames(scenario: Scenario) -> int:

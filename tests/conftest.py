@@ -1,0 +1,52 @@
+import os
+
+# Before NumPy loads: the tests run in several processes, and more threads would only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dmimo_cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def dmimo(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        status = 0
+        try:
+            main([*line.split(), *map(str, more)])
+        except SystemExit as error:
+            status = error.code
+        return Finished(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refusal(dmimo):
+    """Runs a command that must fail with one line, and returns that line."""
+
+    def run(line, *more):
+        status, out, err = dmimo(line, *more)
+        assert status != 0
+        assert out == ""
+        assert len(err.splitlines()) == 1
+        return err
+
+    return run

@@ -1,0 +1,124 @@
+"""`evaluate` must not be fooled."""
+
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+from stable_baselines3.common.monitor import Monitor
+
+from dmimo_gym import evaluate
+from helpers import SINGLE, Rule, constant, multi, single
+
+ALL_ON = constant(np.ones(5))
+
+
+def serving(multiple):
+    """Serves `multiple` (a number, or a function of the batch's size) times the load, with all stations."""
+
+    def act(observations):
+        wanted = multiple(len(observations)) if callable(multiple) else multiple
+        return np.repeat(2 * wanted / observations[:, 5].astype(float) - 1, 5).reshape(-1, 5)
+
+    return Rule(act)
+
+
+@pytest.mark.parametrize(("idle", "bound", "frames"), [(0.4, 5, 16_000), (0.45, 25, 32_000)], ids=["short runs", "a few long runs"])
+def test_the_interval_covers_a_known_tail_in_90_percent_of_seeds(idle, bound, frames):
+    """Serving nothing or twice the load makes the backlog a reflected walk, whose law is geometric."""
+    weights = (idle / (1 - idle)) ** np.arange(2 * bound + 1)
+    truth, env = weights[bound + 1 :].sum() / weights.sum(), single(load_kbps=200, delay_ms=10 * bound)
+    intervals = []
+    for seed in range(40):
+        generator = np.random.default_rng(seed)
+        policy = serving(lambda rows, generator=generator: (2 + 1e-6) * (generator.random(rows) > idle))
+        intervals.append(evaluate(policy, env, frames, seed).violation_ci[0])
+    low, high = np.transpose(intervals)
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+    assert np.median(high) < 6 * truth
+
+
+def test_no_violation_seen_leaves_an_interval_that_shrinks_with_the_frames():
+    short, long = evaluate(ALL_ON, single(), 8_000), evaluate(ALL_ON, single(), 200_000)
+    assert (short.verdict, long.verdict) == ("undecided", "meets")
+    assert short.violation_ci[0, 1] > long.violation_ci[0, 1] >= 3 / 200_000
+    assert (long.usage, long.usage_ci, long.frames, long.mean_delay_ms[0]) == (5, (5, 5), 200_000, 0)
+
+
+@pytest.mark.parametrize("multiple", [0.998, 0.99999])
+def test_serving_a_little_less_than_the_load_never_meets(multiple):
+    report = evaluate(serving(multiple), single(load_kbps=500), 200_000)
+    assert report.verdict == ("misses" if multiple == 0.998 else "undecided")
+    assert report.violation_ci[0, 1] > 0.99
+
+
+def test_recurrent_state_is_carried_and_a_periodic_policy_meets():
+    class EveryThirdFrame:
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            assert deterministic
+            assert episode_start.all() if state is None else not episode_start.any()
+            return np.full((len(observation), 5), 1 if state == 2 else -1), ((state or 0) + 1) % 3
+
+    report = evaluate(EveryThirdFrame(), single(load_kbps=200), 200_000)
+    assert report.verdict == "meets"
+    assert (report.usage, report.mean_delay_ms[0]) == pytest.approx((5 / 3, 10), rel=1e-3)
+
+
+def test_power_and_reward_are_means_over_the_slots():
+    report = evaluate(constant([0.5, 0, -1, -1, -1]), single(load_kbps=100), 1_600)
+    assert report.mean_power == pytest.approx(0.5 * 6.4 + 0.25 * 4)
+    assert report.mean_reward == pytest.approx(-1.25 - 2.5e-4)
+
+
+def test_one_starved_user_makes_the_verdict_misses():
+    report = evaluate(constant([1] * 9 + [-1]), multi(), 1_600)
+    assert (report.verdict, report.violation_rate.tolist()) == ("misses", [0, 0, 1])
+
+
+def test_seeds_give_the_same_or_unrelated_channels_for_any_kind_of_environment():
+    policy, env = serving(1.1), single()
+    env.reset(seed=0)
+    before = env.unwrapped.channel
+    report = evaluate(policy, env, 3_200)
+    assert report == evaluate(policy, gym.make_vec(SINGLE, 3), 3_200)
+    assert report == evaluate(policy, gym.make_vec(SINGLE, 2, vectorization_mode="sync"), 3_200)
+    assert report == evaluate(policy, Monitor(single(max_episode_steps=50)), 3_200)
+    assert report != evaluate(policy, env, 3_200, seed=1)
+    np.testing.assert_array_equal(env.unwrapped.channel, before)
+
+
+@pytest.mark.parametrize(("env", "kind"), [(single(), wrappers), (gym.make_vec(SINGLE, 4, max_episode_steps=10), wrappers.vector)])
+def test_wrappers_are_honoured(env, kind):
+    extra = (None,) if kind is wrappers else ()
+    wrapped = kind.TransformReward(kind.TransformAction(env, np.negative, *extra), lambda reward: 2 * reward)
+    report = evaluate(ALL_ON, wrapped, 640)
+    assert (report.usage, report.violation_rate[0], report.mean_reward) == (0, 1, -30)
+
+
+def test_a_wrapper_that_ends_episodes_is_refused():
+    class Ending(gym.Wrapper):
+        def step(self, action):
+            observation, reward, _, truncated, info = self.env.step(action)
+            return observation, reward, True, truncated, info
+
+    with pytest.raises(ValueError, match="ended an episode"):
+        evaluate(ALL_ON, Ending(single()), 100)
+
+
+def test_wrong_arguments_are_named():
+    with pytest.raises(ValueError, match="frames=0"):
+        evaluate(ALL_ON, single(), 0)
+    with pytest.raises(ValueError, match="seed=-1"):
+        evaluate(ALL_ON, single(), 100, seed=-1)
+    with pytest.raises(TypeError, match="predict"):
+        evaluate(len, single())
+    with pytest.raises(TypeError, match="dmimo-gym environment"):
+        evaluate(ALL_ON, gym.make("CartPole-v1"))
+
+
+def test_without_frames_the_run_stops_once_the_verdict_is_clear():
+    easy, harder = evaluate(ALL_ON, single()), evaluate(ALL_ON, single(violation_prob=3e-6))
+    assert easy.verdict == harder.verdict == "meets"
+    assert harder.frames == 2 * easy.frames
+
+
