@@ -2,7 +2,11 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint bench
+# The frames that each shipped agent learns from, as NAME:ID:STEPS.
+AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:20e6 slow-fading:SlowFading:8e6 \
+          bursty:Bursty:8e6 mobile:Mobile:8e6 large:Large:6e6
+
+.PHONY: install demo test lint bench agents
 
 install: $(INSTALLED)
 
@@ -24,3 +28,10 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python scripts/benchmark.py
+
+agents: $(INSTALLED)
+	set -e; for agent in $(AGENTS); do \
+	  set -- $$(echo $$agent | tr : ' '); \
+	  $(BIN)/dmimo train $$1 --steps $$3 --no-compare --out runs/shipped-$$1 --overwrite; \
+	  $(BIN)/dmimo export runs/shipped-$$1 agents/dmimo_agents/shipped/DMIMO-$$2-v0.safetensors --overwrite; \
+	done

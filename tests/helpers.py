@@ -53,4 +53,7 @@ def constant(action):
 
 def random_layout(seed, stations, users):
     generator = np.random.default_rng(seed)
-    return {"stations": generator.uniform(-45, 45, (stations, 2)), "users": generator.uniform(-20, 20, (users, 2))}
+    return {
+        "stations": generator.uniform(-45, 45, (stations, 2)),
+        "users": generator.uniform(-20, 20, (users, 2)),
+    }

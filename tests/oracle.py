@@ -20,7 +20,9 @@ def rows_of(scenario, user):
 
 
 def columns_of(scenario, stations):
-    return np.flatnonzero(np.isin(np.repeat(np.arange(len(scenario.stations)), scenario.station_antennas), stations))
+    return np.flatnonzero(
+        np.isin(np.repeat(np.arange(len(scenario.stations)), scenario.station_antennas), stations)
+    )
 
 
 def total_power(scenario, count):
@@ -33,7 +35,10 @@ def beams(scenario, channel, stations, user, diagonalise):
     others = np.delete(channel, rows, axis=0)[:, columns]
     basis = np.eye(channel.shape[1])[:, columns]
     if diagonalise and len(others):
-        basis = basis @ np.linalg.svd(others / np.linalg.norm(others, axis=1, keepdims=True))[2][len(others) :].conj().T
+        basis = (
+            basis
+            @ np.linalg.svd(others / np.linalg.norm(others, axis=1, keepdims=True))[2][len(others) :].conj().T
+        )
     if basis.shape[1] == 0:
         return np.zeros(0), basis
     _, singular, directions = np.linalg.svd(channel[rows] @ basis, full_matrices=False)
@@ -46,7 +51,9 @@ def precoder(scenario, channel, stations, user, diagonalise=False, share=1.0):
 
 
 def rate_kbps(scenario, channel, stations, user=0, diagonalise=False, share=1.0):
-    signal = channel[rows_of(scenario, user)] @ precoder(scenario, channel, stations, user, diagonalise, share)
+    signal = channel[rows_of(scenario, user)] @ precoder(
+        scenario, channel, stations, user, diagonalise, share
+    )
     return scenario.bandwidth_hz / 1000 * np.sum(np.log2(1 + np.linalg.svd(signal, compute_uv=False) ** 2))
 
 
@@ -70,7 +77,11 @@ def link_gains(scenario, channel):
     """Eq. 1, shape (users, stations)."""
     return np.array(
         [
-            [np.sum(np.abs(channel[np.ix_(rows_of(scenario, user), columns_of(scenario, [station]))]) ** 2) / antennas for station, antennas in enumerate(scenario.station_antennas)]
+            [
+                np.sum(np.abs(channel[np.ix_(rows_of(scenario, user), columns_of(scenario, [station]))]) ** 2)
+                / antennas
+                for station, antennas in enumerate(scenario.station_antennas)
+            ]
             for user in range(len(scenario.users))
         ]
     )
@@ -80,7 +91,10 @@ def ranking(scenario, channel, name, priority=(0,)):
     remaining, order, gains = list(range(len(scenario.stations))), [], link_gains(scenario, channel)
     while remaining:
         if name == "incremental":
-            scores = [sum(rate_kbps(scenario, channel, [*order, each], user) for user in range(len(gains))) for each in remaining]
+            scores = [
+                sum(rate_kbps(scenario, channel, [*order, each], user) for user in range(len(gains)))
+                for each in remaining
+            ]
         elif name == "priority":
             scores = gains[priority[len(order) % len(priority)], remaining]
         else:

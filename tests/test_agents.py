@@ -22,7 +22,13 @@ SHIPPED_IDS = [env_id for env_id in ALL_IDS if "Discrete" not in env_id]
 @pytest.mark.parametrize("vec_env_cls", [None, SubprocVecEnv])
 def test_the_adapter_behaves_as_stable_baselines3s_own(vec_env_cls):
     ours = make_sb3_env(MULTI, 2, max_episode_steps=4, load_kbps=700)
-    theirs = make_vec_env(f"dmimo_gym:{MULTI}", 2, env_kwargs={"max_episode_steps": 4, "load_kbps": 700}, vec_env_cls=vec_env_cls, vec_env_kwargs={"start_method": "fork"} if vec_env_cls else None)
+    theirs = make_vec_env(
+        f"dmimo_gym:{MULTI}",
+        2,
+        env_kwargs={"max_episode_steps": 4, "load_kbps": 700},
+        vec_env_cls=vec_env_cls,
+        vec_env_kwargs={"start_method": "fork"} if vec_env_cls else None,
+    )
     for envs in (ours, theirs):
         envs.seed(4)
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
@@ -49,11 +55,15 @@ def test_folding_the_standardisation_keeps_the_actions():
     training, observations = Training(multi(), 0, 1), observations_of(MULTI, 50)
     training.run()
     before = training._model.predict(training._standardiser.apply(observations), deterministic=True)[0]
-    np.testing.assert_allclose(training.finish().predict(observations, deterministic=True)[0], before, atol=1e-4)
+    np.testing.assert_allclose(
+        training.finish().predict(observations, deterministic=True)[0], before, atol=1e-4
+    )
 
 
 def test_training_follows_the_seed():
-    first, again, other = (train(single(), seed, steps=1, check=False).policy.parameters_to_vector() for seed in (1, 1, 2))
+    first, again, other = (
+        train(single(), seed, steps=1, check=False).policy.parameters_to_vector() for seed in (1, 1, 2)
+    )
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
@@ -75,13 +85,22 @@ def test_only_the_late_users_weight_rises():
     assert penalty.weights[2] == pytest.approx(3)
 
 
-@pytest.mark.parametrize(("algorithm", "env_id"), [(SAC, SINGLE), (SAC, MULTI), (DQN, "DMIMO-SingleUserDiscrete-v0"), (DQN, "DMIMO-MultiUserDiscrete-v0")])
+@pytest.mark.parametrize(
+    ("algorithm", "env_id"),
+    [(SAC, SINGLE), (SAC, MULTI), (DQN, "DMIMO-SingleUserDiscrete-v0"), (DQN, "DMIMO-MultiUserDiscrete-v0")],
+)
 def test_other_algorithms_run_unchanged_and_can_be_compared(algorithm, env_id, dmimo):
     model = algorithm("MlpPolicy", gym.make(env_id), buffer_size=200, seed=0).learn(110)
     model.save("own")
-    status, out, _ = dmimo(f"compare {env_id} --agent own.zip --policy PBS-TDMA-PT --frames 160 --workers 1".replace("PBS-TDMA-PT", "PBS-TDMA-PT" if "Multi" in env_id else "Fixed"))
+    status, out, _ = dmimo(
+        f"compare {env_id} --agent own.zip --policy PBS-TDMA-PT --frames 160 --workers 1".replace(
+            "PBS-TDMA-PT", "PBS-TDMA-PT" if "Multi" in env_id else "Fixed"
+        )
+    )
     assert status == 0
-    assert f"{evaluate(model, gym.make(env_id), 160).usage:.4f}" in next(line for line in out.splitlines() if line.startswith("own.zip"))
+    assert f"{evaluate(model, gym.make(env_id), 160).usage:.4f}" in next(
+        line for line in out.splitlines() if line.startswith("own.zip")
+    )
 
 
 @pytest.mark.parametrize("env_id", SHIPPED_IDS)
@@ -109,12 +128,18 @@ def test_a_shipped_agent_is_not_presented_as_valid_elsewhere():
         pretrained("CartPole-v1")
 
 
-@pytest.mark.parametrize(("damage", "message"), [("cut", "damaged"), ("flipped", "checksum"), ("newer", "format version 2")])
+@pytest.mark.parametrize(
+    ("damage", "message"), [("cut", "damaged"), ("flipped", "checksum"), ("newer", "format version 2")]
+)
 def test_a_damaged_or_newer_weights_file_is_refused_by_name(tmp_path, damage, message):
     sample, path = DATA / "v1" / "agent.safetensors", tmp_path / "broken.safetensors"
     content = sample.read_bytes()
     with safe_open(sample, "numpy") as file:
-        newer = safetensors.numpy.save(safetensors.numpy.load(content), file.metadata() | {"format_version": "2"})
-    path.write_bytes({"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1]), "newer": newer}[damage])
+        newer = safetensors.numpy.save(
+            safetensors.numpy.load(content), file.metadata() | {"format_version": "2"}
+        )
+    path.write_bytes(
+        {"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1]), "newer": newer}[damage]
+    )
     with pytest.raises(ValueError, match=rf"broken\.safetensors.*{message}"):
         load_agent(path)

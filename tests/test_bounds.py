@@ -8,7 +8,16 @@ import pytest
 from scipy import optimize
 
 import oracle
-from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, FixedCardinality, InfeasibleError, QueueAware, optimal_time_sharing, usage_floor
+from dmimo_baselines import (
+    IBSTS,
+    OGBSPT,
+    PBSBDPT,
+    FixedCardinality,
+    InfeasibleError,
+    QueueAware,
+    optimal_time_sharing,
+    usage_floor,
+)
 from dmimo_baselines.bounds import floor
 from dmimo_gym import Scenario, evaluate
 from dmimo_gym.radio.interference import interfering_areas_m2, radiated_powers
@@ -17,7 +26,13 @@ from helpers import MULTI, constant, multi, random_layout, single
 
 @pytest.mark.parametrize(
     ("make", "options", "expected"),
-    [(single, {"load_kbps": 200}, 0.1817), (single, {}, 1.1901), (single, {"load_kbps": 1400}, 2.8456), (multi, {}, 0.794), (multi, {"station_antennas": 4}, 1.0078)],
+    [
+        (single, {"load_kbps": 200}, 0.1817),
+        (single, {}, 1.1901),
+        (single, {"load_kbps": 1400}, 2.8456),
+        (multi, {}, 0.794),
+        (multi, {"station_antennas": 4}, 1.0078),
+    ],
 )
 def test_the_floor_matches_an_independent_implementation(make, options, expected):
     assert usage_floor(make(**options)) == pytest.approx(expected, rel=0.01)
@@ -30,8 +45,16 @@ def test_the_floor_of_a_short_recording_is_the_optimum_of_a_linear_program():
     subsets = [list(each) for size in (1, 2, 3) for each in itertools.combinations(range(3), size)]
     access = [(False, 0), (False, 1)] + [(True, share) for share in np.linspace(0.02, 0.98, 25)]
     modes = [
-        (frame, len(subset), *oracle.frame_rates_kbps(env.unwrapped.scenario, channel, 1.0 * np.isin(range(3), subset), method, (share, 1 - share)))
-        for (frame, channel), subset, (method, share) in itertools.product(enumerate(recording.reshape(12, 2, 6)), subsets, access)
+        (
+            frame,
+            len(subset),
+            *oracle.frame_rates_kbps(
+                env.unwrapped.scenario, channel, 1.0 * np.isin(range(3), subset), method, (share, 1 - share)
+            ),
+        )
+        for (frame, channel), subset, (method, share) in itertools.product(
+            enumerate(recording.reshape(12, 2, 6)), subsets, access
+        )
     ]
     frames, sizes, *rates = np.transpose(modes)
     constraints = np.vstack([frames == np.arange(12)[:, None], -np.array(rates) / 12])
@@ -67,15 +90,25 @@ def test_queue_aware_meets_the_target_near_the_floor(make, most, frames):
     assert usage_floor(make()) < report.usage <= most
 
 
-@pytest.mark.parametrize(("make", "scheme", "users", "load"), [(single, IBSTS, 1, 900), (multi, PBSBDPT, 2, [700, 200])])
+@pytest.mark.parametrize(
+    ("make", "scheme", "users", "load"), [(single, IBSTS, 1, 900), (multi, PBSBDPT, 2, [700, 200])]
+)
 def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, load):
-    env = make(**random_layout(5, 4, users), station_antennas=[1, 2, 3, 4], load_kbps=load, delay_ms=30, violation_prob=1e-3)
+    env = make(
+        **random_layout(5, 4, users),
+        station_antennas=[1, 2, 3, 4],
+        load_kbps=load,
+        delay_ms=30,
+        violation_prob=1e-3,
+    )
     ours, theirs = (evaluate(policy(env), env, 200_000) for policy in (QueueAware, scheme))
     assert ours.verdict == "meets"
     assert ours.usage < theirs.usage
 
 
-@pytest.mark.parametrize("options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}])
+@pytest.mark.parametrize(
+    "options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}]
+)
 def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
     env = single(**options, violation_prob=1e-2)
     report = evaluate(QueueAware(env), env, 400_000)
@@ -85,7 +118,9 @@ def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
 
 @pytest.mark.parametrize("exponent", [0.8, 2, 3, 5.5])
 def test_one_stations_range_is_the_closed_form(exponent):
-    report = evaluate(constant([-1, 0.2, -1, -1, -1]), single(path_loss_exponent=exponent), 1600, interference=True)
+    report = evaluate(
+        constant([-1, 0.2, -1, -1, -1]), single(path_loss_exponent=exponent), 1600, interference=True
+    )
     assert report.interfering_range_m2 == pytest.approx(0.6 * np.pi * 2500 * 4 ** (2 / exponent), rel=1e-6)
 
 
@@ -95,12 +130,18 @@ def test_one_stations_range_is_the_closed_form(exponent):
     ids=["far apart", "at one spot"],
 )
 def test_areas_add_up_where_they_do_not_touch_and_merge_where_they_do(stations, expected):
-    areas = interfering_areas_m2(Scenario.single_user(stations=stations), np.tile([1.0, 3.0], (3000, 1)), np.random.default_rng(0))
+    areas = interfering_areas_m2(
+        Scenario.single_user(stations=stations), np.tile([1.0, 3.0], (3000, 1)), np.random.default_rng(0)
+    )
     assert areas.mean() == pytest.approx(np.pi * 2500 * expected, rel=2e-3)
 
 
 def test_overlapping_areas_match_a_fine_grid():
-    scenario, powers, grid = Scenario(path_loss_exponent=4), np.array([0.02, 0.3, 0, 1.5, 0.01]), np.arange(-120, 120, 0.25) + 0.1
+    scenario, powers, grid = (
+        Scenario(path_loss_exponent=4),
+        np.array([0.02, 0.3, 0, 1.5, 0.01]),
+        np.arange(-120, 120, 0.25) + 0.1,
+    )
     distances = np.abs((grid + 1j * grid[:, None])[..., None] - np.array(scenario.stations) @ (1, 1j))
     areas = interfering_areas_m2(scenario, np.tile(powers, (3000, 1)), np.random.default_rng(0))
     assert areas.mean() == pytest.approx(np.sum((50 / distances) ** 4 @ powers > 1) / 16, rel=5e-3)
@@ -112,14 +153,27 @@ def test_radiated_powers_are_those_of_explicit_precoders(diagonalise):
     envs.reset(seed=0)
     scenario, active = envs.scenario, np.random.default_rng(0).random((40, 6)) < [2, *[0.5] * 5]
     shares = np.array([0.2, 0.5, 0.3] if diagonalise else [0, 1, 0])
-    powers = radiated_powers(scenario, envs.channel, active, np.full(40, diagonalise), np.tile(shares, (40, 1)))
+    powers = radiated_powers(
+        scenario, envs.channel, active, np.full(40, diagonalise), np.tile(shares, (40, 1))
+    )
     for channel, on, measured in zip(envs.channel, active, powers, strict=True):
-        precoder = np.hstack([oracle.precoder(scenario, channel, np.flatnonzero(on), user, diagonalise, shares[user]) for user in range(3)])
-        np.testing.assert_allclose(measured, [np.sum(np.abs(precoder[oracle.columns_of(scenario, [each])]) ** 2) for each in range(6)], atol=1e-8)
+        precoder = np.hstack(
+            [
+                oracle.precoder(scenario, channel, np.flatnonzero(on), user, diagonalise, shares[user])
+                for user in range(3)
+            ]
+        )
+        np.testing.assert_allclose(
+            measured,
+            [np.sum(np.abs(precoder[oracle.columns_of(scenario, [each])]) ** 2) for each in range(6)],
+            atol=1e-8,
+        )
 
 
 @pytest.mark.parametrize(("load", "expected"), [(600, (13180, 17750, 19790)), (1400, (35360, 35460, 36220))])
 def test_the_range_matches_an_independent_implementation(load, expected):
     env = single(load_kbps=load)
     for scheme, area in zip((IBSTS, OGBSPT, FixedCardinality), expected, strict=True):
-        assert evaluate(scheme(env), env, 24_000, interference=True).interfering_range_m2 == pytest.approx(area, rel=0.02)
+        assert evaluate(scheme(env), env, 24_000, interference=True).interfering_range_m2 == pytest.approx(
+            area, rel=0.02
+        )

@@ -29,17 +29,41 @@ def test_train_writes_a_run_that_compare_and_export_take(dmimo):
     status, out, _ = dmimo(f"train single-user --steps 20000 --load-kbps 800 --seed 3 --tensorboard {SMALL}")
     run = Path("runs/single-user-1")
     assert status == 0
-    assert {path.name for path in run.iterdir()} == {"model.zip", "run.json", "curve.csv", "learning_curve.png", "results.json", "tensorboard"}
+    assert {path.name for path in run.iterdir()} == {
+        "model.zip",
+        "run.json",
+        "curve.csv",
+        "learning_curve.png",
+        "results.json",
+        "tensorboard",
+    }
     assert list(run.glob("tensorboard/*/events.*"))
-    assert all(text in out for text in ("PPO", "IBS-TS", "OGBS-PT", "Fixed cardinality", "QueueAware", "Floor", "right at their target"))
+    assert all(
+        text in out
+        for text in (
+            "PPO",
+            "IBS-TS",
+            "OGBS-PT",
+            "Fixed cardinality",
+            "QueueAware",
+            "Floor",
+            "right at their target",
+        )
+    )
     assert "Shipped" not in out
     settings = json.loads((run / "run.json").read_text())
-    assert (settings["seed"], settings["options"]["load_kbps"], "torch" in settings["versions"]) == (3, [800], True)
+    assert (settings["seed"], settings["options"]["load_kbps"], "torch" in settings["versions"]) == (
+        3,
+        [800],
+        True,
+    )
 
     assert dmimo(f"export {run} agent.safetensors").status == 0
     observations = observations_of(SINGLE, 30, load_kbps=800)
     expected = PPO.load(run / "model.zip").predict(observations, deterministic=True)[0]
-    np.testing.assert_allclose(load_agent(Path("agent.safetensors")).predict(observations)[0], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        load_agent(Path("agent.safetensors")).predict(observations)[0], expected, atol=1e-4
+    )
 
     rows = json.loads(dmimo(f"compare --agent {run} --policy ibs-ts --json {SMALL}").out)["policies"]
     env = single(load_kbps=800)
@@ -58,7 +82,11 @@ def test_an_earlier_run_is_never_overwritten_unasked(dmimo, refusal):
 
 def test_ctrl_c_keeps_the_model_so_far(dmimo, monkeypatch):
     run = Training.run
-    monkeypatch.setattr(Training, "run", lambda self, _: run(self, lambda point: point.steps > 9000 and os.kill(os.getpid(), signal.SIGINT)))
+    monkeypatch.setattr(
+        Training,
+        "run",
+        lambda self, _: run(self, lambda point: point.steps > 9000 and os.kill(os.getpid(), signal.SIGINT)),
+    )
     status, _, err = dmimo("train --out cut")
     assert (status, "The model so far is in cut" in err) == (130, True)
     assert json.loads(Path("cut/run.json").read_text())["interrupted"]
@@ -73,7 +101,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_compare_shows_an_infeasible_scheme_in_its_row_and_each_user(dmimo):
-    status, out, _ = dmimo(f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}")
+    status, out, _ = dmimo(
+        f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}"
+    )
     row = next(line for line in out.splitlines() if line.startswith("PBS-TDMA-PT"))
     assert (status, "infeasible" in row, "at most 58" in row) == (0, True, True)
     assert out.count("e-") + out.count("0 [0, ") >= 3
@@ -81,14 +111,24 @@ def test_compare_shows_an_infeasible_scheme_in_its_row_and_each_user(dmimo):
 
 def test_compare_includes_the_shipped_agent_for_the_default_scenario(dmimo):
     result = json.loads(dmimo(f"compare --json {SMALL}").out)
-    assert [row["policy"] for row in result["policies"]] == ["IBS-TS", "OGBS-PT", "Fixed cardinality", "QueueAware", "Shipped agent"]
+    assert [row["policy"] for row in result["policies"]] == [
+        "IBS-TS",
+        "OGBS-PT",
+        "Fixed cardinality",
+        "QueueAware",
+        "Shipped agent",
+    ]
     assert result["policies"][2]["gap_to_floor"] == pytest.approx(2 / result["floor"] - 1)
 
 
 def test_a_model_for_other_spaces_is_refused_with_the_difference(refusal):
     PPO("MlpPolicy", gym.make("DMIMO-SingleUserDiscrete-v0")).save("discrete")
-    assert "Discrete(6), and the environment's is a Box of shape (5,)" in refusal("compare --agent discrete.zip")
-    assert "shape (16,), and the environment's is a Box of shape (57,)" in refusal("compare multi-user --agent discrete.zip")
+    assert "Discrete(6), and the environment's is a Box of shape (5,)" in refusal(
+        "compare --agent discrete.zip"
+    )
+    assert "shape (16,), and the environment's is a Box of shape (57,)" in refusal(
+        "compare multi-user --agent discrete.zip"
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,7 +155,10 @@ def test_bad_input_gets_one_clear_line(refusal, line, cause):
     assert cause in refusal(line)
 
 
-@pytest.mark.parametrize("text", ["0,-1.5;30,4e1", "0,-1.5 30,40", "[(0, -1.5), (30, 40)]", "[[0,-1.5],[30,40]]", "(0, -1.5) (30, 40)"])
+@pytest.mark.parametrize(
+    "text",
+    ["0,-1.5;30,4e1", "0,-1.5 30,40", "[(0, -1.5), (30, 40)]", "[[0,-1.5],[30,40]]", "(0, -1.5) (30, 40)"],
+)
 def test_positions_may_be_written_in_several_ways(text):
     assert parse_sites(text) == [[0, -1.5], [30, 40]]
 
@@ -139,4 +182,7 @@ with event.install_recorder("numba:compile") as recorder:
     import dmimo_gym, dmimo_baselines, dmimo_agents
 assert not recorder.buffer and "torch" not in sys.modules
 """
-    assert "--load-kbps" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert (
+        "--load-kbps"
+        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    )

@@ -19,7 +19,10 @@ IDLE, ALL_ON = -np.ones(5), np.ones(5)
 EVERY_MODEL = {"speed_kmh": [30, 0, 3], "packet_bytes": 300}
 
 
-@pytest.mark.parametrize(("env_id", "options"), [(each, {}) for each in ALL_IDS] + [(each, {"observation": "channel"}) for each in (SINGLE, MULTI)])
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [(each, {}) for each in ALL_IDS] + [(each, {"observation": "channel"}) for each in (SINGLE, MULTI)],
+)
 def test_both_checkers_pass_without_a_warning(env_id, options):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -58,15 +61,27 @@ def test_queues_and_rewards_follow_from_the_offered_rates():
     env = multi(load_kbps=[900, 700, 800], violation_prob=[1e-2, 1e-3, 1e-4], delay_weight=7)
     _, rewards, infos = roll(env, 300)
     backlog, bounds = np.zeros(3), np.array([5, 5, 4])
-    for reward, rates, delay, duty in zip(rewards, infos["rate_kbps"], infos["delay_ms"], infos["duty"], strict=True):
+    for reward, rates, delay, duty in zip(
+        rewards, infos["rate_kbps"], infos["delay_ms"], infos["duty"], strict=True
+    ):
         backlog = np.clip(backlog + 1 - rates / [900, 700, 800], 0, 2 * bounds)
-        risks = np.where(backlog <= bounds, np.array([1e-2, 1e-3, 1e-4]) ** (1 - backlog / bounds), 1 + backlog - bounds)
+        risks = np.where(
+            backlog <= bounds, np.array([1e-2, 1e-3, 1e-4]) ** (1 - backlog / bounds), 1 + backlog - bounds
+        )
         np.testing.assert_allclose(delay, 10 * backlog, atol=1e-9)
         assert reward == pytest.approx(-duty.sum() - 7 * risks.sum())
     assert 0 < infos["violation"].mean() < 1
 
 
-@pytest.mark.parametrize(("env_id", "options"), [(SINGLE, {"ranking": "random"}), (MULTI, {"user_antennas": [3, 1, 2]}), (MULTI, EVERY_MODEL), ("DMIMO-MultiUserDiscrete-v0", {})])
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [
+        (SINGLE, {"ranking": "random"}),
+        (MULTI, {"user_antennas": [3, 1, 2]}),
+        (MULTI, EVERY_MODEL),
+        ("DMIMO-MultiUserDiscrete-v0", {}),
+    ],
+)
 def test_copy_i_equals_a_single_environment_with_seed_plus_i_across_episodes(env_id, options):
     native = gym.make_vec(env_id, 11, max_episode_steps=4, **options)
     singles = gym.make_vec(env_id, 11, vectorization_mode="sync", max_episode_steps=4, **options)
@@ -76,7 +91,9 @@ def test_copy_i_equals_a_single_environment_with_seed_plus_i_across_episodes(env
     for step in range(16):
         if step == 6:
             mask = np.arange(11) % 3 == 0
-            np.testing.assert_array_equal(*(envs.reset(options={"reset_mask": mask})[0] for envs in (native, singles)))
+            np.testing.assert_array_equal(
+                *(envs.reset(options={"reset_mask": mask})[0] for envs in (native, singles))
+            )
         actions = native.action_space.sample()
         *ours, info = native.step(actions)
         *theirs, their_info = singles.step(actions)
@@ -90,14 +107,19 @@ def test_channels_and_arrivals_do_not_depend_on_the_actions(options):
     first, second = roll(busy, 20)[0], roll(idle, 20, action=-np.ones(10))[0]
     np.testing.assert_array_equal(busy.unwrapped.channel, idle.unwrapped.channel)
     if options:
-        arrivals = [np.diff(field(busy, each, "due").reshape(20, 3, -1))[:, :, -1] for each in (first, second)]
+        arrivals = [
+            np.diff(field(busy, each, "due").reshape(20, 3, -1))[:, :, -1] for each in (first, second)
+        ]
         np.testing.assert_allclose(*arrivals, atol=1e-4)
 
 
 @pytest.mark.parametrize("threads", [2, 5])
 @pytest.mark.parametrize("options", [{}, EVERY_MODEL])
 def test_threads_change_no_result(threads, options):
-    runs = [roll(gym.make_vec(MULTI, 37, num_threads=each, max_episode_steps=5, **options), 12) for each in (1, threads)]
+    runs = [
+        roll(gym.make_vec(MULTI, 37, num_threads=each, max_episode_steps=5, **options), 12)
+        for each in (1, threads)
+    ]
     assert data_equivalence(*runs, exact=True)
 
 
@@ -135,7 +157,9 @@ def test_a_copy_goes_on_as_the_original_does(make, clone):
     env = make()
     roll(env, 3)
     twin, action = clone(env), env.action_space.sample()
-    assert data_equivalence([env.step(action) for _ in range(3)], [twin.step(action) for _ in range(3)], exact=True)
+    assert data_equivalence(
+        [env.step(action) for _ in range(3)], [twin.step(action) for _ in range(3)], exact=True
+    )
 
 
 @pytest.mark.parametrize("make", [multi, lambda: gym.make_vec(MULTI, 3)])
@@ -149,7 +173,14 @@ def test_returned_arrays_do_not_change_later(make):
 
 @pytest.mark.parametrize(
     ("action", "cause"),
-    [([1, 1, np.nan, 0, 0], "finite"), ([np.inf] * 5, "finite"), ([1] * 4, r"shape \(4,\)"), ([[1] * 5], "shape"), ("11111", "numbers"), ([1, [2]], "numbers")],
+    [
+        ([1, 1, np.nan, 0, 0], "finite"),
+        ([np.inf] * 5, "finite"),
+        ([1] * 4, r"shape \(4,\)"),
+        ([[1] * 5], "shape"),
+        ("11111", "numbers"),
+        ([1, [2]], "numbers"),
+    ],
 )
 def test_a_bad_action_raises_and_changes_nothing(action, cause):
     env, twin = single(), single()
@@ -161,7 +192,11 @@ def test_a_bad_action_raises_and_changes_nothing(action, cause):
 
 
 def test_actions_out_of_range_are_clipped():
-    assert data_equivalence(roll(single(), 3, action=[9, -1e300, 1, -1, 2]), roll(single(), 3, action=[1, -1, 1, -1, 1]), exact=True)
+    assert data_equivalence(
+        roll(single(), 3, action=[9, -1e300, 1, -1, 2]),
+        roll(single(), 3, action=[1, -1, 1, -1, 1]),
+        exact=True,
+    )
 
 
 def test_stepping_before_reset_is_refused():
@@ -172,9 +207,13 @@ def test_stepping_before_reset_is_refused():
 def test_discrete_actions_are_the_documented_box_actions():
     for count in range(6):
         box = np.where(np.arange(5) < count, 1, -1)
-        assert data_equivalence(roll(gym.make("DMIMO-SingleUserDiscrete-v0"), 2, action=count), roll(single(), 2, action=box))
+        assert data_equivalence(
+            roll(gym.make("DMIMO-SingleUserDiscrete-v0"), 2, action=count), roll(single(), 2, action=box)
+        )
     access = [[1, 1, 1, 1], [-1, 1, -1, -1], [-1, -1, 1, -1], [-1, -1, -1, 1]]
-    boxes = [[-1] * 10] + [[1] * count + [-1] * (6 - count) + each for count in range(1, 7) for each in access]
+    boxes = [[-1] * 10] + [
+        [1] * count + [-1] * (6 - count) + each for count in range(1, 7) for each in access
+    ]
     env = gym.make("DMIMO-MultiUserDiscrete-v0")
     assert env.action_space.n == len(boxes)
     for choice, box in enumerate(boxes):
@@ -191,6 +230,8 @@ def test_a_discrete_action_out_of_range_is_refused(action):
 def test_the_raw_observation_is_the_channel_in_the_order_of_the_ranking(ranking):
     env = multi(observation="channel", ranking=ranking, station_antennas=[1, 2, 3, 1, 2, 3])
     observation, (scenario, channel) = env.reset(seed=0)[0], (env.unwrapped.scenario, env.unwrapped.channel)
-    columns = np.concatenate([oracle.columns_of(scenario, [each]) for each in oracle.ranking(scenario, channel, ranking)])
+    columns = np.concatenate(
+        [oracle.columns_of(scenario, [each]) for each in oracle.ranking(scenario, channel, ranking)]
+    )
     seen = field(env, observation, "channel_real") + 1j * field(env, observation, "channel_imag")
     np.testing.assert_allclose(seen.reshape(channel.shape), channel[:, columns], rtol=1e-6)

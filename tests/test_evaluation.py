@@ -1,6 +1,5 @@
 """`evaluate` must not be fooled."""
 
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -23,7 +22,9 @@ def serving(multiple):
     return Rule(act)
 
 
-@pytest.mark.parametrize(("idle", "bound", "frames"), [(0.4, 5, 16_000), (0.45, 25, 32_000)], ids=["short runs", "a few long runs"])
+@pytest.mark.parametrize(
+    ("idle", "bound", "frames"), [(0.4, 5, 16_000), (0.45, 25, 32_000)], ids=["short runs", "a few long runs"]
+)
 def test_the_interval_covers_a_known_tail_in_90_percent_of_seeds(idle, bound, frames):
     """Serving nothing or twice the load makes the backlog a reflected walk, whose law is geometric."""
     weights = (idle / (1 - idle)) ** np.arange(2 * bound + 1)
@@ -87,7 +88,9 @@ def test_seeds_give_the_same_or_unrelated_channels_for_any_kind_of_environment()
     np.testing.assert_array_equal(env.unwrapped.channel, before)
 
 
-@pytest.mark.parametrize(("env", "kind"), [(single(), wrappers), (gym.make_vec(SINGLE, 4, max_episode_steps=10), wrappers.vector)])
+@pytest.mark.parametrize(
+    ("env", "kind"), [(single(), wrappers), (gym.make_vec(SINGLE, 4, max_episode_steps=10), wrappers.vector)]
+)
 def test_wrappers_are_honoured(env, kind):
     extra = (None,) if kind is wrappers else ()
     wrapped = kind.TransformReward(kind.TransformAction(env, np.negative, *extra), lambda reward: 2 * reward)
@@ -120,5 +123,3 @@ def test_without_frames_the_run_stops_once_the_verdict_is_clear():
     easy, harder = evaluate(ALL_ON, single()), evaluate(ALL_ON, single(violation_prob=3e-6))
     assert easy.verdict == harder.verdict == "meets"
     assert harder.frames == 2 * easy.frames
-
-

@@ -3,7 +3,19 @@
 import numpy as np
 
 from dmimo_gym.compiled.jit import lane_kernel
-from dmimo_gym.compiled.lanes import WIDTH, WORD_LANES, by_copy, exp, lane_zeros, log, log1p, phasor, read_column, words, write_column
+from dmimo_gym.compiled.lanes import (
+    WIDTH,
+    WORD_LANES,
+    by_copy,
+    exp,
+    lane_zeros,
+    log,
+    log1p,
+    phasor,
+    read_column,
+    words,
+    write_column,
+)
 from dmimo_gym.radio.fading import random_word
 
 
@@ -25,7 +37,11 @@ def _stream(outputs):
 
 
 def test_elementary_functions_match_numpy():
-    positive, real, turns = np.geomspace(1e-300, 1e300, 5003), np.linspace(-700, 700, 5003), np.linspace(-0.5, 0.5, 5003)
+    positive, real, turns = (
+        np.geomspace(1e-300, 1e300, 5003),
+        np.linspace(-700, 700, 5003),
+        np.linspace(-0.5, 0.5, 5003),
+    )
     outputs = np.zeros((5003, 5))
     _elementary(np.stack([positive, real, turns], axis=1), outputs)
     np.testing.assert_allclose(outputs[:, 0], np.log(positive), rtol=1e-14, atol=1e-15)

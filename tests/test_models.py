@@ -34,15 +34,23 @@ def recorded(shape, seed=0):
 
 @pytest.mark.parametrize(
     ("options", "doppler_hz"),
-    [({"doppler_hz": [5.56, 20, 50]}, [5.56, 20, 50]), ({"speed_kmh": 3, "carrier_ghz": 6}, 16.68), ({"speed_kmh": 3, "doppler_hz": 30}, 30)],
+    [
+        ({"doppler_hz": [5.56, 20, 50]}, [5.56, 20, 50]),
+        ({"speed_kmh": 3, "carrier_ghz": 6}, 16.68),
+        ({"speed_kmh": 3, "doppler_hz": 30}, 30),
+    ],
 )
 def test_fading_has_jakes_correlation_and_keeps_its_power(options, doppler_hz):
     channels = channels_over(gym.make_vec(MULTI, 1000, **options), 6).reshape(6, 1000, 3, -1)
-    channels /= np.sqrt(np.mean(np.abs(channels_over(gym.make_vec(MULTI, 1000), 6)) ** 2, axis=(0, 1))).reshape(3, -1)
+    channels /= np.sqrt(
+        np.mean(np.abs(channels_over(gym.make_vec(MULTI, 1000), 6)) ** 2, axis=(0, 1))
+    ).reshape(3, -1)
     expected = special.j0(2 * np.pi * 0.01 * np.broadcast_to(doppler_hz, 3))
     np.testing.assert_allclose(np.mean(np.abs(channels) ** 2, axis=(1, 3)), 1, atol=0.02)
     for lag in (1, 2):
-        np.testing.assert_allclose(np.mean(channels[lag:] * channels[:-lag].conj(), axis=(0, 1, 3)), expected**lag, atol=0.015)
+        np.testing.assert_allclose(
+            np.mean(channels[lag:] * channels[:-lag].conj(), axis=(0, 1, 3)), expected**lag, atol=0.015
+        )
 
 
 def test_standing_still_is_the_papers_model():
@@ -66,9 +74,13 @@ def test_delays_match_a_packet_by_packet_queue(delay_ms):
     queue, late, total_dropped = collections.deque(), 0, 0.0
     for frame in range(1000):
         waiting_bits = float(field(env, observation, "due")[-1]) * 8500
-        queue.extend([frame, bits] for _ in range(round((waiting_bits - sum(left for _, left in queue)) / bits)))
+        queue.extend(
+            [frame, bits] for _ in range(round((waiting_bits - sum(left for _, left in queue)) / bits))
+        )
         last = int(bound)
-        assert field(env, observation, "due")[0] * 8500 == pytest.approx(sum(left for born, left in queue if frame - born >= last), abs=0.1)
+        assert field(env, observation, "due")[0] * 8500 == pytest.approx(
+            sum(left for born, left in queue if frame - born >= last), abs=0.1
+        )
         observation, _, _, _, info = env.step([np.sin(frame / 40) + 1, np.sin(frame / 25), -1, -1, -1])
         budget, dropped = info["rate_kbps"][0] * 10, 0.0
         while queue and budget >= queue[0][1]:
@@ -78,10 +90,14 @@ def test_delays_match_a_packet_by_packet_queue(delay_ms):
         age = frame + 1 - queue[0][0] if queue else 0
         while queue and frame + 1 - queue[0][0] > 2 * bound:
             dropped += queue.popleft()[1]
-        assert (info["delay_ms"][0], info["dropped_bits"][0]) == pytest.approx((10 * min(age, 2 * bound), dropped), abs=1e-6)
+        assert (info["delay_ms"][0], info["dropped_bits"][0]) == pytest.approx(
+            (10 * min(age, 2 * bound), dropped), abs=1e-6
+        )
         assert info["violation"][0] == (age > bound)
         assert observation[0] == pytest.approx(sum(left for _, left in queue) / 8500 / bound, abs=1e-5)
-        assert field(env, observation, "age")[0] == pytest.approx((frame + 1 - queue[0][0] if queue else 0) / bound)
+        assert field(env, observation, "age")[0] == pytest.approx(
+            (frame + 1 - queue[0][0] if queue else 0) / bound
+        )
         late, total_dropped = late + (age > bound), total_dropped + dropped
     assert 0 < late < 1000
     assert total_dropped > 0
@@ -99,16 +115,23 @@ def test_users_walk_from_home_at_their_speed_inside_the_network():
 
 def test_the_steady_state_start_is_where_a_long_walk_ends_up():
     envs = gym.make_vec(SINGLE, 3000, speed_kmh=1000)
-    walked, placed = positions_over(envs, 150)[-1, :, 0], positions_over(envs, 1, options={"steady_state": True})[0, :, 0]
+    walked, placed = (
+        positions_over(envs, 150)[-1, :, 0],
+        positions_over(envs, 1, options={"steady_state": True})[0, :, 0],
+    )
     centre = walked.mean()
     assert stats.ks_2samp(np.abs(walked - centre), np.abs(placed - centre)).pvalue > 0.01
 
 
 def test_path_gains_follow_the_walker():
-    envs = gym.make_vec(SINGLE, 4, speed_kmh=200, doppler_hz=0, path_loss_exponent=3.7)  # The fading is frozen.
+    envs = gym.make_vec(
+        SINGLE, 4, speed_kmh=200, doppler_hz=0, path_loss_exponent=3.7
+    )  # The fading is frozen.
     channels, positions = channels_over(envs, 80), positions_over(envs, 80)
     distances = np.maximum(np.abs(positions - np.array(envs.scenario.stations) @ (1, 1j)), 1)
-    np.testing.assert_allclose(np.abs(channels / channels[0])[:, :, 0, ::2] ** 2, (distances[0] / distances) ** 3.7, rtol=1e-9)
+    np.testing.assert_allclose(
+        np.abs(channels / channels[0])[:, :, 0, ::2] ** 2, (distances[0] / distances) ** 3.7, rtol=1e-9
+    )
 
 
 def test_a_matrix_of_gains_takes_the_place_of_path_loss():
@@ -128,7 +151,9 @@ def test_a_recording_plays_in_order_from_a_seeded_start_and_wraps_round():
     np.testing.assert_allclose(played, frames[(starts + np.arange(10)[:, None]) % 7])
     assert len(set(starts)) > 3
     channel, info = envs.channel[0], envs.step(envs.action_space.high)[4]
-    np.testing.assert_allclose(info["rate_kbps"][0], oracle.frame_rates_kbps(envs.scenario, channel, np.ones(3), True, [0.5, 0.5]))
+    np.testing.assert_allclose(
+        info["rate_kbps"][0], oracle.frame_rates_kbps(envs.scenario, channel, np.ones(3), True, [0.5, 0.5])
+    )
 
 
 def _save_matlab_73(path, array):
@@ -167,7 +192,10 @@ def test_a_large_file_is_mapped_and_checked_as_it_plays(tmp_path):
 @pytest.mark.parametrize(
     ("recording", "message"),
     [
-        (np.ones((5, 2, 9)), r"expected the shape \(frames, 2, 10\) or \(frames, 1, 2, 5, 2\).* found \(5, 2, 9\)"),
+        (
+            np.ones((5, 2, 9)),
+            r"expected the shape \(frames, 2, 10\) or \(frames, 1, 2, 5, 2\).* found \(5, 2, 9\)",
+        ),
         (np.ones((5, 2, 5, 2)), r"expected the shape \(frames, users.* found \(5, 2, 5, 2\)"),
         (np.where(np.arange(5)[:, None, None] == 3, np.nan, np.ones((5, 2, 10))), "NaN.* frame 3"),
         (np.full((5, 2, 10), 1e-6), "noise_power"),
@@ -203,7 +231,11 @@ def test_a_verdict_claims_no_more_than_the_recordings_length():
 
 
 def test_baselines_calibrate_on_the_recording():
-    for make, scheme, shape in ((single, IBSTS, (3000, 2, 10)), (multi, PBSBDPT, (3000, 6, 36)), (single, QueueAware, (300, 2, 10))):
+    for make, scheme, shape in (
+        (single, IBSTS, (3000, 2, 10)),
+        (multi, PBSBDPT, (3000, 6, 36)),
+        (single, QueueAware, (300, 2, 10)),
+    ):
         strong, weak = (make(channels=recorded(shape) * scale, load_kbps=300) for scale in (3, 0.7))
         reports = [evaluate(scheme(env), env, 16_000) for env in (strong, weak)]
         assert reports[1].usage > 1.2 * reports[0].usage
@@ -212,7 +244,9 @@ def test_baselines_calibrate_on_the_recording():
 
 def test_intervals_cover_the_truth_when_the_channel_has_memory():
     """Slow fades of a single Rayleigh link cause long runs of violations."""
-    env = single(stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20)
+    env = single(
+        stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20
+    )
     policy = constant([1])
     truth = evaluate(policy, env, 4_000_000, seed=99).violation_rate[0]
     low, high = np.transpose([evaluate(policy, env, 16_000, seed).violation_ci[0] for seed in range(20)])

@@ -52,7 +52,14 @@ def test_a_wrong_option_is_named_with_its_value_and_what_is_allowed(make, option
         make(SINGLE, **options)
 
 
-@pytest.mark.parametrize(("options", "message"), [({"num_envs": 0}, "num_envs=0"), ({"num_envs": 10**11}, "needs about .* GiB"), ({"num_threads": 0}, "num_threads=0")])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_envs": 0}, "num_envs=0"),
+        ({"num_envs": 10**11}, "needs about .* GiB"),
+        ({"num_threads": 0}, "num_threads=0"),
+    ],
+)
 def test_a_wrong_size_of_vector_environment_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         gym.make_vec(MULTI, **options)
@@ -68,17 +75,33 @@ def test_options_override_a_scenario_which_stays_frozen():
 
 def test_the_presets_first_entry_fills_in_for_another_number_of_sites():
     scenario = multi(**random_layout(0, 2, 4), load_kbps=[1, 2, 3, 4]).unwrapped.scenario
-    assert (scenario.delay_ms, scenario.station_antennas, scenario.load_kbps) == ((50,) * 4, (6, 6), (1, 2, 3, 4))
+    assert (scenario.delay_ms, scenario.station_antennas, scenario.load_kbps) == (
+        (50,) * 4,
+        (6, 6),
+        (1, 2, 3, 4),
+    )
     assert multi(**random_layout(0, 2, 3)).unwrapped.scenario.delay_ms == (50, 50, 40)
 
 
-@pytest.mark.parametrize(("env_id", "stations", "users", "antennas"), [(SINGLE, 256, 1, 64), (MULTI, 64, 16, 4), (MULTI, 70, 64, 1)])
+@pytest.mark.parametrize(
+    ("env_id", "stations", "users", "antennas"),
+    [(SINGLE, 256, 1, 64), (MULTI, 64, 16, 4), (MULTI, 70, 64, 1)],
+)
 def test_large_networks_step(env_id, stations, users, antennas):
-    env = gym.make(env_id, **random_layout(1, stations, users), station_antennas=antennas, user_antennas=1, ranking="gain")
+    env = gym.make(
+        env_id,
+        **random_layout(1, stations, users),
+        station_antennas=antennas,
+        user_antennas=1,
+        ranking="gain",
+    )
     observations, _, infos = roll(env, 2, action=env.action_space.high)
     assert observations[-1] in env.observation_space
     assert infos["rate_kbps"].min() > 0
 
 
 def test_every_option_is_a_flag():
-    assert set(ENV_FLAGS) == {field.name for field in dataclasses.fields(Scenario)} | {"scenario", "observation"}
+    assert set(ENV_FLAGS) == {field.name for field in dataclasses.fields(Scenario)} | {
+        "scenario",
+        "observation",
+    }

@@ -39,25 +39,58 @@ def blocks(page, language):
 
 
 def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
     site = tmp_path / "site"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     assert all((site / package.__name__ / "py.typed").is_file() for package in PACKAGES)
-    for blocked in [*(path.with_name("__pycache__") for path in site.rglob("__init__.py")), tmp_path / "home"]:
+    for blocked in [
+        *(path.with_name("__pycache__") for path in site.rglob("__init__.py")),
+        tmp_path / "home",
+    ]:
         blocked.touch()  # A file where a folder is needed stops even root.
-    variables = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    variables = {
+        name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
+    }
     variables |= {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "MPLCONFIGDIR": str(tmp_path)}
-    result = subprocess.run([sys.executable, "-c", WITHOUT_TORCH, site], cwd=tmp_path, env=variables, capture_output=True, text=True)
-    assert result.stderr.splitlines() == ["Error: This needs torch, which comes with the train extra of dmimo-gym. In a clone of the project, run: pip install '.[train]'"]
+    result = subprocess.run(
+        [sys.executable, "-c", WITHOUT_TORCH, site],
+        cwd=tmp_path,
+        env=variables,
+        capture_output=True,
+        text=True,
+    )
+    assert result.stderr.splitlines() == [
+        "Error: This needs torch, which comes with the train extra of dmimo-gym. In a clone of the project, run: pip install '.[train]'"
+    ]
     assert [0 < float(line) <= 5 for line in result.stdout.split()] == [True, True]
 
 
-@pytest.mark.parametrize(("package", "allowed"), [(dmimo_gym, set()), (dmimo_baselines, {"dmimo_gym"}), (dmimo_agents, {"dmimo_gym", "torch", "stable_baselines3"})])
+@pytest.mark.parametrize(
+    ("package", "allowed"),
+    [
+        (dmimo_gym, set()),
+        (dmimo_baselines, {"dmimo_gym"}),
+        (dmimo_agents, {"dmimo_gym", "torch", "stable_baselines3"}),
+    ],
+)
 def test_imports_go_one_way(package, allowed):
-    nodes = [node for path in ROOT.joinpath(package.__path__[0]).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)} | {node.name for node in nodes if isinstance(node, ast.alias)}
-    guarded = {name.split(".")[0] for name in imported if name.startswith(("dmimo_", "torch", "stable_baselines3"))}
+    nodes = [
+        node
+        for path in ROOT.joinpath(package.__path__[0]).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+    ]
+    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)} | {
+        node.name for node in nodes if isinstance(node, ast.alias)
+    }
+    guarded = {
+        name.split(".")[0] for name in imported if name.startswith(("dmimo_", "torch", "stable_baselines3"))
+    }
     assert guarded - {package.__name__} == allowed
 
 
@@ -66,14 +99,20 @@ def test_every_public_name_is_in_the_docs():
     assert [name for package in PACKAGES for name in package.__all__ if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 @pytest.mark.filterwarnings("ignore:The trained model")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     """Only the lengths of runs are cut."""
     monkeypatch.chdir(tmp_path)
     train, evaluate = dmimo_agents.train, dmimo_gym.evaluate
-    monkeypatch.setattr(dmimo_agents, "train", lambda *given, **named: train(*given, **named | {"steps": 1, "check": False}))
-    monkeypatch.setattr(dmimo_gym, "evaluate", lambda policy, env, **named: evaluate(policy, env, **named | {"frames": 1600}))
+    monkeypatch.setattr(
+        dmimo_agents, "train", lambda *given, **named: train(*given, **named | {"steps": 1, "check": False})
+    )
+    monkeypatch.setattr(
+        dmimo_gym, "evaluate", lambda policy, env, **named: evaluate(policy, env, **named | {"frames": 1600})
+    )
     names = {}
     for block in blocks(page, "python"):
         exec(re.sub(r"learn\([\d_]+\)", "learn(1)", block), names)
@@ -83,7 +122,9 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_in_the_docs_parse_and_the_links_lead_somewhere(page):
     lines = [line for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
-    for _, name, *arguments in (shlex.split(line, comments=True) for line in lines if re.match(r"(\.venv/bin/)?dmimo ", line)):
+    for _, name, *arguments in (
+        shlex.split(line, comments=True) for line in lines if re.match(r"(\.venv/bin/)?dmimo ", line)
+    ):
         assert isinstance(command.commands[name].make_context(name, arguments), click.Context)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

@@ -16,14 +16,25 @@ from helpers import SINGLE
 
 
 def verdicts(findings, *starts):
-    return [next(finding.verdict for finding in findings if finding.claim.startswith(start)) for start in starts]
+    return [
+        next(finding.verdict for finding in findings if finding.claim.startswith(start)) for start in starts
+    ]
 
 
 def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
     with open_backend(1) as backend:
         findings, failures = reproduce_figures(["6a", "6b", "7a", "7b"], True, tmp_path, backend)
     assert not failures
-    claims = ("IBS-TS uses no more", "OGBS-PT uses no more", "The interfering ranges", "IBS-TS is almost", "They differ", "Usage falls, or stays, as κ", "Usage falls, or stays, as the delay", "Usage and range rise")
+    claims = (
+        "IBS-TS uses no more",
+        "OGBS-PT uses no more",
+        "The interfering ranges",
+        "IBS-TS is almost",
+        "They differ",
+        "Usage falls, or stays, as κ",
+        "Usage falls, or stays, as the delay",
+        "Usage and range rise",
+    )
     assert set(verdicts(findings, *claims)) == {"holds"}
     with (tmp_path / "fig6b.csv").open(encoding="utf-8") as file:
         infeasible = [row for row in csv.DictReader(file) if row["load_kbps"] == "1700"]
@@ -31,27 +42,57 @@ def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
 
 
 def test_the_multi_user_claims_hold_on_a_small_grid(tmp_path, monkeypatch):
-    monkeypatch.setitem(PANELS, "8a", PANELS["8a"]._replace(interference=False, settings={"4 antennas": {"station_antennas": 4}, "6 antennas": {}}, quick_values=(200, 600), schemes=("PBS-BD-PT", "Semi-random-BD-PT", "PBS-TDMA-PT")))
+    monkeypatch.setitem(
+        PANELS,
+        "8a",
+        PANELS["8a"]._replace(
+            interference=False,
+            settings={"4 antennas": {"station_antennas": 4}, "6 antennas": {}},
+            quick_values=(200, 600),
+            schemes=("PBS-BD-PT", "Semi-random-BD-PT", "PBS-TDMA-PT"),
+        ),
+    )
     with open_backend(1) as backend:
         findings, _ = reproduce_figures(["8a"], True, tmp_path, backend)
-    assert set(verdicts(findings, "With 4 antennas, TDMA wins", "Block diagonalisation beats", "Priority selection uses no more")) == {"holds"}
+    assert set(
+        verdicts(
+            findings,
+            "With 4 antennas, TDMA wins",
+            "Block diagonalisation beats",
+            "Priority selection uses no more",
+        )
+    ) == {"holds"}
 
 
-@pytest.mark.parametrize(("usages", "verdict"), [((1, 1), "holds"), ((1, 3), "holds in part"), ((3, None), "does not hold")])
+@pytest.mark.parametrize(
+    ("usages", "verdict"), [((1, 1), "holds"), ((1, 3), "holds in part"), ((3, None), "does not hold")]
+)
 def test_a_claim_can_fail(usages, verdict):
     curves = {"IBS-TS": usages, "OGBS-PT": (2, 2)}
-    rows = [{"scheme": name, "setting": "", "kappa": x, "status": "ok" if usage else "infeasible", "usage": usage} for name, curve in curves.items() for x, usage in enumerate(curve)]
+    rows = [
+        {"scheme": name, "setting": "", "kappa": x, "status": "ok" if usage else "infeasible", "usage": usage}
+        for name, curve in curves.items()
+        for x, usage in enumerate(curve)
+    ]
     assert verdicts(judge_claims({"7a": rows}), "IBS-TS uses no more") == [verdict]
 
 
 def test_finished_points_are_reused_but_never_those_of_other_settings(dmimo, monkeypatch):
     calls = []
     monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: calls.append(job) or {"usage": 1.0})
-    assert dmimo("reproduce 5 7b --quick --workers 1").status == dmimo("reproduce fig7b --quick --workers 1").status == 0
+    assert (
+        dmimo("reproduce 5 7b --quick --workers 1").status
+        == dmimo("reproduce fig7b --quick --workers 1").status
+        == 0
+    )
     assert len(calls) == 8
     assert dmimo("reproduce 7b --workers 1").status == 0
     assert len(calls) == 8 + 28
-    expected = {f"fig{name}.{suffix}" for name in ("5", "7b") for suffix in ("png", "pdf", "csv")} | {"claims.csv", "claims.md", "points"}
+    expected = {f"fig{name}.{suffix}" for name in ("5", "7b") for suffix in ("png", "pdf", "csv")} | {
+        "claims.csv",
+        "claims.md",
+        "points",
+    }
     assert {path.name for path in Path("figures").iterdir()} == expected
 
 
@@ -67,7 +108,11 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     jobs += [Job(task, "PPO", 1600, training_seed=seed, steps=1) for seed in range(2)]
     with open_backend(1) as backend:
         leaderboard.build_leaderboard(jobs, tmp_path, tmp_path / "store", backend)
-    rows = [line.split(" | ") for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines() if line.startswith("| ")][2:]
+    rows = [
+        line.split(" | ")
+        for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines()
+        if line.startswith("| ")
+    ][2:]
     assert [row[0] for row in rows[:2]] == ["| *Floor*", "| IBS-TS"]
     assert "(sd " in next(row[1] for row in rows if row[0] == "| PPO")
     assert sum(job.policy == "PPO" for job in leaderboard.leaderboard_jobs(leaderboard.ENV_IDS)) == 2 * 3 * 5

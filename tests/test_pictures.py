@@ -29,7 +29,10 @@ def test_the_picture_shows_the_area_and_a_late_queue_and_changes_no_result():
 
 @pytest.mark.parametrize("options", [{"speed_kmh": 50}, {"gain_db": [[0, 3], [3, 0]]}])
 def test_a_vector_environment_draws_each_copy_as_a_single_one_does(options):
-    envs, env = gym.make_vec(MULTI, 2, render_mode="rgb_array", **options), multi(render_mode="rgb_array", **options)
+    envs, env = (
+        gym.make_vec(MULTI, 2, render_mode="rgb_array", **options),
+        multi(render_mode="rgb_array", **options),
+    )
     action = np.linspace(1, -0.5, env.action_space.shape[0])
     roll(envs, 2, action=np.tile(action, (2, 1)))
     roll(env, 2, seed=1, action=action)

@@ -14,7 +14,17 @@ from stable_baselines3.common.monitor import Monitor
 
 import oracle
 from dmimo_agents import make_sb3_env
-from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, CalibrationError, FixedCardinality, HybridBDTDMA, InfeasibleError, tightened
+from dmimo_baselines import (
+    IBSTS,
+    OGBSPT,
+    PBSBDPT,
+    PBSTDMAPT,
+    CalibrationError,
+    FixedCardinality,
+    HybridBDTDMA,
+    InfeasibleError,
+    tightened,
+)
 from dmimo_baselines.design import design_scenario
 from dmimo_baselines.ibs_ts import share_time
 from dmimo_baselines.multi_user import calibration
@@ -35,19 +45,31 @@ def play(policy, envs, steps, state=None):
         observations, _, _, _, info = envs.step(actions)
         usages.append(info["usage"])
         rates.append(info["rate_kbps"] / envs.scenario.load_kbps)
-    return np.mean(usages), np.mean(np.exp(units.qos_exponents(envs.scenario) * (1 - np.array(rates))), axis=(0, 1)), state
+    return (
+        np.mean(usages),
+        np.mean(np.exp(units.qos_exponents(envs.scenario) * (1 - np.array(rates))), axis=(0, 1)),
+        state,
+    )
 
 
 @given(st.lists(st.floats(0.01, 2), min_size=1, max_size=6), st.floats(0.1, 7), st.floats(-2, 14))
 def test_theorem_1_is_the_best_time_sharing_even_where_rates_are_not_concave(steps, exponent, log_multiplier):
     rates = np.cumsum([0, *steps], dtype=np.float32).astype(float)
-    (duty,), ((served,),) = share_time(rates[None, 1:, None].astype(np.float32), exponent, np.array([[log_multiplier]]))
+    (duty,), ((served,),) = share_time(
+        rates[None, 1:, None].astype(np.float32), exponent, np.array([[log_multiplier]])
+    )
     fractions = np.linspace(0, 1, 2001)
     brute_force = min(
-        np.min(low + fractions * (high - low) + np.exp(log_multiplier - exponent * (rates[low] + fractions * (rates[high] - rates[low]))))
+        np.min(
+            low
+            + fractions * (high - low)
+            + np.exp(log_multiplier - exponent * (rates[low] + fractions * (rates[high] - rates[low])))
+        )
         for low, high in itertools.combinations(range(len(rates)), 2)
     )
-    assert served == pytest.approx(sum(length * rates[len(stations)] for length, stations in oracle.slots(duty)), rel=1e-6, abs=1e-9)
+    assert served == pytest.approx(
+        sum(length * rates[len(stations)] for length, stations in oracle.slots(duty)), rel=1e-6, abs=1e-9
+    )
     assert duty.sum() + np.exp(log_multiplier - exponent * served) <= brute_force * (1 + 1e-6)
 
 
@@ -57,29 +79,55 @@ def test_theorem_2_picks_the_best_number_of_the_strongest_stations(ranking):
     policy, observations, channels = OGBSPT(envs), envs.reset(seed=0)[0], envs.channel
     for channel, duty in zip(channels, envs.step(policy.predict(observations)[0])[4]["duty"], strict=True):
         order = oracle.ranking(envs.scenario, channel, "gain")
-        rates = np.array([0] + [oracle.rate_kbps(envs.scenario, channel, order[:count]) for count in range(1, 6)]) / 1000
+        rates = (
+            np.array([0] + [oracle.rate_kbps(envs.scenario, channel, order[:count]) for count in range(1, 6)])
+            / 1000
+        )
         costs = np.arange(6) + np.exp(policy.log_multipliers[0] - np.log(1e4) / 5 * rates)
         assert set(np.flatnonzero(duty)) == set(order[: int(duty.sum())])
-        assert costs[int(duty.sum())] <= costs.min() + 0.01  # The tie-break moves a station's price by under 1%.
+        assert (
+            costs[int(duty.sum())] <= costs.min() + 0.01
+        )  # The tie-break moves a station's price by under 1%.
 
 
 @pytest.mark.parametrize("diagonalise", [True, False], ids=["Theorem 3", "Theorem 4"])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
     generator = np.random.default_rng(seed)
-    options = {"station_antennas": generator.integers(2, 6, 3), "user_antennas": generator.integers(1, 4, 3), "load_kbps": generator.uniform(150, 700, 3)}
+    options = {
+        "station_antennas": generator.integers(2, 6, 3),
+        "user_antennas": generator.integers(1, 4, 3),
+        "load_kbps": generator.uniform(150, 700, 3),
+    }
     envs = gym.make_vec(MULTI, 3, **random_layout(seed, 3, 3), **options, ranking="none")
-    observations, scenario, log_multipliers = envs.reset(seed=seed)[0], envs.scenario, generator.uniform(-1, 4, 3)
-    offer = read_offer(observations, envs.observation_fields, "tdma_rate", 3)._replace(station_price=np.ones(3, np.float32))
+    observations, scenario, log_multipliers = (
+        envs.reset(seed=seed)[0],
+        envs.scenario,
+        generator.uniform(-1, 4, 3),
+    )
+    offer = read_offer(observations, envs.observation_fields, "tdma_rate", 3)._replace(
+        station_price=np.ones(3, np.float32)
+    )
     choice = Modes.of(scenario, (diagonalise,)).choose(offer, log_multipliers[None])
 
     def cost(shares, channel, active):
-        rates = oracle.frame_rates_kbps(scenario, channel, 1.0 * (np.arange(3) < active), diagonalise, np.maximum(shares, 0))
-        return active + np.sum(np.exp(log_multipliers - units.qos_exponents(scenario) * rates / scenario.load_kbps))
+        rates = oracle.frame_rates_kbps(
+            scenario, channel, 1.0 * (np.arange(3) < active), diagonalise, np.maximum(shares, 0)
+        )
+        return active + np.sum(
+            np.exp(log_multipliers - units.qos_exponents(scenario) * rates / scenario.load_kbps)
+        )
 
-    simplex = {"bounds": [(0, 1)] * 3, "constraints": {"type": "eq", "fun": lambda shares: shares.sum() - 1}, "tol": 1e-9}
+    simplex = {
+        "bounds": [(0, 1)] * 3,
+        "constraints": {"type": "eq", "fun": lambda shares: shares.sum() - 1},
+        "tol": 1e-9,
+    }
     for frame, channel in enumerate(envs.channel):
-        best = min(optimize.minimize(cost, np.full(3, 1 / 3), (channel, active), "SLSQP", **simplex).fun for active in range(4))
+        best = min(
+            optimize.minimize(cost, np.full(3, 1 / 3), (channel, active), "SLSQP", **simplex).fun
+            for active in range(4)
+        )
         assert choice.share[frame].sum() == pytest.approx(choice.active[frame] > 0, abs=1e-6)
         assert cost(choice.share[frame], channel, choice.active[frame]) == pytest.approx(best, rel=1e-4)
 
@@ -124,14 +172,26 @@ def test_multi_user_usage_matches_an_independent_implementation(scheme, options,
 
 
 @pytest.mark.parametrize("scheme", [PBSBDPT, PBSTDMAPT])
-@pytest.mark.parametrize("options", [{"load_kbps": 1}, {"load_kbps": [2, 600, 30], "violation_prob": [0.1, 1e-4, 1e-2]}], ids=["low load", "slack users"])
+@pytest.mark.parametrize(
+    "options",
+    [{"load_kbps": 1}, {"load_kbps": [2, 600, 30], "violation_prob": [0.1, 1e-4, 1e-2]}],
+    ids=["low load", "slack users"],
+)
 def test_calibration_converges_where_the_dual_is_awkward(scheme, options):
     envs = gym.make_vec(MULTI, 1000, **options)
     _, moments, _ = play(scheme(envs), envs, 60)
     assert moments.max() == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize(("scheme", "make", "load"), [(IBSTS, single, 1700), (OGBSPT, single, 1700), (FixedCardinality, single, 1700), (PBSTDMAPT, multi, 600)])
+@pytest.mark.parametrize(
+    ("scheme", "make", "load"),
+    [
+        (IBSTS, single, 1700),
+        (OGBSPT, single, 1700),
+        (FixedCardinality, single, 1700),
+        (PBSTDMAPT, multi, 600),
+    ],
+)
 def test_an_infeasible_load_names_the_largest_that_can_be_carried(scheme, make, load):
     with pytest.raises(InfeasibleError, match=f"load_kbps={load} is more than {scheme.name}") as caught:
         scheme(make(load_kbps=load))
@@ -155,7 +215,15 @@ def test_a_search_that_does_not_converge_gives_no_policy(monkeypatch):
         PBSTDMAPT(multi())
 
 
-@pytest.mark.parametrize(("scheme", "env_id", "usages"), [(IBSTS, SINGLE, (1.2257, 2.2563)), (OGBSPT, SINGLE, (1.2691, 2.2801)), (PBSBDPT, MULTI, (1.0416, 1.8401)), (PBSTDMAPT, MULTI, (1.6812, 2.2078))])
+@pytest.mark.parametrize(
+    ("scheme", "env_id", "usages"),
+    [
+        (IBSTS, SINGLE, (1.2257, 2.2563)),
+        (OGBSPT, SINGLE, (1.2691, 2.2801)),
+        (PBSBDPT, MULTI, (1.0416, 1.8401)),
+        (PBSTDMAPT, MULTI, (1.6812, 2.2078)),
+    ],
+)
 def test_tracking_settles_and_follows_a_change(scheme, env_id, usages):
     changed = {"p_ref": 1, "kappa": 2, "load_kbps": 1100} if env_id == SINGLE else {"station_antennas": 4}
     policy, state = scheme(gym.make(env_id), tracking=True), None
@@ -168,11 +236,21 @@ def test_tracking_settles_and_follows_a_change(scheme, env_id, usages):
         assert moments.max() < 1.03
 
 
-@pytest.mark.parametrize(("scheme", "env_id", "options"), [(IBSTS, SINGLE, {}), (OGBSPT, SINGLE, {"tracking": True}), (FixedCardinality, SINGLE, {}), (PBSBDPT, MULTI, {"tracking": True})])
+@pytest.mark.parametrize(
+    ("scheme", "env_id", "options"),
+    [
+        (IBSTS, SINGLE, {}),
+        (OGBSPT, SINGLE, {"tracking": True}),
+        (FixedCardinality, SINGLE, {}),
+        (PBSBDPT, MULTI, {"tracking": True}),
+    ],
+)
 def test_a_scheme_acts_like_a_stable_baselines3_model(scheme, env_id, options):
     policy, batch = scheme(make_sb3_env(env_id, 2), **options), observations_of(env_id, 20)
     actions, _ = policy.predict(batch)
-    np.testing.assert_array_equal(actions, [pickle.loads(pickle.dumps(policy)).predict(each)[0] for each in batch])
+    np.testing.assert_array_equal(
+        actions, [pickle.loads(pickle.dumps(policy)).predict(each)[0] for each in batch]
+    )
     assert all(action in policy.action_space for action in actions)
     assert -600 < evaluate_policy(policy, Monitor(gym.make(env_id, max_episode_steps=50)), 2)[0] < -40
     with pytest.raises(ValueError, match="shape"):
@@ -181,7 +259,9 @@ def test_a_scheme_acts_like_a_stable_baselines3_model(scheme, env_id, options):
 
 def test_ordered_gain_schemes_run_on_the_discrete_environment_ranked_by_gain():
     discrete = gym.make("DMIMO-SingleUserDiscrete-v0", ranking="gain")
-    assert evaluate(OGBSPT(discrete), discrete, 1600) == evaluate(OGBSPT(single(ranking="gain")), single(ranking="gain"), 1600)
+    assert evaluate(OGBSPT(discrete), discrete, 1600) == evaluate(
+        OGBSPT(single(ranking="gain")), single(ranking="gain"), 1600
+    )
 
 
 @pytest.mark.parametrize(
@@ -212,13 +292,19 @@ def test_packets_count_at_their_effective_bandwidth():
 
 def test_slow_fading_breaks_a_scheme_until_it_is_tightened():
     env = gym.make("DMIMO-SlowFading-v0", violation_prob=1e-2)
-    published, strict = evaluate(IBSTS(env), env, 200_000), evaluate(policy := tightened(IBSTS, env), env, 200_000)
+    published, strict = (
+        evaluate(IBSTS(env), env, 200_000),
+        evaluate(policy := tightened(IBSTS, env), env, 200_000),
+    )
     assert (published.verdict, strict.verdict, policy.name) == ("misses", "meets", "IBS-TS (tightened)")
     assert published.usage < strict.usage < 1.1 * published.usage
 
 
 def test_at_low_load_the_scheme_idles_on_the_worst_channels():
     env, observations = single(load_kbps=20), observations_of(SINGLE, 4000, load_kbps=20)
-    idle, strength = OGBSPT(env).predict(observations)[0].max(axis=1) < 0, field(env, observations, "gain_rate")[:, -1]
+    idle, strength = (
+        OGBSPT(env).predict(observations)[0].max(axis=1) < 0,
+        field(env, observations, "gain_rate")[:, -1],
+    )
     assert idle.mean() == pytest.approx(1e-4 ** (1 / 5), abs=0.02)
     assert strength[idle].max() <= strength[~idle].min() * (1 + 1e-4)

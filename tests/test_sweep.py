@@ -35,7 +35,10 @@ def study(tmp_path_factory):
 def test_there_is_one_row_a_run_and_an_infeasible_one_says_why(study):
     folder, rows = study
     assert [(row["load_kbps"], row["policy"], row["seed"]) for row in rows] == [
-        (load, policy, seed) for load in (500, 900, 1700) for policy in ("Fixed cardinality", "IBS-TS") for seed in (0, 1)
+        (load, policy, seed)
+        for load in (500, 900, 1700)
+        for policy in ("Fixed cardinality", "IBS-TS")
+        for seed in (0, 1)
     ]
     assert [row["status"] for row in rows] == ["ok"] * 8 + ["infeasible"] * 4
     assert "1605 kbps" in rows[-1]["reason"]
@@ -45,12 +48,21 @@ def test_there_is_one_row_a_run_and_an_infeasible_one_says_why(study):
 
 
 def test_the_command_on_two_workers_gives_the_same_file(study, dmimo):
-    status = dmimo("sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS --seeds 2 --frames 1600 --workers 2 --out two").status
+    status = dmimo(
+        "sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS --seeds 2 --frames 1600 --workers 2 --out two"
+    ).status
     assert (status, rows_in("two")) == (0, rows_in(study[0]))
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(study, tmp_path):
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard": False}, silence_logs=50) as cluster:
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=50,
+    ) as cluster:
         victim, finished_at_death = next(iter(cluster.workers.values())), []
 
         def end_a_worker():
@@ -75,7 +87,9 @@ def test_a_sweep_goes_on_from_its_finished_runs_and_tries_failed_ones_again(stud
     with monkeypatch.context() as patch:
         patch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
         rows = sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY)
-    assert [row["reason"] for row in rows if row["status"] == "failed"] == ["ZeroDivisionError: division by zero"] * 3
+    assert [row["reason"] for row in rows if row["status"] == "failed"] == [
+        "ZeroDivisionError: division by zero"
+    ] * 3
     assert sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY) == study[1]
 
 
@@ -93,7 +107,9 @@ def test_a_run_that_kills_its_process_fails_alone():
 
 
 def test_ppo_is_trained_for_each_point(tmp_path):
-    rows = sweep(out=tmp_path, vary={"ranking": ["gain", "none"]}, policies=["PPO"], steps=1, frames=160, workers=1)
+    rows = sweep(
+        out=tmp_path, vary={"ranking": ["gain", "none"]}, policies=["PPO"], steps=1, frames=160, workers=1
+    )
     assert [row["status"] for row in rows] == ["ok", "ok"]
     assert rows[0]["mean_reward"] > rows[1]["mean_reward"]
 
@@ -133,12 +149,21 @@ def test_an_unreachable_scheduler_is_named(refusal, monkeypatch):
     with socket.socket() as unused:  # Bound, so that nothing else can be there, but not listening.
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
-        assert f"Cannot reach a Dask scheduler at {address}" in refusal(f"sweep --out study --scheduler {address}")
+        assert f"Cannot reach a Dask scheduler at {address}" in refusal(
+            f"sweep --out study --scheduler {address}"
+        )
 
 
 def test_a_sweep_of_format_version_1_opens_whole(tmp_path, monkeypatch):
     shutil.copytree(DATA / "v1" / "sweep", tmp_path / "old")
     monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
-    sweep("single-user", out=tmp_path / "old", vary={"load_kbps": [500, 1700]}, policies=["IBS-TS"], frames=1600, workers=1)
+    sweep(
+        "single-user",
+        out=tmp_path / "old",
+        vary={"load_kbps": [500, 1700]},
+        policies=["IBS-TS"],
+        frames=1600,
+        workers=1,
+    )
     assert rows_in(tmp_path / "old") == rows_in(DATA / "v1" / "sweep")
     assert json.loads((tmp_path / "old" / "sweep.json").read_text())["format_version"] == 1

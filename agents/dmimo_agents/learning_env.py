@@ -18,7 +18,13 @@ class LearningEnv(GymnasiumVecEnv):
     """Observations are standardised. Rewards get the adaptive penalty and pay for service, and are centred and scaled."""
 
     def __init__(
-        self, envs: AnyVectorEnv, standardiser: Standardiser, penalty: AdaptivePenalty, price: float, reward_scale: float, scouts: Scouts
+        self,
+        envs: AnyVectorEnv,
+        standardiser: Standardiser,
+        penalty: AdaptivePenalty,
+        price: float,
+        reward_scale: float,
+        scouts: Scouts,
     ) -> None:
         self.scouts = scouts
         super().__init__(envs, step_info=False)

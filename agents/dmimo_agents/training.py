@@ -82,7 +82,13 @@ class Training:
         scouts = Scouts(recipe.scouts if is_plain and task.scenario.packet_bytes is None else 0, seed)
         start = find_start(task)
         self._learning_env = LearningEnv(
-            self._envs, self._standardiser, self.penalty, recipe.service_pay * start.price, recipe.reward_scale, scouts)
+            self._envs,
+            self._standardiser,
+            self.penalty,
+            recipe.service_pay * start.price,
+            recipe.reward_scale,
+            scouts,
+        )
         with _lean_torch():
             self._model = _new_model(self._learning_env, self.recipe, seed, tensorboard_log)
         if is_plain and not task.discrete:
@@ -152,7 +158,9 @@ class _AfterRollout(BaseCallback):
 
     def _on_step(self) -> bool:
         info, ordinary = self._env.last_info, slice(self._env.scouts.count, None)
-        self._frames.append((info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary]))
+        self._frames.append(
+            (info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary])
+        )
         return True
 
     def _on_rollout_end(self) -> None:

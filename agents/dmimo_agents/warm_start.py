@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from dmimo_gym.arrays import Floats32
+from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs.action import box_actions, top_duties
 from dmimo_gym.envs.copies import native_copies
 from dmimo_gym.envs.task import MULTI_USER, SINGLE_USER, Task
@@ -15,8 +15,9 @@ from dmimo_gym.seeding import Purpose, first_seed
 _COPIES = 256
 # The first policy explores, so it needs rate to spare.
 _HEADROOM = 1.15
-# The duties that exploration is centred on: of the stations needed, of the next few, and of the rest.
-_ON, _TRIED, _OFF = 0.95, 0.4, 0.05
+# The duties that exploration is centred on: the range for the stations needed, then for the other users'
+# favourites, and for the rest. A start that is more decided misses good subsets.
+_NEEDED, _TRIED, _OFF = (0.55, 0.95), 0.5, 0.15
 _HIGHEST_PRICE = 10.0  # In multiples of the number of stations.
 
 
@@ -36,7 +37,7 @@ def find_start(task: Task) -> Start:
     envs = native_copies(Task(MULTI_USER if task.multi_user else SINGLE_USER, task.scenario), _COPIES)
     loads, stations = np.array(task.scenario.load_kbps), len(task.scenario.stations)
 
-    def action_for(duty: np.ndarray, diagonalise: float) -> Floats32:
+    def action_for(duty: Floats, diagonalise: float) -> Floats32:
         method, shares = np.array([diagonalise]), np.full((1, len(loads)), 0.5)
         return np.asarray(
             (box_actions(duty[None], method, shares) if task.multi_user else box_actions(duty[None]))[0]
@@ -57,6 +58,7 @@ def find_start(task: Task) -> Start:
     crossing = min(int(np.sum(best < 1)), needed)
     slope = np.min((best[crossing] - best[:crossing]) / np.arange(crossing, 0, -1))
     places = np.arange(stations)
-    duty = np.select([places < needed, places < needed + len(loads) - 1], [_ON, _TRIED], _OFF)
+    enough = np.clip(_HEADROOM / best[needed], *_NEEDED)
+    duty = np.select([places < needed, places < needed + len(loads) - 1], [enough, _TRIED], _OFF)
     price = 1 / max(slope * len(loads), 1 / (_HIGHEST_PRICE * stations))
     return Start(action_for(duty, methods[curve[-1].argmax()]), float(price))

@@ -9,12 +9,12 @@ from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import complexes, fill, floats, write_column
 from dmimo_gym.radio.block_diagonalisation import stream_gains
 from dmimo_gym.simulator.core import Simulator
-from dmimo_gym.simulator.state import Frames, Network, Scratch
+from dmimo_gym.simulator.state import Frames, Network, Scratch, switch_on
 from dmimo_gym.simulator.survey import solo_nats
 
 
 class Subsets(NamedTuple):
-    members: Bools  # (subsets, K)
+    members: Bools  # (subsets, K) by place in the ranking
     size: Ints  # (subsets,) the number of stations whose power the subset has
 
 
@@ -39,11 +39,11 @@ def _tabulate(
         for subset in range(len(subsets.size)):
             fill(scratch.total, complexes(0.0, 0.0))
             antennas = floats(0.0)
-            for station in range(subsets.members.shape[1]):
-                if subsets.members[subset, station]:
-                    antennas += network.station_antennas[station]
-                    for index in range(len(scratch.total)):
-                        scratch.total[index] += frames.gram[block, station, index]
+            for place in range(subsets.members.shape[1]):
+                if subsets.members[subset, place]:
+                    antennas += switch_on(
+                        network, frames.gram[block], frames.order[block, place], scratch.total
+                    )
             for user in range(users):
                 nats = solo_nats(
                     network, scratch.total, user, subsets.size[subset], antennas, scratch.algebra

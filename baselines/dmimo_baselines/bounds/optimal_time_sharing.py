@@ -55,7 +55,7 @@ def _range_while_busy_m2(scenario: Scenario, log_multiplier: Floats) -> float:
     stations, generator = len(scenario.stations), np.random.default_rng(0)
     subsets, area, busy = subsets_up_to(stations, stations), 0.0, 0.0
     starts = np.flatnonzero(np.diff(subsets.size, prepend=0))
-    for simulator in sample_frames(Task(SINGLE_USER, scenario), _RANGE_FRAMES):
+    for simulator in sample_frames(Task(SINGLE_USER, scenario.replace(ranking="none")), _RANGE_FRAMES):
         rates, _ = tabulate_subsets(simulator, subsets)
         duty, _ = share_time(
             np.maximum.reduceat(rates, starts, axis=1), qos_exponents(scenario)[0], log_multiplier

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dmimo_baselines.baseline import Baseline
 from dmimo_baselines.errors import InfeasibleError, format_loads, infeasible
 from dmimo_baselines.multi_user.modes import Modes
-from dmimo_baselines.queue_aware.lone_stations import LoneStations
+from dmimo_baselines.queue_aware.detours import Detours
 from dmimo_baselines.queue_aware.one_user import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
 from dmimo_baselines.queue_aware.several_users import serve_users
 from dmimo_baselines.queue_aware.tuning import all_on_rates, reserves, tune_costs
@@ -54,8 +54,8 @@ class QueueAware(Baseline):
         self._demand = Modes.of(scenario, ()).demand
         self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
         self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
-        self._lone = LoneStations.fit(scenario)
-        self._costs = tune_costs(scenario, self._demand, sample, self._lone, self._limits)
+        self._detours = Detours.fit(scenario)
+        self._costs = tune_costs(scenario, self._demand, sample, self._detours, self._limits)
         self._tighten_by_trials(scale)
 
     def _check_task(self, task: Task) -> None:
@@ -88,7 +88,9 @@ class QueueAware(Baseline):
             )
             diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
         else:
-            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._lone, waiting, limit)
+            duty, method, share, _ = serve_users(
+                self._demand, self._costs, offer, self._detours, waiting, limit
+            )
             diagonalise = method[:, 0] > 0
         return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
 

@@ -1,7 +1,7 @@
 """Drift-plus-penalty: each frame, minimise the usage plus a convex cost of each user's next backlog.
 
 Every number of top-ranked stations is tried with both access methods, and with time sharing, and so
-are lone stations further down. This runs in lanes, eight observations at a time.
+are some detours from the ranking. This runs in lanes, eight observations at a time.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from dmimo_baselines.multi_user.allocation import Demand
 from dmimo_baselines.offer import Offer
-from dmimo_baselines.queue_aware.lone_stations import LoneStations
+from dmimo_baselines.queue_aware.detours import Detours
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.compiled.jit import inline, lane_kernel, subroutine
 from dmimo_gym.compiled.lanes import (
@@ -30,13 +30,16 @@ from dmimo_gym.compiled.lanes import (
     write_column,
 )
 from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.simulator.subsets import Subsets
 
 _HALVINGS = 14
 _FEWEST_QUANTA, _QUANTA_PER_USER = 12, 3
 # Serving past an empty queue is worth this share of its price. It only spreads spare power evenly.
 _SPARE_WORTH = 1e-3
-_BEST_ENTRIES = 6
-_COST, _FRACTION, _ALWAYS, _FIRST, _END, _DIAGONALISE = range(_BEST_ENTRIES)
+# A detour whose rates can fall this far short for every user is not worth the time to try.
+_GAMBLE = 0.75
+_BEST_ENTRIES = 5
+_COST, _FRACTION, _INDEX, _ALWAYS, _DIAGONALISE = range(_BEST_ENTRIES)
 
 
 class Costs(NamedTuple):
@@ -70,34 +73,31 @@ class _Room(NamedTuple):
 
 
 class _Choices(NamedTuple):
-    """An offer as tables with one row a frame."""
+    """The top L stations, and then the detours, as tables with one row a frame."""
 
-    rate: Floats32  # (rows, K x U)
-    gain: Floats32  # (rows, K x N)
-    lone_rate: Floats32  # (rows, P x U)
-    lone_gain: Floats32  # (rows, P x N)
-    shortfall: Floats  # (P, 2, U)
+    rate: Floats32  # (rows, (K + detours) x U)
+    gain: Floats32  # (rows, (K + detours) x N)
+    detours: Subsets
+    shortfall: Floats  # (detours, 2, U)
 
 
 def serve_users(
-    demand: Demand, costs: Costs, offer: Offer, lone: LoneStations, waiting: Floats, limit: Floats
+    demand: Demand, costs: Costs, offer: Offer, detours: Detours, waiting: Floats, limit: Floats
 ) -> Service:
     """`waiting` (rows, U) is the data to choose from, and `limit` (rows, U) the backlog at which the wall stands."""
     rows, stations, users = offer.rate.shape
     service = Service(np.empty((rows, stations)), np.empty((rows, 1)), *np.empty((2, rows, users)))
-    room = _Room(*lane_zeros((8, users)), lane_zeros(max(offer.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES))
-    tables = (
-        array.reshape(rows, array[0].size) for array in (offer.rate, offer.gain, *lone.estimate(offer.rate))
+    room = _Room._make(
+        [*lane_zeros((8, users)), lane_zeros(max(offer.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)]
     )
-    _serve(
-        demand,
-        costs,
-        _Choices(*tables, lone.shortfall),
-        np.array(waiting),
-        np.array(limit, order="C"),
-        room,
-        service,
+    rate, gain = (
+        np.concatenate(pair, axis=1)
+        for pair in zip((offer.rate, offer.gain), detours.estimate(offer), strict=True)
     )
+    choices = _Choices(
+        rate.reshape(rows, -1), gain.reshape(rows, gain[0].size), detours.subsets, detours.shortfall
+    )
+    _serve(demand, costs, choices, np.array(waiting, order="C"), np.array(limit, order="C"), room, service)
     return service
 
 
@@ -229,7 +229,7 @@ def _serve(
 ) -> None:
     users, stations, best = len(room.share), service.duty.shape[1], room.best
     for block in range((len(waiting) + WIDTH - 1) // WIDTH):
-        fill(best, floats(0.0))  # Idle.
+        fill(best, floats(0.0))  # Idle: the top station, for none of the frame.
         for user in range(users):
             room.waiting[user], room.limit[user] = (
                 read_column(waiting, block, user),
@@ -237,19 +237,23 @@ def _serve(
             )
             room.best_share[user], room.best_left[user] = floats(1.0), room.waiting[user]
             best[_COST] += _cost(costs, room, user, floats(0.0))
-        for active in range(1, stations + 1):
-            if not any_lane(best[_COST] > active - 1):
+        for index in range(stations):
+            if not any_lane(best[_COST] > index):
                 break
-            _try_top_stations(demand, costs, choices, block, active, room)
-        for place in range(1, len(choices.shortfall) + 1):
-            _try_lone_station(demand, costs, choices, limit, block, place, room)
+            _try_top_stations(demand, costs, choices, block, index, room)
+        for detour in range(len(choices.shortfall)):
+            _try_detour(demand, costs, choices, limit, block, detour, room)
         for place in range(stations):
-            is_shared = (best[_END] > place) & (place >= best[_FIRST])
+            is_used = (best[_INDEX] >= place) & (stations > best[_INDEX])
+            for detour in range(len(choices.shortfall)):
+                is_used = is_used | (
+                    (best[_INDEX] == stations + detour) & choices.detours.members[detour, place]
+                )
             write_column(
                 service.duty,
                 block,
                 place,
-                where(best[_ALWAYS] > place, 1.0, where(is_shared, best[_FRACTION], 0.0)),
+                where(best[_ALWAYS] > place, 1.0, where(is_used, best[_FRACTION], 0.0)),
             )
         write_column(service.diagonalise, block, 0, best[_DIAGONALISE])
         for user in range(users):
@@ -257,19 +261,15 @@ def _serve(
             write_column(service.left, block, user, maximum(room.best_left[user], 0.0))
 
 
-@subroutine
+@inline
 def _try_top_stations(
-    demand: Demand, costs: Costs, choices: _Choices, block: int, active: int, room: _Room
+    demand: Demand, costs: Costs, choices: _Choices, block: int, index: int, room: _Room
 ) -> None:
-    users, could_win = len(room.share), room.best[_COST] > active - 1
+    users, could_win = len(room.share), room.best[_COST] > index
     for method in range(2 if choices.gain.shape[1] else 1):
-        if method:
-            _load_gains(choices.gain, block, active - 1, room)
-            _split_power(demand, costs, room, active)
-        else:
-            _serve_in_turns(costs, choices.rate, block, active - 1, active, room)
+        _split(demand, costs, choices, block, index, index + 1, method, room)
         for fewer in range(
-            0, active, max(active - 1, 1)
+            0, index + 1, max(index, 1)
         ):  # The rest of the frame is idle, or has one station less.
             if fewer and method:
                 _load_gains(choices.gain, block, fewer - 1, room)
@@ -282,32 +282,46 @@ def _try_top_stations(
                     room.fewer[user] = room.share[user] * read_column(
                         choices.rate, block, (fewer - 1) * users + user
                     )
-            _keep_if_better(costs, room, could_win, fewer, fewer, active, method)
+            _keep_if_better(costs, room, could_win, index, fewer, index + 1 - fewer, method)
 
 
 @inline
-def _try_lone_station(demand: Demand, costs: Costs, choices: _Choices, limit: Floats, block: int, place: int, room: _Room) -> None:
+def _try_detour(
+    demand: Demand, costs: Costs, choices: _Choices, limit: Floats, block: int, detour: int, room: _Room
+) -> None:
+    index, size = len(demand.power) - 1 + detour, choices.detours.size[detour]
     for method in range(2):
+        if choices.shortfall[detour, method].min() > _GAMBLE:
+            continue
         for user in range(len(room.share)):
             # The rate is an estimate, so data that must go is served with room for its worst error.
-            shortfall, true_limit = choices.shortfall[place - 1, method, user], read_column(limit, block, user)
-            room.limit[user] = true_limit - maximum(room.waiting[user] - true_limit, 0.0) * (shortfall / (1.0 - shortfall))
+            shortfall, true_limit = choices.shortfall[detour, method, user], read_column(limit, block, user)
+            room.limit[user] = true_limit - maximum(room.waiting[user] - true_limit, 0.0) * (
+                shortfall / (1.0 - shortfall)
+            )
             room.fewer[user] = floats(0.0)
-        if method:
-            _load_gains(choices.lone_gain, block, place - 1, room)
-            _split_power(demand, costs, room, 1)
-        else:
-            _serve_in_turns(costs, choices.lone_rate, block, place - 1, 1, room)
-        _keep_if_better(costs, room, floats(1.0) > 0.0, 0, place, place + 1, method)
+        _split(demand, costs, choices, block, index, size, method, room)
+        _keep_if_better(costs, room, floats(1.0) > 0.0, index, 0, size, method)
 
 
-@inline
-def _serve_in_turns(
-    costs: Costs, rates: Floats32, block: int, index: int, stations: int, room: _Room
+@subroutine
+def _split(
+    demand: Demand,
+    costs: Costs,
+    choices: _Choices,
+    block: int,
+    index: int,
+    stations: int,
+    method: int,
+    room: _Room,
 ) -> None:
-    """TDMA at entry `index` of the table: fill `room.share`, and `room.full` with the rates that it gives."""
+    """For entry `index` of the tables: fill `room.share`, and `room.full` with the rates that it gives."""
+    if method:
+        _load_gains(choices.gain, block, index, room)
+        _split_power(demand, costs, room, stations)
+        return
     for user in range(len(room.full)):
-        room.full[user] = read_column(rates, block, index * len(room.full) + user)
+        room.full[user] = read_column(choices.rate, block, index * len(room.full) + user)
     _split_time(costs, room, float(stations))
     for user in range(len(room.full)):
         room.full[user] *= room.share[user]
@@ -315,20 +329,17 @@ def _serve_in_turns(
 
 @inline
 def _keep_if_better(
-    costs: Costs, room: _Room, eligible: Mask, always: int, first: int, end: int, method: int
+    costs: Costs, room: _Room, eligible: Mask, index: int, always: int, others: int, method: int
 ) -> None:
-    """The top `always` stations are on throughout, and the places `first` to `end` for the best part of the frame."""
-    fraction, cost = _share_frame(costs, room, end - first)
+    """Of entry `index`, the top `always` stations are on throughout, and the `others` for the best part of the frame."""
+    fraction, cost = _share_frame(costs, room, others)
     best, wins = room.best, eligible & (room.best[_COST] > cost + always)
     best[_COST], best[_FRACTION] = (
         where(wins, cost + always, best[_COST]),
         where(wins, fraction, best[_FRACTION]),
     )
-    best[_ALWAYS], best[_DIAGONALISE] = (
-        where(wins, always, best[_ALWAYS]),
-        where(wins, method, best[_DIAGONALISE]),
-    )
-    best[_FIRST], best[_END] = where(wins, first, best[_FIRST]), where(wins, end, best[_END])
+    best[_INDEX], best[_ALWAYS] = where(wins, index, best[_INDEX]), where(wins, always, best[_ALWAYS])
+    best[_DIAGONALISE] = where(wins, method, best[_DIAGONALISE])
     for user in range(len(room.share)):
         room.best_share[user] = where(wins, room.share[user], room.best_share[user])
         room.best_left[user] = where(wins, room.waiting[user] - room.trial[user], room.best_left[user])

@@ -7,8 +7,8 @@ from dmimo_baselines.bounds.floor import Catalogue, maximise_dual
 from dmimo_baselines.multi_user.allocation import Demand
 from dmimo_baselines.multi_user.edge import find_edge
 from dmimo_baselines.offer import Offer
+from dmimo_baselines.queue_aware.detours import Detours
 from dmimo_baselines.queue_aware.grid import Grid, condense, long_run_law
-from dmimo_baselines.queue_aware.lone_stations import LoneStations
 from dmimo_baselines.queue_aware.several_users import Costs, serve_users
 from dmimo_gym import Scenario, units
 from dmimo_gym.arrays import Floats
@@ -39,14 +39,14 @@ def reserves(scenario: Scenario, all_on: Floats, aims: Floats) -> Floats:
     return np.array(result)
 
 
-def tune_costs(
-    scenario: Scenario, demand: Demand, sample: Offer, lone: LoneStations, limits: Floats
-) -> Costs:
+def tune_costs(scenario: Scenario, demand: Demand, sample: Offer, detours: Detours, limits: Floats) -> Costs:
     """Prices start from those of the floor. Their level and their rise are then fitted to short runs."""
     stations, users = len(scenario.stations), len(scenario.users)
     priced = sample.head(_PRICING_FRAMES)
-    sizes = np.append(np.ones(len(lone.shortfall), np.int64), np.arange(1, stations + 1))
-    rate, gain = (np.concatenate(pair, axis=1) for pair in zip(lone.estimate(priced.rate), priced[:2], strict=True))
+    sizes = np.append(detours.subsets.size, np.arange(1, stations + 1))
+    rate, gain = (
+        np.concatenate(pair, axis=1) for pair in zip(detours.estimate(priced), priced[:2], strict=True)
+    )
     prices = maximise_dual(scenario, Catalogue(sizes, rate, gain))[1]
     prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
     steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
@@ -61,7 +61,7 @@ def tune_costs(
         costs, backlog, total = costs_at(point), np.tile(limits / 2, (_QUEUES, 1)), 0.0
         for offer in offers:
             service = serve_users(
-                demand, costs, offer, lone, backlog + 1, np.broadcast_to(limits, backlog.shape)
+                demand, costs, offer, detours, backlog + 1, np.broadcast_to(limits, backlog.shape)
             )
             backlog, total = service.left, total + service.duty.sum()
         # What the run leaves in the queues would have to be paid for later.

@@ -60,7 +60,16 @@ class Job:
         task = task_to_json(self.task, portable=True)
         # Unused options are left out, so that a release with more options still finds stored results.
         options = {name: value for name, value in task["options"].items() if value is not None}
-        settings = [_REVISION, task["env_id"], options, policy, self.frames, self.seed, training, self.interference]
+        settings = [
+            _REVISION,
+            task["env_id"],
+            options,
+            policy,
+            self.frames,
+            self.seed,
+            training,
+            self.interference,
+        ]
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
