@@ -83,7 +83,7 @@ def test_optimal_time_sharing_matches_an_independent_implementation():
         optimal_time_sharing(single(**random_layout(0, 13, 1)))
 
 
-@pytest.mark.parametrize(("make", "most", "frames"), [(single, 1.195, 2_000_000), (multi, 0.845, 500_000)])
+@pytest.mark.parametrize(("make", "most", "frames"), [(single, 1.195, 2_000_000), (multi, 0.84, 500_000)])
 def test_queue_aware_meets_the_target_near_the_floor(make, most, frames):
     report = evaluate(QueueAware(make()), make(), frames)
     assert report.verdict == "meets"

@@ -128,7 +128,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
             optimize.minimize(cost, np.full(3, 1 / 3), (channel, active), "SLSQP", **simplex).fun
             for active in range(4)
         )
-        assert choice.share[frame].sum() == pytest.approx(choice.active[frame] > 0, abs=1e-6)
+        assert choice.share[frame].sum() == pytest.approx(min(choice.active[frame], 1), abs=1e-6)
         assert cost(choice.share[frame], channel, choice.active[frame]) == pytest.approx(best, rel=1e-4)
 
 

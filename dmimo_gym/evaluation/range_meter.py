@@ -10,7 +10,7 @@ from dmimo_gym.scenario import Scenario
 
 _MOST_FRAMES, _FEWEST_FRAMES = 30_000, 1_000
 _MOST_ENTRIES = 30_000_000  # Of channels, times users: large networks get a smaller sample.
-_COPIES = 64
+_COPIES, _ENTRIES_AT_ONCE = 64, 200_000
 
 
 class RangeMeter:
@@ -28,6 +28,7 @@ class RangeMeter:
             self._generator.choice(steps, min(frames // self._copies, steps), replace=False).tolist()
         )
         self._channel: Any = None
+        self._slots: list[tuple[Any, ...]] = []
         self._area = self._busy = 0.0
 
     def before_step(self, step: int) -> None:
@@ -49,9 +50,18 @@ class RangeMeter:
         busy = duty.max(axis=1)
         active = duty > (busy * self._generator.random(len(busy)))[:, None]
         share = np.where(diagonalise[:, None], share, self._generator.multinomial(1, share))
-        powers = radiated_powers(self._scenario, channel, active, diagonalise, share)
-        self._area += busy @ interfering_areas_m2(self._scenario, powers, self._generator)
+        self._slots.append((busy, channel, active, diagonalise, share))
         self._busy += busy.sum()
+        if len(self._slots) * channel.size > _ENTRIES_AT_ONCE:
+            self._measure_slots()
 
     def range_while_busy_m2(self) -> float:
+        if self._slots:
+            self._measure_slots()
         return float(self._area / self._busy) if self._busy else 0.0
+
+    def _measure_slots(self) -> None:
+        busy, channel, active, diagonalise, share = map(np.concatenate, zip(*self._slots, strict=True))
+        powers = radiated_powers(self._scenario, channel, active, diagonalise, share)
+        self._area += busy @ interfering_areas_m2(self._scenario, powers, self._generator)
+        self._slots.clear()

@@ -291,8 +291,7 @@ def _try_detour(
 ) -> None:
     index, size = len(demand.power) - 1 + detour, choices.detours.size[detour]
     for method in range(2):
-        if choices.shortfall[detour, method].min() > _GAMBLE:
-            continue
+        is_gamble = True
         for user in range(len(room.share)):
             # The rate is an estimate, so data that must go is served with room for its worst error.
             shortfall, true_limit = choices.shortfall[detour, method, user], read_column(limit, block, user)
@@ -300,6 +299,9 @@ def _try_detour(
                 shortfall / (1.0 - shortfall)
             )
             room.fewer[user] = floats(0.0)
+            is_gamble &= shortfall > _GAMBLE
+        if is_gamble:
+            continue
         _split(demand, costs, choices, block, index, size, method, room)
         _keep_if_better(costs, room, floats(1.0) > 0.0, index, 0, size, method)
 
