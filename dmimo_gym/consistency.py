@@ -67,15 +67,11 @@ def _check_geometry(scenario: Scenario) -> None:
         allowed = f"it is on top of stations[{station}]; keep users at least {MIN_DISTANCE_M:g} m from every station"
         raise invalid(f"users[{user}]", scenario.users[user], allowed)
     gains_db, (low, high) = 10 * np.log10(units.mean_gains(scenario)), GAIN_RANGE_DB
-    advice = (
-        f"outside {low:g} to {high:g} dB; check the positions, path_loss_exponent and unit_gain_distance_m"
-    )
+    advice = f"outside {low:g} to {high:g} dB; check the positions, path_loss_exponent and unit_gain_distance_m"
     for user, station in np.argwhere((gains_db < low) | (gains_db > high)):
         allowed = f"its mean gain from stations[{station}] is {gains_db[user, station]:.0f} dB, {advice}"
         raise invalid(f"users[{user}]", scenario.users[user], allowed)
-    nearest = path_gain(
-        np.array(REFERENCE_DISTANCE_M), scenario.path_loss_exponent, scenario.unit_gain_distance_m
-    )
+    nearest = path_gain(np.array(REFERENCE_DISTANCE_M), scenario.path_loss_exponent, scenario.unit_gain_distance_m)
     if units.is_mobile(scenario) and (nearest_db := 10 * np.log10(nearest)) > high:
         raise invalid(
             "speed_kmh",
@@ -96,9 +92,7 @@ def _check_given_channel(scenario: Scenario) -> None:
     if scenario.channels is not None:
         _check_recording(scenario, scenario.channels.shape, name)
     elif (shape := np.array(scenario.gain_db).shape) != (users, stations):
-        raise ValueError(
-            f"gain_db: expected the shape {(users, stations)}, users by stations, and found {shape}."
-        )
+        raise ValueError(f"gain_db: expected the shape {(users, stations)}, users by stations, and found {shape}.")
     with np.errstate(divide="ignore"):
         best_db = 10 * np.log10(units.mean_gains(scenario).max())
     ratio_db = best_db + 10 * np.log10(units.total_powers(scenario)[-1])
@@ -106,7 +100,8 @@ def _check_given_channel(scenario: Scenario) -> None:
         0
     ] <= best_db <= GAIN_RANGE_DB[1]:
         raise ValueError(
-            f"{name}: with noise_power={scenario.noise_power:g}, the best link has a signal-to-noise ratio of {ratio_db:.0f} dB. "
+            f"{name}: with noise_power={scenario.noise_power:g}, the best link has "
+            f"a signal-to-noise ratio of {ratio_db:.0f} dB. "
             "Set noise_power to the noise in the units of p_ref, such as 4e-16 (watts) for thermal noise in 100 kHz."
         )
 
@@ -114,9 +109,7 @@ def _check_given_channel(scenario: Scenario) -> None:
 def _check_recording(scenario: Scenario, shape: tuple[int, ...], name: str) -> None:
     for option in ("gain_db", "doppler_hz"):
         if (value := getattr(scenario, option)) is not None:
-            raise invalid(
-                option, value, f"a recording in channels brings its own gains and fading; pass {option}=None"
-            )
+            raise invalid(option, value, f"a recording in channels brings its own gains and fading; pass {option}=None")
     user_antennas, station_antennas = scenario.user_antennas, scenario.station_antennas
     expected: list[tuple[int, ...]] = [(sum(user_antennas), sum(station_antennas))]
     if len(set(user_antennas)) == len(set(station_antennas)) == 1:

@@ -12,7 +12,8 @@ import numpy as np
 
 from dmimo_gym import consistency, validation
 from dmimo_gym.radio.recording import Recording
-from dmimo_gym.readers.scenario_file import read_scenario_file, read_site_files
+from dmimo_gym.readers.scenario_file import is_path, read_scenario_file, read_site_files
+from dmimo_gym.readers.sites import read_sites
 
 RANKINGS = ("incremental", "priority", "gain", "random", "none")
 
@@ -105,9 +106,7 @@ class Scenario:
                 continue
             if name in _PER_SITE:
                 owner, check = _PER_SITE[name]
-                store(
-                    name, validation.one_or_each(name, value, len(getattr(self, f"{owner}s")), owner, check)
-                )
+                store(name, validation.one_or_each(name, value, len(getattr(self, f"{owner}s")), owner, check))
             elif name in _RANGES:
                 store(name, validation.number(name, value, *_RANGES[name]))
             elif name == "ranking":
@@ -148,24 +147,22 @@ class Scenario:
             return self._with(read_site_files(options))
         stored = read_scenario_file(Path(scenario).expanduser(), OPTIONS)
         try:
-            # The columns of a site file in `options` override the scenario file, as the file itself does.
-            sites = {
-                name: (stored | options)[name] for name in ("stations", "users") if name in stored | options
-            }
-            columns = read_site_files(sites)
-            stored = {
-                name: value for name, value in stored.items() if not _overridden(name, columns, options)
-            }
-            return self._with(read_site_files(stored | options))
+            # The columns of a site file in `options` override the scenario file, as that file itself does.
+            merged = stored | options
+            for kind in ("stations", "users"):
+                for column in (
+                    read_sites(Path(options[kind]).expanduser(), kind).options if is_path(options.get(kind)) else ()
+                ):
+                    if column not in options:
+                        merged.pop(column, None)
+            return self._with(read_site_files(merged))
         except ValueError as error:
             raise ValueError(f"{scenario}: {error}") from None
 
     def _with(self, options: dict[str, Any]) -> Self:
         options = _implied_by_channel(self, options) | options
         counts = {
-            owner: len(
-                validation.positions(f"{owner}s", options.get(f"{owner}s", getattr(self, f"{owner}s")))
-            )
+            owner: len(validation.positions(f"{owner}s", options.get(f"{owner}s", getattr(self, f"{owner}s"))))
             for owner in ("station", "user")
         }
         for name, (owner, _) in _PER_SITE.items():
@@ -175,10 +172,6 @@ class Scenario:
 
 
 OPTIONS: Sequence[str] = tuple(field.name for field in dataclasses.fields(Scenario))
-
-
-def _overridden(name: str, columns: dict[str, Any], options: dict[str, Any]) -> bool:
-    return name in _PER_SITE and name in columns and f"{_PER_SITE[name][0]}s" in options
 
 
 def _implied_by_channel(scenario: Scenario, options: dict[str, Any]) -> dict[str, Any]:

@@ -42,9 +42,7 @@ def mean_gains(scenario: Scenario) -> Floats:
     if scenario.channels is not None:
         by_user = np.add.reduceat(scenario.channels.mean_power, np.cumsum((0, *scenario.user_antennas[:-1])))
         by_link = np.add.reduceat(by_user, np.cumsum((0, *scenario.station_antennas[:-1])), axis=1)
-        return np.asarray(
-            by_link / np.outer(scenario.user_antennas, scenario.station_antennas) / scenario.noise_power
-        )
+        return np.asarray(by_link / np.outer(scenario.user_antennas, scenario.station_antennas) / scenario.noise_power)
     if scenario.gain_db is not None:
         return np.asarray(10 ** (np.array(scenario.gain_db) / 10) / scenario.noise_power)
     return path_gain(distances_m(scenario), scenario.path_loss_exponent, scenario.unit_gain_distance_m)
@@ -56,12 +54,12 @@ def total_powers(scenario: Scenario) -> Floats:
 
 
 def delay_frames(scenario: Scenario) -> Floats:
-    return np.array(scenario.delay_ms) / scenario.frame_ms
+    return np.asarray(np.array(scenario.delay_ms) / scenario.frame_ms)
 
 
 def loads_per_nat(scenario: Scenario) -> Floats:
     """The multiple of each user's load that one nat per second and hertz carries."""
-    return scenario.bandwidth_hz / (np.array(scenario.load_kbps) * 1000 * math.log(2))
+    return np.asarray(scenario.bandwidth_hz / (np.array(scenario.load_kbps) * 1000 * math.log(2)))
 
 
 def qos_exponents(scenario: Scenario) -> Floats:
@@ -73,13 +71,11 @@ def packets_per_frame(scenario: Scenario) -> Floats:
     """Each user's mean. Empty with constant arrivals."""
     if scenario.packet_bytes is None:
         return np.zeros(0)
-    return np.asarray(
-        np.array(scenario.load_kbps) * scenario.frame_ms / (8 * np.array(scenario.packet_bytes))
-    )
+    return np.asarray(np.array(scenario.load_kbps) * scenario.frame_ms / (8 * np.array(scenario.packet_bytes)))
 
 
 def speeds_m_per_s(scenario: Scenario) -> Floats:
-    return np.array(scenario.speed_kmh or (0.0,) * len(scenario.users)) / _KMH_PER_M_PER_S
+    return np.asarray(np.array(scenario.speed_kmh or (0.0,) * len(scenario.users)) / _KMH_PER_M_PER_S)
 
 
 def is_mobile(scenario: Scenario) -> bool:
@@ -109,7 +105,5 @@ def channel_memory_frames(scenario: Scenario) -> float:
 
 def has_memory(scenario: Scenario) -> bool:
     """Whether the paper's assumptions of independent frames and constant arrivals are gone."""
-    is_plain_fading = (
-        scenario.channels is None and not fading_correlations(scenario).any() and not is_mobile(scenario)
-    )
+    is_plain_fading = scenario.channels is None and not fading_correlations(scenario).any() and not is_mobile(scenario)
     return not is_plain_fading or scenario.packet_bytes is not None

@@ -50,16 +50,12 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def one_or_each(
-    name: str, value: Any, count: int, owner: str, check: Callable[[str, Any], T]
-) -> tuple[T, ...]:
+def one_or_each(name: str, value: Any, count: int, owner: str, check: Callable[[str, Any], T]) -> tuple[T, ...]:
     """One checked value for each of `count` users or stations."""
     if not _is_list(value):
         return (check(name, value),) * count
     if len(value) != count:
-        raise invalid(
-            name, value, f"give one value, or a list of {count} (one for each {owner}), not {len(value)}"
-        )
+        raise invalid(name, value, f"give one value, or a list of {count} (one for each {owner}), not {len(value)}")
     return tuple(check(name, entry) for entry in value)
 
 
@@ -85,9 +81,7 @@ def gain_matrix(value: Any) -> tuple[tuple[float, ...], ...]:
         raise invalid("gain_db", value, expected)
     rows = value if _is_list(value[0]) else [value]
     if len(rows) > MOST_SITES["users"] or len(rows[0]) > MOST_SITES["stations"]:
-        raise invalid(
-            "gain_db", value, "the limit is {users} users by {stations} stations".format(**MOST_SITES)
-        )
+        raise invalid("gain_db", value, "the limit is {users} users by {stations} stations".format(**MOST_SITES))
     if not all(_is_list(row) and len(row) == len(rows[0]) > 0 for row in rows):
         raise invalid("gain_db", value, expected)
     return tuple(

@@ -20,9 +20,7 @@ def rows_of(scenario, user):
 
 
 def columns_of(scenario, stations):
-    return np.flatnonzero(
-        np.isin(np.repeat(np.arange(len(scenario.stations)), scenario.station_antennas), stations)
-    )
+    return np.flatnonzero(np.isin(np.repeat(np.arange(len(scenario.stations)), scenario.station_antennas), stations))
 
 
 def total_power(scenario, count):
@@ -35,10 +33,7 @@ def beams(scenario, channel, stations, user, diagonalise):
     others = np.delete(channel, rows, axis=0)[:, columns]
     basis = np.eye(channel.shape[1])[:, columns]
     if diagonalise and len(others):
-        basis = (
-            basis
-            @ np.linalg.svd(others / np.linalg.norm(others, axis=1, keepdims=True))[2][len(others) :].conj().T
-        )
+        basis = basis @ np.linalg.svd(others / np.linalg.norm(others, axis=1, keepdims=True))[2][len(others) :].conj().T
     if basis.shape[1] == 0:
         return np.zeros(0), basis
     _, singular, directions = np.linalg.svd(channel[rows] @ basis, full_matrices=False)
@@ -51,9 +46,7 @@ def precoder(scenario, channel, stations, user, diagonalise=False, share=1.0):
 
 
 def rate_kbps(scenario, channel, stations, user=0, diagonalise=False, share=1.0):
-    signal = channel[rows_of(scenario, user)] @ precoder(
-        scenario, channel, stations, user, diagonalise, share
-    )
+    signal = channel[rows_of(scenario, user)] @ precoder(scenario, channel, stations, user, diagonalise, share)
     return scenario.bandwidth_hz / 1000 * np.sum(np.log2(1 + np.linalg.svd(signal, compute_uv=False) ** 2))
 
 

@@ -55,9 +55,7 @@ def test_folding_the_standardisation_keeps_the_actions():
     training, observations = Training(multi(), 0, 1), observations_of(MULTI, 50)
     training.run()
     before = training._model.predict(training._standardiser.apply(observations), deterministic=True)[0]
-    np.testing.assert_allclose(
-        training.finish().predict(observations, deterministic=True)[0], before, atol=1e-4
-    )
+    np.testing.assert_allclose(training.finish().predict(observations, deterministic=True)[0], before, atol=1e-4)
 
 
 def test_training_follows_the_seed():
@@ -135,11 +133,7 @@ def test_a_damaged_or_newer_weights_file_is_refused_by_name(tmp_path, damage, me
     sample, path = DATA / "v1" / "agent.safetensors", tmp_path / "broken.safetensors"
     content = sample.read_bytes()
     with safe_open(sample, "numpy") as file:
-        newer = safetensors.numpy.save(
-            safetensors.numpy.load(content), file.metadata() | {"format_version": "2"}
-        )
-    path.write_bytes(
-        {"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1]), "newer": newer}[damage]
-    )
+        newer = safetensors.numpy.save(safetensors.numpy.load(content), file.metadata() | {"format_version": "2"})
+    path.write_bytes({"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1]), "newer": newer}[damage])
     with pytest.raises(ValueError, match=rf"broken\.safetensors.*{message}"):
         load_agent(path)

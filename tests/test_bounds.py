@@ -106,9 +106,7 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
     assert ours.usage < theirs.usage
 
 
-@pytest.mark.parametrize(
-    "options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}]
-)
+@pytest.mark.parametrize("options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}])
 def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
     env = single(**options, violation_prob=1e-2)
     report = evaluate(QueueAware(env), env, 400_000)
@@ -118,9 +116,7 @@ def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
 
 @pytest.mark.parametrize("exponent", [0.8, 2, 3, 5.5])
 def test_one_stations_range_is_the_closed_form(exponent):
-    report = evaluate(
-        constant([-1, 0.2, -1, -1, -1]), single(path_loss_exponent=exponent), 1600, interference=True
-    )
+    report = evaluate(constant([-1, 0.2, -1, -1, -1]), single(path_loss_exponent=exponent), 1600, interference=True)
     assert report.interfering_range_m2 == pytest.approx(0.6 * np.pi * 2500 * 4 ** (2 / exponent), rel=1e-6)
 
 
@@ -153,9 +149,7 @@ def test_radiated_powers_are_those_of_explicit_precoders(diagonalise):
     envs.reset(seed=0)
     scenario, active = envs.scenario, np.random.default_rng(0).random((40, 6)) < [2, *[0.5] * 5]
     shares = np.array([0.2, 0.5, 0.3] if diagonalise else [0, 1, 0])
-    powers = radiated_powers(
-        scenario, envs.channel, active, np.full(40, diagonalise), np.tile(shares, (40, 1))
-    )
+    powers = radiated_powers(scenario, envs.channel, active, np.full(40, diagonalise), np.tile(shares, (40, 1)))
     for channel, on, measured in zip(envs.channel, active, powers, strict=True):
         precoder = np.hstack(
             [

@@ -61,9 +61,7 @@ def test_train_writes_a_run_that_compare_and_export_take(dmimo):
     assert dmimo(f"export {run} agent.safetensors").status == 0
     observations = observations_of(SINGLE, 30, load_kbps=800)
     expected = PPO.load(run / "model.zip").predict(observations, deterministic=True)[0]
-    np.testing.assert_allclose(
-        load_agent(Path("agent.safetensors")).predict(observations)[0], expected, atol=1e-4
-    )
+    np.testing.assert_allclose(load_agent(Path("agent.safetensors")).predict(observations)[0], expected, atol=1e-4)
 
     rows = json.loads(dmimo(f"compare --agent {run} --policy ibs-ts --json {SMALL}").out)["policies"]
     env = single(load_kbps=800)
@@ -101,9 +99,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_compare_shows_an_infeasible_scheme_in_its_row_and_each_user(dmimo):
-    status, out, _ = dmimo(
-        f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}"
-    )
+    status, out, _ = dmimo(f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}")
     row = next(line for line in out.splitlines() if line.startswith("PBS-TDMA-PT"))
     assert (status, "infeasible" in row, "at most 58" in row) == (0, True, True)
     assert out.count("e-") + out.count("0 [0, ") >= 3
@@ -123,9 +119,7 @@ def test_compare_includes_the_shipped_agent_for_the_default_scenario(dmimo):
 
 def test_a_model_for_other_spaces_is_refused_with_the_difference(refusal):
     PPO("MlpPolicy", gym.make("DMIMO-SingleUserDiscrete-v0")).save("discrete")
-    assert "Discrete(6), and the environment's is a Box of shape (5,)" in refusal(
-        "compare --agent discrete.zip"
-    )
+    assert "Discrete(6), and the environment's is a Box of shape (5,)" in refusal("compare --agent discrete.zip")
     assert "shape (16,), and the environment's is a Box of shape (57,)" in refusal(
         "compare multi-user --agent discrete.zip"
     )

@@ -61,9 +61,7 @@ def test_queues_and_rewards_follow_from_the_offered_rates():
     env = multi(load_kbps=[900, 700, 800], violation_prob=[1e-2, 1e-3, 1e-4], delay_weight=7)
     _, rewards, infos = roll(env, 300)
     backlog, bounds = np.zeros(3), np.array([5, 5, 4])
-    for reward, rates, delay, duty in zip(
-        rewards, infos["rate_kbps"], infos["delay_ms"], infos["duty"], strict=True
-    ):
+    for reward, rates, delay, duty in zip(rewards, infos["rate_kbps"], infos["delay_ms"], infos["duty"], strict=True):
         backlog = np.clip(backlog + 1 - rates / [900, 700, 800], 0, 2 * bounds)
         risks = np.where(
             backlog <= bounds, np.array([1e-2, 1e-3, 1e-4]) ** (1 - backlog / bounds), 1 + backlog - bounds
@@ -91,9 +89,7 @@ def test_copy_i_equals_a_single_environment_with_seed_plus_i_across_episodes(env
     for step in range(16):
         if step == 6:
             mask = np.arange(11) % 3 == 0
-            np.testing.assert_array_equal(
-                *(envs.reset(options={"reset_mask": mask})[0] for envs in (native, singles))
-            )
+            np.testing.assert_array_equal(*(envs.reset(options={"reset_mask": mask})[0] for envs in (native, singles)))
         actions = native.action_space.sample()
         *ours, info = native.step(actions)
         *theirs, their_info = singles.step(actions)
@@ -107,9 +103,7 @@ def test_channels_and_arrivals_do_not_depend_on_the_actions(options):
     first, second = roll(busy, 20)[0], roll(idle, 20, action=-np.ones(10))[0]
     np.testing.assert_array_equal(busy.unwrapped.channel, idle.unwrapped.channel)
     if options:
-        arrivals = [
-            np.diff(field(busy, each, "due").reshape(20, 3, -1))[:, :, -1] for each in (first, second)
-        ]
+        arrivals = [np.diff(field(busy, each, "due").reshape(20, 3, -1))[:, :, -1] for each in (first, second)]
         np.testing.assert_allclose(*arrivals, atol=1e-4)
 
 
@@ -117,8 +111,7 @@ def test_channels_and_arrivals_do_not_depend_on_the_actions(options):
 @pytest.mark.parametrize("options", [{}, EVERY_MODEL])
 def test_threads_change_no_result(threads, options):
     runs = [
-        roll(gym.make_vec(MULTI, 37, num_threads=each, max_episode_steps=5, **options), 12)
-        for each in (1, threads)
+        roll(gym.make_vec(MULTI, 37, num_threads=each, max_episode_steps=5, **options), 12) for each in (1, threads)
     ]
     assert data_equivalence(*runs, exact=True)
 
@@ -157,9 +150,7 @@ def test_a_copy_goes_on_as_the_original_does(make, clone):
     env = make()
     roll(env, 3)
     twin, action = clone(env), env.action_space.sample()
-    assert data_equivalence(
-        [env.step(action) for _ in range(3)], [twin.step(action) for _ in range(3)], exact=True
-    )
+    assert data_equivalence([env.step(action) for _ in range(3)], [twin.step(action) for _ in range(3)], exact=True)
 
 
 @pytest.mark.parametrize("make", [multi, lambda: gym.make_vec(MULTI, 3)])
@@ -211,9 +202,7 @@ def test_discrete_actions_are_the_documented_box_actions():
             roll(gym.make("DMIMO-SingleUserDiscrete-v0"), 2, action=count), roll(single(), 2, action=box)
         )
     access = [[1, 1, 1, 1], [-1, 1, -1, -1], [-1, -1, 1, -1], [-1, -1, -1, 1]]
-    boxes = [[-1] * 10] + [
-        [1] * count + [-1] * (6 - count) + each for count in range(1, 7) for each in access
-    ]
+    boxes = [[-1] * 10] + [[1] * count + [-1] * (6 - count) + each for count in range(1, 7) for each in access]
     env = gym.make("DMIMO-MultiUserDiscrete-v0")
     assert env.action_space.n == len(boxes)
     for choice, box in enumerate(boxes):

@@ -11,14 +11,14 @@ SPELLINGS = {
     "a byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
-    "a code page and extra columns": "name,x,y,load_kbps,violation_prob,floor\nZoë,-11.5,0,300,1e-4,3\n#2,3,5.25,200,0.001,\n".encode(
+    "a code page and extra columns": "id,x,y,load,violation,z\nZoë,-11.5,0,300,1e-4,3\n#2,3,5.25,200,.001,".encode(
         "cp1252"
     ),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "decimal commas and tabs": CLEAN.replace(",", "\t").replace(".", ","),
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted decimal commas": 'x,y,load_kbps,violation_prob\n"-11,5",0,300,"0,0001"\n3,"5,25",200,"0,001"\n',
-    "aligned with spaces": "  X (m)   Y (m)  Load (kbps)  violation_prob\n  -11.5   0      300   0.0001\n  3       5.25   200   1E-03\n",
+    "aligned with spaces": "  X (m)  Y (m)  Load (kbps)  violation\n  -11.5  0  300  0.0001\n  3  5.25  200  1E-03\n",
     "units and another order": "Violation [%],LOAD (Mbit/s),Y_km,x_m\n0.01,0.3,0,-11.5\n0.1,0.2,0.00525,3\n",
     "a title and blank rows": "Survey of 2024, site 7, floor 2\n\n,,,\n"
     + CLEAN.replace("\n", "\n\n")
@@ -77,9 +77,7 @@ def test_an_ambiguous_or_broken_file_names_the_line_and_the_cause(tmp_path, cont
 
 
 def test_latitude_and_longitude_become_metres(tmp_path):
-    stations = written(
-        tmp_path, "Longitude (°),Latitude (°),antennas\n10,60,1\n10.001,60,3\n", "stations.csv"
-    )
+    stations = written(tmp_path, "Longitude (°),Latitude (°),antennas\n10,60,1\n10.001,60,3\n", "stations.csv")
     scenario = Scenario.single_user(stations=stations, users=written(tmp_path, "lat,lon\n60.001,10\n"))
     # At 60 degrees north, a degree of longitude is 55,800 m long, and one of latitude 111,412 m.
     np.testing.assert_allclose(
@@ -100,7 +98,8 @@ def test_gains_come_from_a_table(tmp_path, content):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_scenario_file_gives_the_run_of_the_same_options(tmp_path, encoding):
     written(tmp_path, CLEAN, "study/users.csv")
-    text = "# Zoë's site\r\nformat_version = 1\r\nUsers = 'users.csv'\r\nkappa = 2\r\npacket_bytes = [100, 200]\r\nviolation_prob = 0.01\r\n"
+    text = "# Zoë's site\r\nformat_version = 1\r\nUsers = 'users.csv'\r\nkappa = 2\r\n"
+    text += "packet_bytes = [100, 200]\r\nviolation_prob = 0.01\r\n"
     path = written(tmp_path, text.encode(encoding), "study/site.toml")
     options = {
         "users": [(-11.5, 0), (3, 5.25)],
@@ -108,9 +107,7 @@ def test_a_scenario_file_gives_the_run_of_the_same_options(tmp_path, encoding):
         "packet_bytes": [100, 200],
         "violation_prob": 1e-2,
     }
-    np.testing.assert_array_equal(
-        roll(multi(scenario=path, kappa=3), 5)[0], roll(multi(**options, kappa=3), 5)[0]
-    )
+    np.testing.assert_array_equal(roll(multi(scenario=path, kappa=3), 5)[0], roll(multi(**options, kappa=3), 5)[0])
 
 
 @pytest.mark.parametrize(

@@ -42,9 +42,7 @@ def recorded(shape, seed=0):
 )
 def test_fading_has_jakes_correlation_and_keeps_its_power(options, doppler_hz):
     channels = channels_over(gym.make_vec(MULTI, 1000, **options), 6).reshape(6, 1000, 3, -1)
-    channels /= np.sqrt(
-        np.mean(np.abs(channels_over(gym.make_vec(MULTI, 1000), 6)) ** 2, axis=(0, 1))
-    ).reshape(3, -1)
+    channels /= np.sqrt(np.mean(np.abs(channels_over(gym.make_vec(MULTI, 1000), 6)) ** 2, axis=(0, 1))).reshape(3, -1)
     expected = special.j0(2 * np.pi * 0.01 * np.broadcast_to(doppler_hz, 3))
     np.testing.assert_allclose(np.mean(np.abs(channels) ** 2, axis=(1, 3)), 1, atol=0.02)
     for lag in (1, 2):
@@ -74,9 +72,7 @@ def test_delays_match_a_packet_by_packet_queue(delay_ms):
     queue, late, total_dropped = collections.deque(), 0, 0.0
     for frame in range(1000):
         waiting_bits = float(field(env, observation, "due")[-1]) * 8500
-        queue.extend(
-            [frame, bits] for _ in range(round((waiting_bits - sum(left for _, left in queue)) / bits))
-        )
+        queue.extend([frame, bits] for _ in range(round((waiting_bits - sum(left for _, left in queue)) / bits)))
         last = int(bound)
         assert field(env, observation, "due")[0] * 8500 == pytest.approx(
             sum(left for born, left in queue if frame - born >= last), abs=0.1
@@ -95,9 +91,7 @@ def test_delays_match_a_packet_by_packet_queue(delay_ms):
         )
         assert info["violation"][0] == (age > bound)
         assert observation[0] == pytest.approx(sum(left for _, left in queue) / 8500 / bound, abs=1e-5)
-        assert field(env, observation, "age")[0] == pytest.approx(
-            (frame + 1 - queue[0][0] if queue else 0) / bound
-        )
+        assert field(env, observation, "age")[0] == pytest.approx((frame + 1 - queue[0][0] if queue else 0) / bound)
         late, total_dropped = late + (age > bound), total_dropped + dropped
     assert 0 < late < 1000
     assert total_dropped > 0
@@ -124,9 +118,7 @@ def test_the_steady_state_start_is_where_a_long_walk_ends_up():
 
 
 def test_path_gains_follow_the_walker():
-    envs = gym.make_vec(
-        SINGLE, 4, speed_kmh=200, doppler_hz=0, path_loss_exponent=3.7
-    )  # The fading is frozen.
+    envs = gym.make_vec(SINGLE, 4, speed_kmh=200, doppler_hz=0, path_loss_exponent=3.7)  # The fading is frozen.
     channels, positions = channels_over(envs, 80), positions_over(envs, 80)
     distances = np.maximum(np.abs(positions - np.array(envs.scenario.stations) @ (1, 1j)), 1)
     np.testing.assert_allclose(
@@ -244,9 +236,7 @@ def test_baselines_calibrate_on_the_recording():
 
 def test_intervals_cover_the_truth_when_the_channel_has_memory():
     """Slow fades of a single Rayleigh link cause long runs of violations."""
-    env = single(
-        stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20
-    )
+    env = single(stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20)
     policy = constant([1])
     truth = evaluate(policy, env, 4_000_000, seed=99).violation_rate[0]
     low, high = np.transpose([evaluate(policy, env, 16_000, seed).violation_ci[0] for seed in range(20)])

@@ -54,9 +54,7 @@ def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
         tmp_path / "home",
     ]:
         blocked.touch()  # A file where a folder is needed stops even root.
-    variables = {
-        name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
-    }
+    variables = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     variables |= {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "MPLCONFIGDIR": str(tmp_path)}
     result = subprocess.run(
         [sys.executable, "-c", WITHOUT_TORCH, site],
@@ -66,7 +64,8 @@ def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
         text=True,
     )
     assert result.stderr.splitlines() == [
-        "Error: This needs torch, which comes with the train extra of dmimo-gym. In a clone of the project, run: pip install '.[train]'"
+        "Error: This needs torch, which comes with the train extra of dmimo-gym. "
+        "In a clone of the project, run: pip install '.[train]'"
     ]
     assert [0 < float(line) <= 5 for line in result.stdout.split()] == [True, True]
 
@@ -88,9 +87,7 @@ def test_imports_go_one_way(package, allowed):
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)} | {
         node.name for node in nodes if isinstance(node, ast.alias)
     }
-    guarded = {
-        name.split(".")[0] for name in imported if name.startswith(("dmimo_", "torch", "stable_baselines3"))
-    }
+    guarded = {name.split(".")[0] for name in imported if name.startswith(("dmimo_", "torch", "stable_baselines3"))}
     assert guarded - {package.__name__} == allowed
 
 
@@ -99,9 +96,7 @@ def test_every_public_name_is_in_the_docs():
     assert [name for package in PACKAGES for name in package.__all__ if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:The trained model")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     """Only the lengths of runs are cut."""

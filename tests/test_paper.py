@@ -16,9 +16,7 @@ from helpers import SINGLE
 
 
 def verdicts(findings, *starts):
-    return [
-        next(finding.verdict for finding in findings if finding.claim.startswith(start)) for start in starts
-    ]
+    return [next(finding.verdict for finding in findings if finding.claim.startswith(start)) for start in starts]
 
 
 def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
@@ -81,9 +79,7 @@ def test_finished_points_are_reused_but_never_those_of_other_settings(dmimo, mon
     calls = []
     monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: calls.append(job) or {"usage": 1.0})
     assert (
-        dmimo("reproduce 5 7b --quick --workers 1").status
-        == dmimo("reproduce fig7b --quick --workers 1").status
-        == 0
+        dmimo("reproduce 5 7b --quick --workers 1").status == dmimo("reproduce fig7b --quick --workers 1").status == 0
     )
     assert len(calls) == 8
     assert dmimo("reproduce 7b --workers 1").status == 0

@@ -20,9 +20,7 @@ def networks(draw, most_users):
     stations, users = draw(st.integers(1, 5)), draw(st.integers(1, most_users))
     return random_layout(draw(st.integers(0, 10**6)), stations, users) | {
         "station_antennas": draw(st.lists(st.integers(1, 5), min_size=stations, max_size=stations)),
-        "user_antennas": draw(
-            st.lists(st.integers(1, 5 if most_users == 1 else 3), min_size=users, max_size=users)
-        ),
+        "user_antennas": draw(st.lists(st.integers(1, 5 if most_users == 1 else 3), min_size=users, max_size=users)),
         "load_kbps": draw(st.lists(st.floats(10, 2000), min_size=users, max_size=users)),
         "p_ref": draw(st.sampled_from([0.01, 1.0, 300.0])),
         "kappa": draw(st.sampled_from([0.0, 2.4])),
@@ -44,9 +42,7 @@ def check_step_against_oracle(envs, tolerance=1e-8):
         values = np.clip((action + 1) / 2, 0, 1)
         shares = values[stations + 1 :] if values[stations + 1 :].any() else np.ones(len(scenario.users))
         diagonalise = len(action) > stations and action[stations] > 0
-        expected = oracle.frame_rates_kbps(
-            scenario, channel, info["duty"][copy], diagonalise, shares / shares.sum()
-        )
+        expected = oracle.frame_rates_kbps(scenario, channel, info["duty"][copy], diagonalise, shares / shares.sum())
         np.testing.assert_allclose(info["rate_kbps"][copy], expected, rtol=tolerance, atol=tolerance)
     return info, np.clip((actions[:, :stations] + 1) / 2, 0, 1)
 
@@ -58,12 +54,8 @@ def test_one_users_observation_and_rates_match_the_oracle(options):
     orders = [oracle.ranking(scenario, channel, options["ranking"]) for channel in envs.channel]
     for observation, channel, order in zip(observations, envs.channel, orders, strict=True):
         for name, stations in (("rate", order), ("gain_rate", oracle.ranking(scenario, channel, "gain"))):
-            expected = [
-                oracle.rate_kbps(scenario, channel, stations[: count + 1]) for count in range(len(order))
-            ]
-            np.testing.assert_allclose(
-                field(envs, observation, name) * scenario.load_kbps[0], expected, rtol=1e-6
-            )
+            expected = [oracle.rate_kbps(scenario, channel, stations[: count + 1]) for count in range(len(order))]
+            np.testing.assert_allclose(field(envs, observation, name) * scenario.load_kbps[0], expected, rtol=1e-6)
         expected = np.log(oracle.link_gains(scenario, channel)[0, order])
         np.testing.assert_allclose(field(envs, observation, "log_gain"), expected, rtol=1e-6, atol=1e-6)
     info, duties = check_step_against_oracle(envs)
@@ -95,10 +87,7 @@ def test_the_oracles_precoders_spend_their_power_and_reach_no_other_user():
     env.reset(seed=0)
     for user in range(3):
         precoder = oracle.precoder(env.scenario, env.channel, [0, 1, 2], user, diagonalise=True, share=0.5)
-        assert (
-            np.abs(np.delete(env.channel, oracle.rows_of(env.scenario, user), axis=0) @ precoder).max()
-            < 1e-12
-        )
+        assert np.abs(np.delete(env.channel, oracle.rows_of(env.scenario, user), axis=0) @ precoder).max() < 1e-12
         assert np.sum(np.abs(precoder) ** 2) == pytest.approx(0.5 * (4 + 2 * 1.2))
 
 
@@ -146,16 +135,12 @@ def test_one_user_in_the_multi_user_environment_gets_the_single_user_rates(metho
 
 
 def test_channel_entries_are_independent_circular_gaussians_with_the_path_gain():
-    envs = gym.make_vec(
-        SINGLE, 4000, stations=[(0.5, 0), (25, 0), (0, 100)], users=[(0, 0)], station_antennas=1
-    )
+    envs = gym.make_vec(SINGLE, 4000, stations=[(0.5, 0), (25, 0), (0, 100)], users=[(0, 0)], station_antennas=1)
     envs.reset(seed=0)
     scale = np.sqrt(np.array([50**3 * 4, 8, 1 / 8]) / 2)
     first = envs.channel / scale
     envs.step(envs.action_space.sample())
-    entries = np.concatenate([first, envs.channel / scale, np.roll(first, 1, axis=0)], axis=1).reshape(
-        4000, -1
-    )
+    entries = np.concatenate([first, envs.channel / scale, np.roll(first, 1, axis=0)], axis=1).reshape(4000, -1)
     parts = np.hstack([entries.real, entries.imag])
     assert min(stats.kstest(column, "norm").pvalue for column in parts.T) > 1e-3
     assert np.abs(np.corrcoef(parts.T) - np.eye(parts.shape[1])).max() < 4.5 / np.sqrt(4000)

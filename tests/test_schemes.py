@@ -1,4 +1,4 @@
-"""The paper's schemes: their theorems against general solvers, and their usage against an independent implementation."""
+"""The paper's schemes: theorems against general solvers, and usage against an independent implementation."""
 
 import itertools
 import pickle
@@ -55,9 +55,7 @@ def play(policy, envs, steps, state=None):
 @given(st.lists(st.floats(0.01, 2), min_size=1, max_size=6), st.floats(0.1, 7), st.floats(-2, 14))
 def test_theorem_1_is_the_best_time_sharing_even_where_rates_are_not_concave(steps, exponent, log_multiplier):
     rates = np.cumsum([0, *steps], dtype=np.float32).astype(float)
-    (duty,), ((served,),) = share_time(
-        rates[None, 1:, None].astype(np.float32), exponent, np.array([[log_multiplier]])
-    )
+    (duty,), ((served,),) = share_time(rates[None, 1:, None].astype(np.float32), exponent, np.array([[log_multiplier]]))
     fractions = np.linspace(0, 1, 2001)
     brute_force = min(
         np.min(
@@ -80,14 +78,11 @@ def test_theorem_2_picks_the_best_number_of_the_strongest_stations(ranking):
     for channel, duty in zip(channels, envs.step(policy.predict(observations)[0])[4]["duty"], strict=True):
         order = oracle.ranking(envs.scenario, channel, "gain")
         rates = (
-            np.array([0] + [oracle.rate_kbps(envs.scenario, channel, order[:count]) for count in range(1, 6)])
-            / 1000
+            np.array([0] + [oracle.rate_kbps(envs.scenario, channel, order[:count]) for count in range(1, 6)]) / 1000
         )
         costs = np.arange(6) + np.exp(policy.log_multipliers[0] - np.log(1e4) / 5 * rates)
         assert set(np.flatnonzero(duty)) == set(order[: int(duty.sum())])
-        assert (
-            costs[int(duty.sum())] <= costs.min() + 0.01
-        )  # The tie-break moves a station's price by under 1%.
+        assert costs[int(duty.sum())] <= costs.min() + 0.01  # The tie-break moves a station's price by under 1%.
 
 
 @pytest.mark.parametrize("diagonalise", [True, False], ids=["Theorem 3", "Theorem 4"])
@@ -114,9 +109,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
         rates = oracle.frame_rates_kbps(
             scenario, channel, 1.0 * (np.arange(3) < active), diagonalise, np.maximum(shares, 0)
         )
-        return active + np.sum(
-            np.exp(log_multipliers - units.qos_exponents(scenario) * rates / scenario.load_kbps)
-        )
+        return active + np.sum(np.exp(log_multipliers - units.qos_exponents(scenario) * rates / scenario.load_kbps))
 
     simplex = {
         "bounds": [(0, 1)] * 3,
@@ -125,8 +118,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
     }
     for frame, channel in enumerate(envs.channel):
         best = min(
-            optimize.minimize(cost, np.full(3, 1 / 3), (channel, active), "SLSQP", **simplex).fun
-            for active in range(4)
+            optimize.minimize(cost, np.full(3, 1 / 3), (channel, active), "SLSQP", **simplex).fun for active in range(4)
         )
         assert choice.share[frame].sum() == pytest.approx(min(choice.active[frame], 1), abs=1e-6)
         assert cost(choice.share[frame], channel, choice.active[frame]) == pytest.approx(best, rel=1e-4)
@@ -248,9 +240,7 @@ def test_tracking_settles_and_follows_a_change(scheme, env_id, usages):
 def test_a_scheme_acts_like_a_stable_baselines3_model(scheme, env_id, options):
     policy, batch = scheme(make_sb3_env(env_id, 2), **options), observations_of(env_id, 20)
     actions, _ = policy.predict(batch)
-    np.testing.assert_array_equal(
-        actions, [pickle.loads(pickle.dumps(policy)).predict(each)[0] for each in batch]
-    )
+    np.testing.assert_array_equal(actions, [pickle.loads(pickle.dumps(policy)).predict(each)[0] for each in batch])
     assert all(action in policy.action_space for action in actions)
     assert -600 < evaluate_policy(policy, Monitor(gym.make(env_id, max_episode_steps=50)), 2)[0] < -40
     with pytest.raises(ValueError, match="shape"):

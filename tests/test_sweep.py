@@ -49,7 +49,8 @@ def test_there_is_one_row_a_run_and_an_infeasible_one_says_why(study):
 
 def test_the_command_on_two_workers_gives_the_same_file(study, dmimo):
     status = dmimo(
-        "sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS --seeds 2 --frames 1600 --workers 2 --out two"
+        "sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS "
+        "--seeds 2 --frames 1600 --workers 2 --out two"
     ).status
     assert (status, rows_in("two")) == (0, rows_in(study[0]))
 
@@ -87,9 +88,7 @@ def test_a_sweep_goes_on_from_its_finished_runs_and_tries_failed_ones_again(stud
     with monkeypatch.context() as patch:
         patch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
         rows = sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY)
-    assert [row["reason"] for row in rows if row["status"] == "failed"] == [
-        "ZeroDivisionError: division by zero"
-    ] * 3
+    assert [row["reason"] for row in rows if row["status"] == "failed"] == ["ZeroDivisionError: division by zero"] * 3
     assert sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY) == study[1]
 
 
@@ -107,9 +106,7 @@ def test_a_run_that_kills_its_process_fails_alone():
 
 
 def test_ppo_is_trained_for_each_point(tmp_path):
-    rows = sweep(
-        out=tmp_path, vary={"ranking": ["gain", "none"]}, policies=["PPO"], steps=1, frames=160, workers=1
-    )
+    rows = sweep(out=tmp_path, vary={"ranking": ["gain", "none"]}, policies=["PPO"], steps=1, frames=160, workers=1)
     assert [row["status"] for row in rows] == ["ok", "ok"]
     assert rows[0]["mean_reward"] > rows[1]["mean_reward"]
 
@@ -149,9 +146,7 @@ def test_an_unreachable_scheduler_is_named(refusal, monkeypatch):
     with socket.socket() as unused:  # Bound, so that nothing else can be there, but not listening.
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
-        assert f"Cannot reach a Dask scheduler at {address}" in refusal(
-            f"sweep --out study --scheduler {address}"
-        )
+        assert f"Cannot reach a Dask scheduler at {address}" in refusal(f"sweep --out study --scheduler {address}")
 
 
 def test_a_sweep_of_format_version_1_opens_whole(tmp_path, monkeypatch):

@@ -62,7 +62,8 @@ def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
     if report.verdict != "meets":
         finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"
         warnings.warn(
-            f"The trained model {finding}: the violation rates are {report.violation_rate.tolist()}, and may be as high as "
+            f"The trained model {finding}: the violation rates are {report.violation_rate.tolist()}, "
+            "and may be as high as "
             f"{report.violation_ci[:, 1].tolist()}. Train for more steps, or lower the load.",
             stacklevel=3,
         )

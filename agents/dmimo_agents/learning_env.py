@@ -15,7 +15,7 @@ _CENTRING_RATE = 0.01
 
 
 class LearningEnv(GymnasiumVecEnv):
-    """Observations are standardised. Rewards get the adaptive penalty and pay for service, and are centred and scaled."""
+    """Observations are standardised. Rewards are reshaped, centred and scaled."""
 
     def __init__(
         self,
@@ -48,14 +48,10 @@ class LearningEnv(GymnasiumVecEnv):
         observations, self.last_rewards, dones, infos = super().step_wait()
         self.scouts.send(self._simulators[0], observations, dones, infos)
         for copy in np.flatnonzero(dones):
-            infos[copy]["terminal_observation"] = self._standardiser.apply(
-                infos[copy]["terminal_observation"]
-            )
+            infos[copy]["terminal_observation"] = self._standardiser.apply(infos[copy]["terminal_observation"])
         # Every policy that drops nothing serves the same in the long run, so paying for service changes no
         # preference among them. But the pay comes at once, where the benefit would come many frames later.
-        served = np.minimum(self.last_info["rate_kbps"] / self._simulators[0].queues.load_kbps, waiting).sum(
-            axis=1
-        )
+        served = np.minimum(self.last_info["rate_kbps"] / self._simulators[0].queues.load_kbps, waiting).sum(axis=1)
         rewards = (
             self.last_rewards
             + self._price * served
@@ -63,9 +59,7 @@ class LearningEnv(GymnasiumVecEnv):
         )
         # Episodes never terminate, so a shift changes no preference either. It spares the critic a large constant.
         self._frames += 1
-        self._mean_reward += max(_CENTRING_RATE, 1 / self._frames) * (
-            float(rewards.mean()) - self._mean_reward
-        )
+        self._mean_reward += max(_CENTRING_RATE, 1 / self._frames) * (float(rewards.mean()) - self._mean_reward)
         return (
             self._standardiser.apply(observations),
             (rewards - self._mean_reward) * self._reward_scale,

@@ -20,9 +20,7 @@ def load_policy(path: Path) -> Any:
             raise ValueError("it holds no policy")
         # Off-policy algorithms keep use_sde among the policy's arguments, and on-policy ones beside them.
         arguments = ({"use_sde": True} if data.get("use_sde") else {}) | data["policy_kwargs"]
-        policy = data["policy_class"](
-            data["observation_space"], data["action_space"], lambda _: 0.0, **arguments
-        )
+        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **arguments)
         policy.load_state_dict(parameters["policy"])
     except Exception as error:  # A damaged pickle can raise anything.
         raise ValueError(f"{path} cannot be opened as a Stable-Baselines3 model: {error}") from error

@@ -32,11 +32,9 @@ class AdaptivePenalty:
     def correction(self, delay_ms: Floats, dropped_bits: Floats) -> Floats:
         """What to add to each copy's reward. Adding keeps whatever else a wrapper has put into it."""
         # A full queue costs the same whatever the action. Charging for what it drops still points the way out.
-        result = -dropped_bits @ (self.weights / self._bits_per_frame)
+        result: Floats = -dropped_bits @ (self.weights / self._bits_per_frame)
         ages = delay_ms / self._scenario.frame_ms
-        _swap_penalties(
-            ages, self._bounds, self._exponents, self._own_weight, self.weights, self._steepness, result
-        )
+        _swap_penalties(ages, self._bounds, self._exponents, self._own_weight, self.weights, self._steepness, result)
         return result
 
     def adapt(self, violation_rate: Floats, frames: int) -> None:

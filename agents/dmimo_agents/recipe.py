@@ -27,9 +27,7 @@ class Recipe:
 
 
 _ONE_USER = Recipe(2_000_000, (32, 32), batch_size=1024, gamma=0.98, penalty_steepness=1.5, service_pay=0.7)
-_SEVERAL_USERS = Recipe(
-    3_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_pay=0.5
-)
+_SEVERAL_USERS = Recipe(2_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_pay=0.5)
 # Walkers are slow, so they are put somewhere new this often.
 _MOBILE_EPISODE_FRAMES = 200
 
@@ -37,7 +35,5 @@ _MOBILE_EPISODE_FRAMES = 200
 def recipe_for(task: Task) -> Recipe:
     recipe = _SEVERAL_USERS if task.multi_user else _ONE_USER
     return (
-        dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES)
-        if units.is_mobile(task.scenario)
-        else recipe
+        dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES) if units.is_mobile(task.scenario) else recipe
     )

@@ -14,18 +14,15 @@ def pretrained(env_id: Any) -> PortableAgent:
 
     `env_id` may also be an environment, which is refused unless the agent was trained on its scenario.
     """
-    return (
-        shipped_for(task_of(env_id))
-        if not isinstance(env_id, str)
-        else _load(env_id.removeprefix("dmimo_gym:"))
-    )
+    return shipped_for(task_of(env_id)) if not isinstance(env_id, str) else _load(env_id.removeprefix("dmimo_gym:"))
 
 
 def shipped_for(task: Task) -> PortableAgent:
     agent = _load(task.env_id)
     if differences := what_differs(agent.trained_on, task):
         raise ValueError(
-            f"The shipped agent of {task.env_id} was trained on another {', '.join(differences)}. Use train for this scenario."
+            f"The shipped agent of {task.env_id} was trained on another {', '.join(differences)}. "
+            "Use train for this scenario."
         )
     return agent
 
@@ -40,7 +37,5 @@ def _shipped_ids() -> list[str]:
 
 def _load(env_id: str) -> PortableAgent:
     if env_id not in _shipped_ids():
-        raise ValueError(
-            f"There is no shipped agent for {env_id!r}. These have one: {', '.join(_shipped_ids())}."
-        )
+        raise ValueError(f"There is no shipped agent for {env_id!r}. These have one: {', '.join(_shipped_ids())}.")
     return load_agent(FOLDER / f"{env_id}.safetensors")

@@ -27,7 +27,7 @@ class Standardiser(NamedTuple):
                 layer = network[0]
                 assert isinstance(layer, torch.nn.Linear)
                 layer.weight /= torch.from_numpy(self.spread.ravel())
-                layer.bias -= layer.weight @ torch.from_numpy(self.mean.ravel())
+                layer.bias.sub_(layer.weight @ torch.from_numpy(self.mean.ravel()))
 
 
 def fit_standardiser(envs: AnyVectorEnv, backlog: slice | None) -> Standardiser:
@@ -35,9 +35,7 @@ def fit_standardiser(envs: AnyVectorEnv, backlog: slice | None) -> Standardiser:
     seed = first_seed(Purpose.STANDARDISATION)
     envs.action_space.seed(seed)
     envs.reset(seed=seed, options={"steady_state": True})
-    sample = np.concatenate(
-        [envs.step(envs.action_space.sample())[0] for _ in range(_SAMPLE_FRAMES)], dtype=np.float64
-    )
+    sample = np.concatenate([envs.step(envs.action_space.sample())[0] for _ in range(_SAMPLE_FRAMES)], dtype=np.float64)
     mean, spread = sample.mean(axis=0), sample.std(axis=0)
     spread = np.where(spread > 1e-3 * np.abs(mean) + 1e-9, spread, np.maximum(np.abs(mean), 1.0))
     if backlog is not None:  # Random actions say nothing about the queues of a good policy.

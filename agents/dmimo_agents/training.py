@@ -75,9 +75,7 @@ class Training:
         )
         self.curve: list[CurvePoint] = []
         is_plain = type(self._envs) is DistributedMimoVectorEnv
-        self._standardiser = fit_standardiser(
-            self._envs, observation_fields(task)["backlog"] if is_plain else None
-        )
+        self._standardiser = fit_standardiser(self._envs, observation_fields(task)["backlog"] if is_plain else None)
         self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness)
         scouts = Scouts(recipe.scouts if is_plain and task.scenario.packet_bytes is None else 0, seed)
         start = find_start(task)
@@ -101,9 +99,7 @@ class Training:
             on_update(point)
 
         with _lean_torch():
-            self._model.learn(
-                self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record)
-            )
+            self._model.learn(self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record))
 
     def finish(self) -> PPO:
         self._standardiser.fold_into(self._model.policy)
@@ -112,9 +108,7 @@ class Training:
         return self._model
 
 
-def _new_model(
-    env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None
-) -> PPO:
+def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None) -> PPO:
     return PPO(
         "MlpPolicy",
         env,
@@ -149,18 +143,14 @@ def _lean_torch() -> Iterator[None]:
 class _AfterRollout(BaseCallback):
     """Adds a point to the curve, and adapts the penalty."""
 
-    def __init__(
-        self, env: LearningEnv, penalty: AdaptivePenalty, record: Callable[[CurvePoint], None]
-    ) -> None:
+    def __init__(self, env: LearningEnv, penalty: AdaptivePenalty, record: Callable[[CurvePoint], None]) -> None:
         super().__init__()
         self._env, self._penalty, self._record = env, penalty, record
         self._frames: list[tuple[Any, Any, Any]] = []
 
     def _on_step(self) -> bool:
         info, ordinary = self._env.last_info, slice(self._env.scouts.count, None)
-        self._frames.append(
-            (info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary])
-        )
+        self._frames.append((info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary]))
         return True
 
     def _on_rollout_end(self) -> None:

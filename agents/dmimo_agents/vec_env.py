@@ -29,9 +29,7 @@ class GymnasiumVecEnv(VecEnv):
 
     def reset(self) -> VecEnvObs:
         # `seed` gives the copies consecutive seeds, as Gymnasium does from the first.
-        observations: VecEnvObs = self.vector_env.reset(
-            seed=self._seeds[0], options=self._options[0] or None
-        )[0]
+        observations: VecEnvObs = self.vector_env.reset(seed=self._seeds[0], options=self._options[0] or None)[0]
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -50,9 +48,7 @@ class GymnasiumVecEnv(VecEnv):
         if dones.any():
             for copy in np.flatnonzero(dones):
                 infos[copy]["terminal_observation"] = observations[copy].copy()
-            observations, _ = self.vector_env.reset(
-                options=self.restart_options | {"reset_mask": dones.copy()}
-            )
+            observations, _ = self.vector_env.reset(options=self.restart_options | {"reset_mask": dones.copy()})
         return observations, rewards.astype(np.float32), dones, infos
 
     def get_images(self) -> list[Any]:
@@ -74,9 +70,7 @@ class GymnasiumVecEnv(VecEnv):
         return [values[copy] for copy in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(
-            f"Cannot set {attr_name!r}: the copies share one frozen scenario. Make a new environment."
-        )
+        raise AttributeError(f"Cannot set {attr_name!r}: the copies share one frozen scenario. Make a new environment.")
 
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any

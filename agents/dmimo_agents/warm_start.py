@@ -39,9 +39,7 @@ def find_start(task: Task) -> Start:
 
     def action_for(duty: Floats, diagonalise: float) -> Floats32:
         method, shares = np.array([diagonalise]), np.full((1, len(loads)), 0.5)
-        return np.asarray(
-            (box_actions(duty[None], method, shares) if task.multi_user else box_actions(duty[None]))[0]
-        )
+        return np.asarray((box_actions(duty[None], method, shares) if task.multi_user else box_actions(duty[None]))[0])
 
     def carried(active: int, diagonalise: float) -> float:
         """The users' mean multiple of their loads, with equal shares."""

@@ -18,10 +18,10 @@ __all__ = [
     "PBSTDMAPT",
     "CalibrationError",
     "FixedCardinality",
-    "InfeasibleError",
     "HybridBDTDMA",
-    "optimal_time_sharing",
-    "usage_floor",
+    "InfeasibleError",
     "QueueAware",
+    "optimal_time_sharing",
     "tightened",
+    "usage_floor",
 ]

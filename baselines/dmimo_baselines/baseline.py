@@ -61,9 +61,7 @@ class Baseline(ABC):
     def _require(self, task: Task, multi_user: bool, discrete: bool = False) -> None:
         if task.multi_user != multi_user or (task.discrete and not discrete):
             needed = MULTI_USER if multi_user else SINGLE_USER
-            raise ValueError(
-                f"{self.name} needs the observations and actions of {needed}, not those of {task.env_id}."
-            )
+            raise ValueError(f"{self.name} needs the observations and actions of {needed}, not those of {task.env_id}.")
 
     def _rate_field_of(self, task: Task) -> str:
         return "tdma_rate" if task.multi_user else "rate"

@@ -19,9 +19,7 @@ def design_scenario(scenario: Scenario, tightening: float) -> Scenario:
     return design.replace(load_kbps=np.array(scenario.load_kbps) * ratio / np.log1p(ratio))
 
 
-def in_mean_loads(
-    scheme: str, scenario: Scenario, design: Scenario, error: InfeasibleError
-) -> InfeasibleError:
+def in_mean_loads(scheme: str, scenario: Scenario, design: Scenario, error: InfeasibleError) -> InfeasibleError:
     """Turn an error about effective bandwidths into one about the loads that the user gave."""
     if scenario.packet_bytes is None or error.max_scale == 0:
         return error

@@ -19,9 +19,7 @@ class FixedCardinality(OrderedGain):
     def _prepare(self) -> None:
         sample = self._sample()
         require_feasible(self.name, self._design, sample.rate)
-        excesses = (
-            safe_excess(sample.rate[:, index, 0], self._qos_exponents[0]) for index in range(self._stations)
-        )
+        excesses = (safe_excess(sample.rate[:, index, 0], self._qos_exponents[0]) for index in range(self._stations))
         self.cardinality = next(count for count, excess in enumerate(excesses, start=1) if excess <= 0)
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:

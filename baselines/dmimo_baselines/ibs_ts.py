@@ -56,9 +56,7 @@ def next_vertex(rates: Floats32, vertex: int, reached: float) -> tuple[int, floa
 
 
 @kernel
-def _share_time(
-    rate: Floats32, qos_exponent: float, log_multipliers: Floats, duty: Floats, served: Floats
-) -> None:
+def _share_time(rate: Floats32, qos_exponent: float, log_multipliers: Floats, duty: Floats, served: Floats) -> None:
     for row in range(len(rate)):
         log_multiplier = log_multipliers[min(row, len(log_multipliers) - 1), 0]
         vertex, reached, fraction = 0, 0.0, 1.0

@@ -30,7 +30,7 @@ class Offer(NamedTuple):
     station_price: Floats32  # (frames,) what a station costs; 1 but for the tie-break
 
     def head(self, frames: int) -> Self:
-        return self._make(array[:frames] for array in self)
+        return type(self)(*(array[:frames] for array in self))
 
     def rough(self) -> Self:
         """A small part of a sample, for the first steps of a search."""
@@ -45,9 +45,7 @@ class Offer(NamedTuple):
 def read_offer(observations: Floats32, fields: dict[str, slice], rate_field: str, stations: int) -> Offer:
     rate = np.array(observations[:, fields[rate_field]], order="C").reshape(len(observations), stations, -1)
     log_eigenvalue = observations[:, fields.get("log_eigenvalue", slice(0))]
-    gain = np.expm1(log_eigenvalue, order="C").reshape(
-        len(rate), stations, log_eigenvalue.shape[1] // stations
-    )
+    gain = np.expm1(log_eigenvalue, order="C").reshape(len(rate), stations, log_eigenvalue.shape[1] // stations)
     with np.errstate(divide="ignore"):
         log_gain = np.log(gain)
     return Offer(rate, gain, log_gain, _station_price(rate))
@@ -59,9 +57,7 @@ def sample_offer(task: Task, rate_field: str) -> Offer:
     radio, scale = split_load(scenario)
     task = dataclasses.replace(task, scenario=radio)
     observations = _sample_observations(task, user_priority(scenario))
-    return read_offer(observations, observation_fields(task), rate_field, len(scenario.stations)).scaled(
-        scale
-    )
+    return read_offer(observations, observation_fields(task), rate_field, len(scenario.stations)).scaled(scale)
 
 
 def _station_price(rate: Floats32) -> Floats32:

@@ -27,9 +27,7 @@ class OGBSPT(OrderedGain, MultiplierScheme):
 
     def _count(self, offer: Offer, log_multipliers: Floats) -> tuple[Ints, Floats]:
         count, served = np.zeros(len(offer.rate), np.int64), np.zeros((len(offer.rate), 1))
-        _cheapest_count(
-            offer.rate, offer.station_price, self._qos_exponents[0], log_multipliers, count, served
-        )
+        _cheapest_count(offer.rate, offer.station_price, self._qos_exponents[0], log_multipliers, count, served)
         return count, served
 
 

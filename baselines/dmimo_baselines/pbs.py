@@ -35,9 +35,7 @@ class MultiUserScheme(MultiplierScheme):
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         choice = self._modes.choose(self._offer(observations), log_multipliers)
-        return box_actions(
-            top_duties(choice.active, self._stations), choice.diagonalise, choice.share
-        ), choice.rate
+        return box_actions(top_duties(choice.active, self._stations), choice.diagonalise, choice.share), choice.rate
 
 
 class PBSBDPT(MultiUserScheme):

@@ -28,13 +28,9 @@ def calibrate_one_user(
     """The lowest multiplier that meets the constraint. `served_at` takes its logarithm, with shape (1, 1)."""
     require_feasible(scheme, scenario, rates)
     (exponent,) = qos_exponents(scenario)
-    log_multiplier = lowest_safe(
-        lambda x: safe_excess(served_at(np.full((1, 1), x)), exponent), start=exponent
-    )
+    log_multiplier = lowest_safe(lambda x: safe_excess(served_at(np.full((1, 1), x)), exponent), start=exponent)
     if not np.isfinite(log_multiplier):
-        raise CalibrationError(
-            f"{scheme} found no multiplier that meets the target. Try a slightly lower load."
-        )
+        raise CalibrationError(f"{scheme} found no multiplier that meets the target. Try a slightly lower load.")
     return np.array([log_multiplier])
 
 

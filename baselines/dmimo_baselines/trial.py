@@ -21,8 +21,6 @@ def trial_run(policy: Policy, task: Task) -> Report:
     glance = measure(policy, env, _GLANCE_FRAMES, seed)
     size = max(len(scenario.stations) * len(scenario.users) ** 2 / _PAPER_SIZE, 1)
     frames = int((_FRAMES_WITH_MEMORY if units.has_memory(scenario) else _FRAMES) / size)
-    if frames <= _GLANCE_FRAMES or np.any(
-        glance.violation_rate > _HOPELESS * np.array(scenario.violation_prob)
-    ):
+    if frames <= _GLANCE_FRAMES or np.any(glance.violation_rate > _HOPELESS * np.array(scenario.violation_prob)):
         return glance
     return measure(policy, env, frames, seed)

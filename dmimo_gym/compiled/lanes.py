@@ -178,17 +178,13 @@ def log(x: Lanes) -> Lanes:
     exponent = (to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> _MANTISSA_BITS
     mantissa = from_bits(to_bits(x) - (exponent << _MANTISSA_BITS) + _ONE_BITS)  # From sqrt(1/2) to sqrt(2).
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return (to_floats(exponent) - _EXPONENT_BIAS) * math.log(2.0) + 2.0 * ratio * _polynomial(
-        _ATANH, ratio * ratio
-    )
+    return (to_floats(exponent) - _EXPONENT_BIAS) * math.log(2.0) + 2.0 * ratio * _polynomial(_ATANH, ratio * ratio)
 
 
 @inline
 def exp(x: Lanes) -> Lanes:
     """For x from -700 to 700."""
-    biased = x * (1 / math.log(2.0)) + (
-        2.0**_MANTISSA_BITS + _EXPONENT_BIAS
-    )  # The sum rounds to a whole number.
+    biased = x * (1 / math.log(2.0)) + (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)  # The sum rounds to a whole number.
     twos = biased - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
     return from_bits(to_bits(biased) << _MANTISSA_BITS) * _polynomial(_EXPONENTIAL, x - twos * math.log(2.0))
 

@@ -79,18 +79,13 @@ def _emitter(operands: tuple[Any, ...], emit: Emit) -> Callable[..., Any]:
         if isinstance(given, LanesType) or not isinstance(wanted, LanesType):
             return context.cast(builder, value, given, wanted)
         scalar = context.cast(builder, value, given, wanted.element)
-        vector = builder.insert_element(
-            context.get_value_type(wanted)(ir.Undefined), scalar, ir.IntType(32)(0)
-        )
+        vector = builder.insert_element(context.get_value_type(wanted)(ir.Undefined), scalar, ir.IntType(32)(0))
         return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(
             builder,
-            *(
-                convert(context, builder, *each)
-                for each in zip(values, signature.args, operands, strict=True)
-            ),
+            *(convert(context, builder, *each) for each in zip(values, signature.args, operands, strict=True)),
         )
 
     return generate
@@ -155,9 +150,7 @@ _FLOAT_VECTOR, _WORD_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorTy
 
 def _square_root(builder: Any, value: Any) -> Any:
     signature = ir.FunctionType(_FLOAT_VECTOR, [_FLOAT_VECTOR])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64"), [value]
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64"), [value])
 
 
 def _any_set(builder: Any, mask: Any) -> Any:
@@ -196,9 +189,7 @@ def complexes(_: Any, real: Any, imag: Any) -> Any:
     return COMPLEXES(real, imag), _emitter((FLOATS, FLOATS), pair)
 
 
-def _define_complex_operator(
-    functions: tuple[Any, ...], right_type: Any, implementation: Callable[..., Any]
-) -> None:
+def _define_complex_operator(functions: tuple[Any, ...], right_type: Any, implementation: Callable[..., Any]) -> None:
     def select(z, w):  # type: ignore[no-untyped-def]
         return implementation if z == COMPLEXES and w == right_type else None
 

@@ -21,9 +21,7 @@ def action_space(task: Task) -> spaces.Space[Any]:
     return spaces.Box(-1.0, 1.0, (stations + (1 + users if task.multi_user else 0),), np.float32)
 
 
-def box_actions(
-    duty: NDArray[Any], diagonalise: NDArray[Any] | None = None, share: Floats | None = None
-) -> Floats32:
+def box_actions(duty: NDArray[Any], diagonalise: NDArray[Any] | None = None, share: Floats | None = None) -> Floats32:
     """The Box actions for duties (rows, K) and, with several users, the access method (rows,) and shares."""
     parts = [duty] if diagonalise is None or share is None else [duty, diagonalise[:, None], share]
     fractions = np.clip(np.concatenate(parts, axis=1), 0.0, 1.0)

@@ -25,20 +25,14 @@ RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
 class SimulatedEnv:
     """A simulator with actions going in and observations coming out."""
 
-    def __init__(
-        self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1
-    ) -> None:
+    def __init__(self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1) -> None:
         self.render_mode = (
-            render_mode
-            if render_mode is None
-            else validation.choice("render_mode", render_mode, RENDER_MODES)
+            render_mode if render_mode is None else validation.choice("render_mode", render_mode, RENDER_MODES)
         )
         self._window = Window(RENDER_FPS)
         self._served: Served | None = None
         self._task = task
-        self._simulator = Simulator(
-            task.scenario, int(np.prod(batch_shape)), task.multi_user, threads=threads
-        )
+        self._simulator = Simulator(task.scenario, int(np.prod(batch_shape)), task.multi_user, threads=threads)
         self._decoder = ActionDecoder(task, batch_shape)
         self._observer = Observer(task, self._simulator)
         self._started = False

@@ -50,7 +50,7 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
 def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
     """Those behind a result of `vectorise`. Their copies, one after another, are its copies."""
     base: Any = envs.unwrapped
-    members = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
+    members: list[Any] = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
     return [member._simulator for member in members]
 
 
@@ -70,9 +70,7 @@ def _deep_copy(env: Any) -> Any:
     try:
         clone = copy.deepcopy(env)
     except TypeError as error:
-        raise TypeError(
-            f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}."
-        ) from error
+        raise TypeError(f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}.") from error
     if clone.unwrapped.render_mode == "human":  # Hundreds of copies must not each open a window.
         clone.unwrapped.render_mode = "rgb_array"
     return clone

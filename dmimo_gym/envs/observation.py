@@ -40,9 +40,7 @@ def deadlines(scenario: Scenario) -> Ints:
     """For each entry of the field `due`, how many frames after the next its data may still wait. Shape (U, entries)."""
     last = np.floor(units.delay_frames(scenario) + TOLERANCE_FRAMES)
     entries = int(min(last.max() + 1, _MOST_DEADLINES))
-    return np.asarray(
-        np.floor(last[:, None] * np.arange(entries) / (entries - 1) + TOLERANCE_FRAMES), np.int64
-    )
+    return np.asarray(np.floor(last[:, None] * np.arange(entries) / (entries - 1) + TOLERANCE_FRAMES), np.int64)
 
 
 def _field_bounds(task: Task) -> dict[str, tuple[float, Floats]]:

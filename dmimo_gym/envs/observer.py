@@ -15,6 +15,7 @@ from dmimo_gym.simulator.state import Frames
 class Observer:
     def __init__(self, task: Task, simulator: Simulator) -> None:
         self._simulator, self._space = simulator, observation_space(task)
+        self._low, self._high = np.array([self._space.low, self._space.high], np.float32)
         self._raw, self._multi_user = task.observation == "channel", task.multi_user
         self._deadlines = deadlines(task.scenario)
         self._age_start = observation_fields(task)["age"].start if task.scenario.packet_bytes else 0
@@ -46,7 +47,7 @@ class Observer:
                     result,
                 )
             if self._clips:
-                _clip(first, end, self._space.low, self._space.high, result)
+                _clip(first, end, self._low, self._high, result)
 
         return result, read
 
@@ -82,19 +83,13 @@ def _write_multi_user(first: int, end: int, frames: Frames, start: int, result: 
     for block in range(first, end):
         for place in range(stations):
             for row in range(rows):
-                write_column(
-                    result, block, start + place * rows + row, log1p(frames.stream_gain[block, place, row])
-                )
+                write_column(result, block, start + place * rows + row, log1p(frames.stream_gain[block, place, row]))
             for user in range(users):
-                write_column(
-                    result, block, rates_start + place * users + user, frames.solo_rate[block, place, user]
-                )
+                write_column(result, block, rates_start + place * users + user, frames.solo_rate[block, place, user])
 
 
 @lane_kernel
-def _write_channel(
-    first: int, end: int, frames: Frames, station_columns: Ints, start: int, result: Floats32
-) -> None:
+def _write_channel(first: int, end: int, frames: Frames, station_columns: Ints, start: int, result: Floats32) -> None:
     """H with its stations' columns in the order of the ranking."""
     _, rows, columns = frames.channel.shape
     for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
@@ -105,9 +100,7 @@ def _write_channel(
                 station = np.int64(get_lane(frames.order[block, place], lane))
                 for column in range(station_columns[station], station_columns[station + 1]):
                     result[copy, target] = get_lane(frames.channel[block, row, column].real, lane)
-                    result[copy, target + rows * columns] = get_lane(
-                        frames.channel[block, row, column].imag, lane
-                    )
+                    result[copy, target + rows * columns] = get_lane(frames.channel[block, row, column].imag, lane)
                     target += 1
 
 

@@ -12,7 +12,7 @@ from dmimo_gym.envs.observation import observation_space
 from dmimo_gym.envs.task import make_task
 
 
-class DistributedMimoEnv(SimulatedEnv, gym.Env[Floats32, Any]):
+class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
     """Choose in every frame which stations transmit, so that few are on and data is almost never late.
 
     - Observation: the backlogs, and what the top-ranked stations offer in this frame.

@@ -38,9 +38,7 @@ PRESETS = {
     "DMIMO-SingleUserDiscrete-v0": Preset("single-user-discrete", Scenario.single_user, False, discrete=True),
     "DMIMO-MultiUserDiscrete-v0": Preset("multi-user-discrete", Scenario.multi_user, True, discrete=True),
     # A walker's Doppler shift: 3 km/h at 2 GHz.
-    "DMIMO-SlowFading-v0": Preset(
-        "slow-fading", partial(Scenario.single_user, doppler_hz=5.56, load_kbps=800), False
-    ),
+    "DMIMO-SlowFading-v0": Preset("slow-fading", partial(Scenario.single_user, doppler_hz=5.56, load_kbps=800), False),
     "DMIMO-Bursty-v0": Preset("bursty", partial(Scenario.multi_user, packet_bytes=500, load_kbps=300), True),
     "DMIMO-Mobile-v0": Preset("mobile", partial(Scenario.multi_user, speed_kmh=3, load_kbps=300), True),
     "DMIMO-Large-v0": Preset("large", _large_network, multi_user=True),
@@ -74,18 +72,14 @@ class TooManyUsersError(ValueError):
 
 
 def make_task(env_id: str, /, scenario: Any = None, observation: Any = "features", **options: Any) -> Task:
-    validation.known_options(
-        options, (*OPTIONS, "scenario", "observation", "max_episode_steps", "render_mode")
-    )
+    validation.known_options(options, (*OPTIONS, "scenario", "observation", "max_episode_steps", "render_mode"))
     preset = PRESETS[env_id]
     if scenario is None or is_path(scenario):
         scenario = preset.scenario().replace(scenario, **options)
     elif isinstance(scenario, Scenario):
         scenario = scenario.replace(**options)
     else:
-        raise validation.invalid(
-            "scenario", scenario, "it must be a dmimo_gym.Scenario or the path of a TOML file"
-        )
+        raise validation.invalid("scenario", scenario, "it must be a dmimo_gym.Scenario or the path of a TOML file")
     if len(scenario.users) > 1 and not preset.multi_user:
         allowed = f"{env_id} takes one user, not {len(scenario.users)}; use {MULTI_USER}"
         raise TooManyUsersError(*validation.invalid("users", scenario.users, allowed).args)
@@ -126,7 +120,5 @@ def task_of(env: Any) -> Task:
     elif task is None and base is not None and hasattr(base, "has_attr") and base.has_attr("_task"):
         task = base.get_attr("_task")[0]
     if not isinstance(task, Task):
-        raise TypeError(
-            f"env must be a dmimo-gym environment, such as gym.make({SINGLE_USER!r}), not {env!r}."
-        )
+        raise TypeError(f"env must be a dmimo-gym environment, such as gym.make({SINGLE_USER!r}), not {env!r}.")
     return task

@@ -24,11 +24,11 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     on the next step, which ignores its action. `num_threads` splits the work, and changes no result.
     """
 
-    metadata = {
+    metadata = {  # noqa: RUF012
         "render_modes": RENDER_MODES,
         "render_fps": RENDER_FPS,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
-    }  # noqa: RUF012
+    }
 
     def __init__(
         self,
@@ -67,9 +67,7 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         super().reset(seed=seeds[0])
         if not self._started:
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
-        self._simulator.seed(
-            [each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)]
-        )
+        self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
         self._elapsed[chosen] = 0
         return self._restart(chosen, options), {}
 

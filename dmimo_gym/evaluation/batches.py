@@ -12,9 +12,7 @@ class Batches:
     """Whole copies, as a rule. Too few copies are cut into stretches, and a recording into parts of itself."""
 
     def __init__(self, envs: AnyVectorEnv, steps: int) -> None:
-        self._replays = [
-            simulator.replay for simulator in simulators_of(envs) if simulator.replay is not None
-        ]
+        self._replays = [simulator.replay for simulator in simulators_of(envs) if simulator.replay is not None]
         self._copies, self._steps = np.arange(envs.num_envs), steps
         self._cuts = -(-FEWEST_BATCHES // envs.num_envs)
         self.count = FEWEST_BATCHES if self._replays else self._cuts * envs.num_envs

@@ -23,9 +23,7 @@ def mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]
     return float(batch_means.mean() - error), float(batch_means.mean() + error)
 
 
-def rate_interval(
-    counts: Floats, frames: float, memory_frames: float, confidence: float
-) -> tuple[float, float]:
+def rate_interval(counts: Floats, frames: float, memory_frames: float, confidence: float) -> tuple[float, float]:
     """The interval for the share of `frames` with an event, where events come in runs.
 
     It is the gamma interval of Fay and Feuer for a weighted count. Its upper end allows for one more run
@@ -53,9 +51,7 @@ def run_length(histograms: Floats, climbs: Floats, frames: float) -> float:
     """
     batches = len(histograms)
     counts = np.cumsum(histograms[:, :0:-1], axis=1)  # At or above each level but the lowest, highest first.
-    enough = np.flatnonzero(
-        np.count_nonzero(counts > 0.5, axis=0) >= min(_BATCHES_TO_MEASURE_RUNS, batches / 2)
-    )
+    enough = np.flatnonzero(np.count_nonzero(counts > 0.5, axis=0) >= min(_BATCHES_TO_MEASURE_RUNS, batches / 2))
     counts = counts[:, : enough[0] + 1] if len(enough) else counts
     totals = counts.sum(axis=0)
     inflation = batches * counts.var(axis=0, ddof=1) / np.maximum(totals * (1 - totals / frames), 1.0)

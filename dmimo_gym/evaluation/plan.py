@@ -33,9 +33,7 @@ def default_frames(scenario: Scenario) -> tuple[int, int]:
 
 def copies_for(scenario: Scenario, frames: int) -> int:
     """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
-    wanted = np.clip(
-        frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES
-    )
+    wanted = np.clip(frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES)
     most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
     divisors = (copies for copies in range(max(most // 2, FEWEST_BATCHES), most + 1) if frames % copies == 0)
     return max(divisors, default=most)

@@ -20,9 +20,7 @@ def as_batch(observation: Any, space: spaces.Box, owner: str) -> Floats32:
     """One observation or a batch, checked, with shape (rows, size)."""
     observations, (size,) = np.asarray(observation, np.float32), space.shape
     if observations.ndim not in (1, 2) or observations.shape[-1] != size or observations.size == 0:
-        raise ValueError(
-            f"{owner} takes observations of shape ({size},) or (n, {size}), not {observations.shape}."
-        )
+        raise ValueError(f"{owner} takes observations of shape ({size},) or (n, {size}), not {observations.shape}.")
     if not np.isfinite(observations).all():
         raise ValueError(f"{owner} was given an observation that holds NaN or infinity.")
     return observations.reshape(-1, size)

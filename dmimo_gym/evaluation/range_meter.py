@@ -24,9 +24,7 @@ class RangeMeter:
         entries = sum(scenario.user_antennas) * sum(scenario.station_antennas) * len(scenario.users)
         frames = int(np.clip(_MOST_ENTRIES // entries, _FEWEST_FRAMES, _MOST_FRAMES))
         # At random, since a fixed stride could fall in step with a periodic policy.
-        self._steps = set(
-            self._generator.choice(steps, min(frames // self._copies, steps), replace=False).tolist()
-        )
+        self._steps = set(self._generator.choice(steps, min(frames // self._copies, steps), replace=False).tolist())
         self._channel: Any = None
         self._slots: list[tuple[Any, ...]] = []
         self._area = self._busy = 0.0
@@ -34,18 +32,14 @@ class RangeMeter:
     def before_step(self, step: int) -> None:
         # A policy that is seldom on may have been missed by every sample so far.
         if step in self._steps or self._busy == 0:
-            self._channel = np.concatenate(
-                [simulator.channels(self._copies) for simulator in self._simulators]
-            )
+            self._channel = np.concatenate([simulator.channels(self._copies) for simulator in self._simulators])
 
     def after_step(self, info: dict[str, Any]) -> None:
         channel, self._channel = self._channel, None
         if channel is None or not info["duty"][: self._copies].any():
             return
         duty = info["duty"][: self._copies]
-        diagonalise = np.concatenate(
-            [each.control.diagonalise[: self._copies, 0] for each in self._simulators]
-        )
+        diagonalise = np.concatenate([each.control.diagonalise[: self._copies, 0] for each in self._simulators])
         share = np.concatenate([each.control.share[: self._copies] for each in self._simulators])
         busy = duty.max(axis=1)
         active = duty > (busy * self._generator.random(len(busy)))[:, None]

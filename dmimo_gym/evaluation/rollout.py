@@ -76,9 +76,7 @@ def measure(
 ) -> Report:
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
     scenario = task_of(env).scenario
-    first, doublings = (
-        default_frames(scenario) if frames is None else (validation.whole_number("frames", frames, 1), 0)
-    )
+    first, doublings = default_frames(scenario) if frames is None else (validation.whole_number("frames", frames, 1), 0)
     envs = vectorise(env, copies_for(scenario, first << min(doublings, 1)), episode_frames=None)
     check_policy(policy, envs.single_observation_space, envs.single_action_space)
     plan = plan_for(scenario, first, envs.num_envs)
@@ -133,7 +131,5 @@ class _Rollout:
                 "evaluate without that wrapper."
             )
         if not isinstance(info, dict) or not info.keys() >= _NEEDED_INFO:
-            raise ValueError(
-                f"A wrapper changed the info, which must be a dict that holds {sorted(_NEEDED_INFO)}."
-            )
+            raise ValueError(f"A wrapper changed the info, which must be a dict that holds {sorted(_NEEDED_INFO)}.")
         return rewards, info

@@ -38,8 +38,8 @@ class Tally:
     def __init__(self, scenario: Scenario, copies: int, batches: int) -> None:
         users = len(scenario.users)
         self._scenario, self._copies = scenario, copies
-        self._totals = _Totals(
-            *np.zeros((3, batches)), np.zeros((batches, users)), np.zeros((batches, users, _DELAY_LEVELS))
+        self._totals = _Totals._make(
+            [*np.zeros((3, batches)), np.zeros((batches, users)), np.zeros((batches, users, _DELAY_LEVELS))]
         )
         self._climbs = _Climbs(np.zeros((copies, users), np.int64), np.zeros((users, _DELAY_LEVELS + 1)))
         self._levels_per_ms = _DELAY_LEVELS / np.array(scenario.delay_ms)
@@ -124,9 +124,7 @@ class Tally:
 
 
 @kernel
-def _add(
-    totals: _Totals, climbs: _Climbs, batch: Ints, duty: Floats, violation: Bools, level: Floats
-) -> None:
+def _add(totals: _Totals, climbs: _Climbs, batch: Ints, duty: Floats, violation: Bools, level: Floats) -> None:
     for copy in range(len(batch)):
         usage = busy = 0.0
         for station in range(duty.shape[1]):

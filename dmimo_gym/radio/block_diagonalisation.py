@@ -30,9 +30,7 @@ _DEPENDENT = 1e-15
 
 
 @subroutine
-def stream_gains(
-    gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Workspace, gains: LaneArray
-) -> None:
+def stream_gains(gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Workspace, gains: LaneArray) -> None:
     """Fill `gains` (one entry a user antenna) with each user's eigenvalues, largest first.
 
     `gram` comes from `antennas` station antennas. Streams that a small null space lacks get zero.
@@ -54,9 +52,7 @@ def stream_gains(
             _eliminate_others(gram, first, own, size, work.factor)
             block_eigenvalues(work.factor, size - own, own, work)
             for stream in range(own):
-                gains[first + stream] += where(
-                    null_dimensions > stream, maximum(work.values[stream], 0.0), 0.0
-                )
+                gains[first + stream] += where(null_dimensions > stream, maximum(work.values[stream], 0.0), 0.0)
 
 
 @inline

@@ -37,9 +37,7 @@ def capacity(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
 
 
 @inline
-def solo_capacity(
-    gram: LaneArray, first: int, end: int, antennas: Lanes, power: Lanes, work: Workspace
-) -> Lanes:
+def solo_capacity(gram: LaneArray, first: int, end: int, antennas: Lanes, power: Lanes, work: Workspace) -> Lanes:
     """The capacity of the user on rows `first` to `end`, served alone by `antennas` station antennas."""
     block_eigenvalues(gram, first, end - first, work)
     for stream in range(1, end - first):

@@ -63,9 +63,7 @@ def block_eigenvalues(matrix: LaneArray, first: int, size: int, work: Workspace)
 
 
 @subroutine
-def _jacobi_eigenvalues(
-    matrix: LaneArray, first: int, size: int, block: LaneArray, values: LaneArray
-) -> None:
+def _jacobi_eigenvalues(matrix: LaneArray, first: int, size: int, block: LaneArray, values: LaneArray) -> None:
     """Jacobi's method takes the same steps in every lane, and keeps small eigenvalues accurate."""
     for row in range(size):
         for column in range(row + 1):
@@ -94,9 +92,7 @@ def _rotate(block: LaneArray, diagonal: LaneArray, size: int, p: int, q: int) ->
         return False
     half_gap = 0.5 * (diagonal[q] - diagonal[p])
     radius = sqrt(half_gap * half_gap + coupling)
-    tangent_per_corner = where(
-        matters, 1.0 / where(half_gap >= 0.0, half_gap + radius, half_gap - radius), 0.0
-    )
+    tangent_per_corner = where(matters, 1.0 / where(half_gap >= 0.0, half_gap + radius, half_gap - radius), 0.0)
     shift = tangent_per_corner * coupling
     cosine = 1.0 / sqrt(1.0 + tangent_per_corner * shift)
     sine = corner * (cosine * tangent_per_corner)

@@ -22,9 +22,7 @@ def require_path_loss(scenario: Scenario) -> None:
         raise ValueError("The interfering range needs path loss, and gain_db or channels has replaced it.")
 
 
-def radiated_powers(
-    scenario: Scenario, channel: Complexes, active: Bools, diagonalise: Bools, share: Floats
-) -> Floats:
+def radiated_powers(scenario: Scenario, channel: Complexes, active: Bools, diagonalise: Bools, share: Floats) -> Floats:
     """The trace of each station's block of the transmit covariance, shape (slots, K).
 
     Args:
@@ -54,9 +52,7 @@ def radiated_powers(
 
 def received_power(scenario: Scenario, distances_m: Floats, powers: Floats) -> Floats:
     """The mean power over the noise, where the last axis of both arrays runs over the stations."""
-    gains = path_gain(
-        np.maximum(distances_m, 1e-100), scenario.path_loss_exponent, scenario.unit_gain_distance_m
-    )
+    gains = path_gain(np.maximum(distances_m, 1e-100), scenario.path_loss_exponent, scenario.unit_gain_distance_m)
     return np.asarray(np.einsum("...k,...k->...", gains, powers))
 
 
@@ -69,9 +65,7 @@ def interfering_areas_m2(scenario: Scenario, powers: Floats, generator: np.rando
         for piece in np.array_split(slots, min(pieces, len(slots))):
             radiating = np.nonzero(powers[piece])[1].reshape(len(piece), count)
             sites = (np.array(scenario.stations) @ (1, 1j))[radiating]
-            areas[piece] = _areas(
-                scenario, sites, np.take_along_axis(powers[piece], radiating, axis=1), generator
-            )
+            areas[piece] = _areas(scenario, sites, np.take_along_axis(powers[piece], radiating, axis=1), generator)
     return areas
 
 
@@ -105,8 +99,6 @@ def _adjoint(matrices: Complexes) -> Complexes:
 def _water_fill(gains: Floats, power: Floats) -> Floats:
     """Each stream's power. The water level is the lowest of those that 1, 2, ... streams would give."""
     floors = np.divide(1.0, gains, out=np.full(gains.shape, 1e200), where=gains > 0)
-    floors -= floors[
-        :, :1
-    ]  # Measured from the best stream, which keeps a weak signal's power from cancelling.
+    floors -= floors[:, :1]  # Measured from the best stream, which keeps a weak signal's power from cancelling.
     level = np.min((power[:, None] + floors.cumsum(axis=1)) / np.arange(1, gains.shape[1] + 1), axis=1)
     return np.asarray(np.maximum(level[:, None] - floors, 0.0) * (gains > 0))

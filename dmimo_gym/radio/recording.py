@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from dmimo_gym.arrays import Complexes, Floats, Ints
 from dmimo_gym.readers.arrays import read_array
 
-SHAPES = "(frames, users, user antennas, stations, station antennas) or (frames, all user antennas, all station antennas)"
+SHAPES = (
+    "(frames, users, user antennas, stations, station antennas) or (frames, all user antennas, all station antennas)"
+)
 # A larger recording is judged by a sample when it opens, and the rest is checked as it plays.
 _SAMPLE_ENTRIES = 2**22
 _STRETCHES = 16
@@ -52,18 +54,16 @@ class Recording:
     def _fingerprint(self, sample: Complexes) -> str:
         """Of all the numbers, but for a large file: that is known by its sample and the time of its last change."""
         digest = hashlib.sha256(repr(self.shape).encode())
-        digest.update(np.ascontiguousarray(sample))
+        digest.update(np.ascontiguousarray(sample).data)
         if len(sample) < self.frames:
             digest.update(
-                str(self.path.stat().st_mtime_ns).encode() if self.path else np.ascontiguousarray(self._array)
+                str(self.path.stat().st_mtime_ns).encode() if self.path else np.ascontiguousarray(self._array).data
             )
         return digest.hexdigest()[:16]
 
     def _checked(self, array: NDArray[Any]) -> NDArray[Any]:
         if array.dtype.kind not in "cfiu":
-            raise ValueError(
-                f"{self.name}: expected an array of complex numbers, and found one of {array.dtype}."
-            )
+            raise ValueError(f"{self.name}: expected an array of complex numbers, and found one of {array.dtype}.")
         if array.ndim not in (3, 5) or array.size == 0:
             raise ValueError(f"{self.name}: expected the shape {SHAPES}, and found {array.shape}.")
         if math.prod(array.shape[1:]) > _SAMPLE_ENTRIES:

@@ -29,9 +29,7 @@ def read_array(path: Path, dimensions: int, names: tuple[str, ...]) -> NDArray[A
         if suffix == ".npz":
             return _read_npz(path, dimensions, names)
         with path.open("rb") as file:
-            np.lib.format.read_magic(
-                file
-            )  # Or NumPy would take any other file for a pickle, and suggest loading it.
+            np.lib.format.read_magic(file)  # Or NumPy would take any other file for a pickle, and suggest loading it.
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
     except Exception as error:  # These libraries raise many kinds of error on a damaged file.
         raise ValueError(f"{path}: {str(error).rstrip('.')}.") from error
@@ -43,13 +41,12 @@ def _choose(shapes: Mapping[str, tuple[int, ...]], dimensions: int, names: tuple
     candidates = list(shapes) if len(shapes) == 1 else named if len(named) == 1 else fitting
     if len(candidates) != 1:
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items()) or "no arrays"
-        raise ValueError(
-            f"expected one array of {dimensions} or more axes, or one named {names[0]!r}; found {found}"
-        )
+        raise ValueError(f"expected one array of {dimensions} or more axes, or one named {names[0]!r}; found {found}")
     if (size := math.prod(shapes[candidates[0]]) * _BYTES_PER_ENTRY) > MAX_LOADED_BYTES:
         limit = MAX_LOADED_BYTES / 2**30
         raise ValueError(
-            f"the array needs {size / 2**30:,.1f} GiB, and the limit is {limit:g} GiB; save it as .npy, which is not read whole"
+            f"the array needs {size / 2**30:,.1f} GiB, and the limit is {limit:g} GiB; "
+            "save it as .npy, which is not read whole"
         )
     return candidates[0]
 
@@ -61,9 +58,7 @@ def _read_npz(path: Path, dimensions: int, names: tuple[str, ...]) -> NDArray[An
             with archive.open(member) as file:
                 is_first_version = np.lib.format.read_magic(file) == (1, 0)
                 header = (
-                    np.lib.format.read_array_header_1_0
-                    if is_first_version
-                    else np.lib.format.read_array_header_2_0
+                    np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
                 )
                 shapes[member.removesuffix(".npy")] = header(file)[0]
         with archive.open(f"{_choose(shapes, dimensions, names)}.npy") as file:

@@ -13,9 +13,7 @@ def read_gains(path: Path) -> Any:
         return read_array(path, 2, ("gain_db",))
     table = read_table(path)
     widest = max(sum(map(is_number, row.cells)) for row in table.rows)
-    first = next(
-        index for index, row in enumerate(table.rows) if sum(map(is_number, row.cells)) >= min(widest, 2)
-    )
+    first = next(index for index, row in enumerate(table.rows) if sum(map(is_number, row.cells)) >= min(widest, 2))
     rows = [row for row in table.rows[first:] if not row.cells[0].startswith("#")]
     columns = sorted({index for row in rows for index, cell in enumerate(row.cells) if is_number(cell)})
     matrix = table.numbers(rows, {index: f"column {index + 1}" for index in columns})

@@ -25,9 +25,7 @@ def read_scenario_file(path: Path, known: Sequence[str]) -> dict[str, Any]:
     try:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f"{path}: {error}. TOML wants decimal points, quotes around text, and / in paths."
-        ) from error
+        raise ValueError(f"{path}: {error}. TOML wants decimal points, quotes around text, and / in paths.") from error
     options = {key.strip().lower().replace("-", "_"): value for key, value in content.items()}
     if len(options) < len(content):
         raise ValueError(f"{path}: a key appears twice, in different spellings.")
@@ -62,12 +60,10 @@ def read_site_files(options: dict[str, Any]) -> dict[str, Any]:
             f"{geographic[0].path} is in latitude and longitude, and the other file in metres. Use the same in both."
         )
     if geographic and "stations" not in files:
-        raise ValueError(
-            f"{geographic[0].path} is in latitude and longitude, so stations must be such a file too."
-        )
+        raise ValueError(f"{geographic[0].path} is in latitude and longitude, so stations must be such a file too.")
     if geographic:
         positions = to_metres(geographic)
-    result = {name: values for sites in files.values() for name, values in sites.options.items()}
+    result: dict[str, Any] = {name: values for sites in files.values() for name, values in sites.options.items()}
     result |= options | dict(zip(files, positions, strict=True))
     if is_path(options.get("gain_db")):
         result["gain_db"] = read_gains(Path(options["gain_db"]).expanduser())

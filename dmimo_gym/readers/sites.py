@@ -51,9 +51,7 @@ _COLUMNS = {
             {"": 1.0, "kbps": 1.0, "kbits": 1.0, "mbps": 1e3, "mbits": 1e3, "bps": 1e-3, "bits": 1e-3},
         ),
         "delay_ms": _Column(("delaybound", "delay"), {"": 1.0, "ms": 1.0, "s": 1e3}),
-        "violation_prob": _Column(
-            ("violationprobability", "violationprob", "violation"), _PLAIN | {"percent": 0.01}
-        ),
+        "violation_prob": _Column(("violationprobability", "violationprob", "violation"), _PLAIN | {"percent": 0.01}),
         "packet_bytes": _Column(("packetsize", "packet"), {"": 1.0, "bytes": 1.0, "b": 1.0, "bits": 1 / 8}),
         "doppler_hz": _Column(("doppler",), {"": 1.0, "hz": 1.0}),
         "speed_kmh": _Column(("speed",), {"": 1.0, "kmh": 1.0, "kph": 1.0, "ms": 3.6}),
@@ -93,7 +91,8 @@ def to_metres(files: list[Sites]) -> list[Floats]:
         distances = np.linalg.norm(each - np.median(points[0], axis=0), axis=1)
         if distances.max() > _MOST_SPAN_M:
             raise ValueError(
-                f"{sites.path}, line {sites.lines[distances.argmax()]}: the site is {distances.max() / 1000:,.0f} km from "
+                f"{sites.path}, line {sites.lines[distances.argmax()]}: "
+                f"the site is {distances.max() / 1000:,.0f} km from "
                 f"the stations, and the limit is {_MOST_SPAN_M / 1000:g} km. Are latitude and longitude swapped?"
             )
     return [(each - centre) @ np.stack([east, north], axis=1) for each in points]
@@ -140,7 +139,8 @@ def _with_header(table: Table, header: Row, rows: list[Row], kind: str) -> Sites
         elif found[1] is None:
             raise table.error(
                 header,
-                f"the unit of {cell!r} is unknown; use {', '.join(filter(None, _COLUMNS[kind][found[0]].units)) or 'none'}",
+                f"the unit of {cell!r} is unknown; "
+                f"use {', '.join(filter(None, _COLUMNS[kind][found[0]].units)) or 'none'}",
             )
         elif found[0] in columns:
             raise table.error(
@@ -157,12 +157,11 @@ def _with_header(table: Table, header: Row, rows: list[Row], kind: str) -> Sites
         if any(row.cells[len(header.cells) :]):
             raise table.error(
                 row,
-                f"{len(row.cells)} values stand under {len(header.cells)} headings; with decimal commas, separate by semicolons",
+                f"{len(row.cells)} values stand under {len(header.cells)} headings; "
+                "with decimal commas, separate by semicolons",
             )
     numbers = table.numbers(rows, {index: repr(header.cells[index]) for index, _ in columns.values()})
-    values = dict(
-        zip(columns, (np.array(numbers) * [factor for _, factor in columns.values()]).T, strict=True)
-    )
+    values = dict(zip(columns, (np.array(numbers) * [factor for _, factor in columns.values()]).T, strict=True))
     is_geographic = values.keys() >= {"latitude", "longitude"}
     positions = np.stack(
         [values[name] for name in (("latitude", "longitude") if is_geographic else ("x", "y"))], axis=1
@@ -176,9 +175,7 @@ def _with_header(table: Table, header: Row, rows: list[Row], kind: str) -> Sites
 
 def _refuse_near_miss(table: Table, header: Row, cell: str, kind: str) -> None:
     """Other columns are ignored, and so would be a misspelt option."""
-    options = {_letters(name): name for name in _COLUMNS[kind] if name not in _POSITION} | {
-        "antennas": "antennas"
-    }
+    options = {_letters(name): name for name in _COLUMNS[kind] if name not in _POSITION} | {"antennas": "antennas"}
     for nearest in difflib.get_close_matches(_letters(cell), options, n=1, cutoff=0.87):
         raise table.error(
             header, f"the column {cell!r} is unknown; did you mean {options[nearest]!r}? If not, rename it"
@@ -190,15 +187,11 @@ def _without_header(table: Table, first: int, kind: str) -> Sites:
     advice = "name the columns in a header: x and y in metres, or latitude and longitude"
     above = table.rows[first - 1] if first else None
     if above and not _is_comment(above) and sum(map(bool, above.cells)) == sum(map(bool, rows[0].cells)):
-        raise table.error(
-            above, f"the headings {', '.join(map(repr, above.cells))} give no position; {advice}"
-        )
+        raise table.error(above, f"the headings {', '.join(map(repr, above.cells))} give no position; {advice}")
     columns = [index for index, cell in enumerate(rows[0].cells) if is_number(cell)]
     for row in rows:
         if (count := sum(map(is_number, row.cells))) > 2:
-            raise table.error(
-                row, f"without a header, {count} numbers in a row could mean anything; {advice}"
-            )
+            raise table.error(row, f"without a header, {count} numbers in a row could mean anything; {advice}")
     positions = np.array(table.numbers(rows, {index: f"column {index + 1}" for index in columns}))
     is_close = np.ptp(positions, axis=0).max() < 0.5
     if is_close and np.abs(positions).max() <= 180 and np.any(np.abs(positions.round(3) - positions) > 1e-9):
@@ -208,9 +201,7 @@ def _without_header(table: Table, first: int, kind: str) -> Sites:
 
 def _is_comment(row: Row) -> bool:
     """A site may be named #1, so a row with a position in it is no comment unless it starts `# `."""
-    return row.cells[0].startswith("#") and (
-        sum(map(is_number, row.cells[1:])) < 2 or row.cells[0][1:2] in ("", " ")
-    )
+    return row.cells[0].startswith("#") and (sum(map(is_number, row.cells[1:])) < 2 or row.cells[0][1:2] in ("", " "))
 
 
 def _sites(

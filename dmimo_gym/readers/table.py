@@ -46,9 +46,7 @@ class Table:
             if not is_number(cell):
                 found = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
                 raise self.error(row, f"in {name}, {found}; write it like 1234.5 or 1e-4")
-        decimal_marks = {
-            mark for _, _, cell in cells if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell
-        }
+        decimal_marks = {mark for _, _, cell in cells if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
         if not decimal_marks and self.separator != ";":
             decimal_marks = {"."}  # Only semicolons hint at a locale in which a point groups thousands.
         for row, name, cell in cells:
@@ -73,9 +71,7 @@ def read_table(path: Path) -> Table:
         .replace("\N{ZERO WIDTH SPACE}", "")
     )
     if text.count("\n") > MAX_LINES:
-        raise ValueError(
-            f"{path}: the file has {text.count(chr(10)):,} lines, and the limit is {MAX_LINES:,}."
-        )
+        raise ValueError(f"{path}: the file has {text.count(chr(10)):,} lines, and the limit is {MAX_LINES:,}.")
     try:
         tables = [Table(path, separator, _split(text, separator)) for separator in _SEPARATORS]
     except csv.Error as error:
@@ -101,9 +97,7 @@ def _fit(table: Table) -> tuple[bool, int]:
     widths = Counter(map(len, numeric))
     # Split at commas, `1,5 2,5` gives the cell `5 2`.
     is_clean = not any(
-        re.fullmatch(r"[-+\d.eE]*\d[ \t;|]+[-+]?\d[-+\d.eE \t;|]*", cell)
-        for cells in numeric
-        for cell in cells
+        re.fullmatch(r"[-+\d.eE]*\d[ \t;|]+[-+]?\d[-+\d.eE \t;|]*", cell) for cells in numeric for cell in cells
     )
     return bool(numeric) and (is_clean or table.separator in ";\t|"), max(
         widths.values(), default=0

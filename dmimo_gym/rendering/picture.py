@@ -47,19 +47,15 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
         half_width += min(float(reach), 3 * half_width)
         _draw_area(axes, scenario, snapshot, centre, half_width)
     links = [
-        (station, user)
-        for station in np.flatnonzero(snapshot.duty)
-        for user in np.flatnonzero(snapshot.rate_kbps)
+        (station, user) for station in np.flatnonzero(snapshot.duty) for user in np.flatnonzero(snapshot.rate_kbps)
     ]
     widths = [0.4 + 2.6 * snapshot.duty[station] * snapshot.share[user] for station, user in links]
     axes.add_collection(
-        LineCollection(
-            [(stations[station], users[user]) for station, user in links], colors=BLUE, linewidths=widths
-        )
+        LineCollection([(stations[station], users[user]) for station, user in links], colors=BLUE, linewidths=widths)
     )
     fills = [to_rgba(BLUE, 0.3 + 0.7 * duty) if duty else to_rgba("white") for duty in snapshot.duty]
-    axes.scatter(*stations.T, s=75, marker="^", c=fills, edgecolors=BLUE, zorder=3, label="station")
-    axes.scatter(*users.T, s=32, c="black", zorder=4, label="user")
+    axes.scatter(stations[:, 0], stations[:, 1], s=75, marker="^", c=fills, edgecolors=BLUE, zorder=3, label="station")
+    axes.scatter(users[:, 0], users[:, 1], s=32, c="black", zorder=4, label="user")
     for number, position in enumerate(users if 1 < len(users) <= _MOST_NUMBERED_USERS else (), start=1):
         axes.annotate(str(number), position, xytext=(3, 3), textcoords="offset points", fontsize=8)
     axes.set(
@@ -78,13 +74,7 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
         handletextpad=0.3,
         borderaxespad=0.1,
     )
-    method = (
-        ""
-        if len(users) == 1 or not links
-        else ", block diagonalisation"
-        if snapshot.diagonalise
-        else ", TDMA"
-    )
+    method = "" if len(users) == 1 or not links else ", block diagonalisation" if snapshot.diagonalise else ", TDMA"
     axes.set_title(f"{snapshot.duty.sum():.2f} stations on{method}", fontsize=10)
 
 

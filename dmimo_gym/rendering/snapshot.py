@@ -30,11 +30,7 @@ class Served(NamedTuple):
 
 def take_snapshot(scenario: Scenario, simulator: Simulator, served: Served, copy: int) -> Snapshot:
     (block, lane), drift, outcome = divmod(copy, WIDTH), simulator.drift, served.outcome
-    users = (
-        drift.walk.position[copy]
-        if drift and len(drift.walk.position)
-        else np.array(scenario.users) @ (1, 1j)
-    )
+    users = drift.walk.position[copy] if drift and len(drift.walk.position) else np.array(scenario.users) @ (1, 1j)
     return Snapshot(
         users=users,
         channel=by_copy(served.channel[block : block + 1], WIDTH)[lane],

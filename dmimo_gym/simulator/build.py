@@ -118,9 +118,7 @@ def check_memory(scenario: Scenario, copies: int) -> None:
 
 def build_frames(scenario: Scenario, copies: int) -> Frames:
     layout = _frame_layout(scenario).items()
-    return Frames(
-        **{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout}
-    )
+    return Frames(**{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout})
 
 
 def build_scratch(scenario: Scenario) -> Scratch:

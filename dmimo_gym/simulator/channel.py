@@ -31,9 +31,7 @@ def drift_channels(first: int, end: int, network: Network, frames: Frames, drift
         channel, fading, move = frames.channel[block], drift.fading[block], read_column(moves, block, 0)
         draw_channel(frame_key, drift.unit_amplitude, channel)
         for user in range(len(drift.correlation)):
-            kept = where(
-                move == Move.STAY.value, 1.0, where(move == Move.STEP.value, drift.correlation[user], 0.0)
-            )
+            kept = where(move == Move.STAY.value, 1.0, where(move == Move.STEP.value, drift.correlation[user], 0.0))
             fresh = sqrt(1.0 - kept * kept)
             for station in range(len(drift.stations)):
                 first_row, first_column = network.user_rows[user], network.station_columns[station]

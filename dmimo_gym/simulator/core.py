@@ -45,9 +45,7 @@ class Simulator:
         self.control = build.build_control(scenario, copies)
         self.drift = build.build_drift(scenario, copies)
         self.packets = build.build_packets_of(scenario, copies)
-        self.replay = (
-            None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
-        )
+        self.replay = None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
         self._parts = split_blocks(blocks_for(copies), threads)
         self.scratches = [build.build_scratch(scenario) for _ in self._parts]
         self._sizes = (copies, len(scenario.stations), len(scenario.users))
@@ -60,9 +58,7 @@ class Simulator:
             self.frames.key["lanes"][divmod(copy, WIDTH)] = key
             self.frames.number["lanes"][divmod(copy, WIDTH)] = 0
 
-    def restart(
-        self, chosen: Bools | None = None, steady_state: bool = False, read: Reader = _read_nothing
-    ) -> None:
+    def restart(self, chosen: Bools | None = None, steady_state: bool = False, read: Reader = _read_nothing) -> None:
         """Empty the queues of the `chosen` copies, or of all, and draw a frame unrelated to the last.
 
         Walkers start at home after `seed`, and otherwise go on. `steady_state` puts them where a long walk would.
@@ -70,9 +66,7 @@ class Simulator:
         chosen = np.ones(self.copies, np.bool_) if chosen is None else chosen
         self._empty_queues(chosen)
         is_seeded = self.frames.number["lanes"].ravel()[: self.copies] == 0
-        moves = (
-            Move.SCATTER.value if steady_state else np.where(is_seeded, Move.HOME.value, Move.RESTART.value)
-        )
+        moves = Move.SCATTER.value if steady_state else np.where(is_seeded, Move.HOME.value, Move.RESTART.value)
         self._advance(np.where(chosen, moves, Move.STAY.value)[:, None], None, read)
 
     def step(self, restarting: Bools | None = None, read: Reader = _read_nothing) -> Outcome:
@@ -97,7 +91,7 @@ class Simulator:
         return by_copy(self.frames.channel[: blocks_for(copies)], copies)
 
     def waiting(self) -> Floats:
-        """The data that the next action can serve, with its frame's arrivals. Shape (copies, U), in frames of the load."""
+        """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
         return self.queues.backlog + (self.packets.waiting[:, :, 0] if len(self.packets.mean) else 1.0)
 
     def _empty_queues(self, chosen: Bools) -> None:

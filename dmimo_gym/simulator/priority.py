@@ -46,9 +46,7 @@ def user_priority(scenario: Scenario) -> tuple[int, ...]:
     for amplitude, loads_per_nat, exponent in zip(
         amplitudes, units.loads_per_nat(scenario), units.qos_exponents(scenario), strict=True
     ):
-        _sample_capacities(
-            keys, amplitude, power, lane_zeros(amplitude.shape, COMPLEX_LANES), scratch, capacities
-        )
+        _sample_capacities(keys, amplitude, power, lane_zeros(amplitude.shape, COMPLEX_LANES), scratch, capacities)
         headroom.append(effective_capacity(capacities["lanes"] * loads_per_nat, exponent))
     return tuple(np.argsort(headroom, kind="stable").tolist())
 
@@ -66,6 +64,4 @@ def _sample_capacities(
     for frame in range(len(capacities)):
         draw_channel(random_word(keys[0], frame), amplitude, channel)
         fill_gram(channel, 0, columns, scratch.total)
-        capacities[frame] = solo_capacity(
-            scratch.total, 0, rows, floats(columns), floats(power), scratch.algebra
-        )
+        capacities[frame] = solo_capacity(scratch.total, 0, rows, floats(columns), floats(power), scratch.algebra)

@@ -33,9 +33,7 @@ def _next_positions(frames: Frames, moves: Ints, length: int, position: Ints) ->
         if moves[copy, 0] == Move.STEP.value:
             position[copy] = (position[copy] + 1) % length
         elif moves[copy, 0] != Move.STAY.value:
-            position[copy] = int(
-                length * get_lane(uniform(random_word(frames.key[block], frames.number[block])), lane)
-            )
+            position[copy] = int(length * get_lane(uniform(random_word(frames.key[block], frames.number[block])), lane))
 
 
 @lane_kernel

@@ -40,9 +40,7 @@ from dmimo_gym.traffic.queue import is_late, risk, serve_queue
 
 
 @lane_kernel
-def receive_packets(
-    first: int, end: int, network: Network, frames: Frames, packets: Packets, moves: Ints
-) -> None:
+def receive_packets(first: int, end: int, network: Network, frames: Frames, packets: Packets, moves: Ints) -> None:
     """The new frame's arrivals, which a policy sees before it acts."""
     for block in range(first, end):
         key = side_stream(network, random_word(frames.key[block], frames.number[block]), Stream.PACKETS.value)
@@ -50,9 +48,7 @@ def receive_packets(
             chance = uniform(random_word(key, user))
             for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
                 if moves[block * WIDTH + lane, 0] != Move.STAY.value:
-                    packets.waiting[block * WIDTH + lane, user, 0] = arrivals(
-                        packets, user, get_lane(chance, lane)
-                    )
+                    packets.waiting[block * WIDTH + lane, user, 0] = arrivals(packets, user, get_lane(chance, lane))
 
 
 @lane_kernel
@@ -155,9 +151,7 @@ def _add_diagonalised_slot(
 
 
 @inline
-def _settle_queues(
-    queues: Queues, packets: Packets, scratch: Scratch, copy: int, lane: int, outcome: Outcome
-) -> None:
+def _settle_queues(queues: Queues, packets: Packets, scratch: Scratch, copy: int, lane: int, outcome: Outcome) -> None:
     total_risk = 0.0
     for user in range(len(scratch.rate)):
         rate, bound, load_kbps = (

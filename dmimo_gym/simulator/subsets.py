@@ -41,13 +41,9 @@ def _tabulate(
             antennas = floats(0.0)
             for place in range(subsets.members.shape[1]):
                 if subsets.members[subset, place]:
-                    antennas += switch_on(
-                        network, frames.gram[block], frames.order[block, place], scratch.total
-                    )
+                    antennas += switch_on(network, frames.gram[block], frames.order[block, place], scratch.total)
             for user in range(users):
-                nats = solo_nats(
-                    network, scratch.total, user, subsets.size[subset], antennas, scratch.algebra
-                )
+                nats = solo_nats(network, scratch.total, user, subsets.size[subset], antennas, scratch.algebra)
                 write_column(rate, block, subset * users + user, nats * network.loads_per_nat[user])
             if network.multi_user:
                 stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, scratch.stream_gain)

@@ -41,9 +41,7 @@ def survey_frames(first: int, end: int, network: Network, frames: Frames, scratc
 
 
 @inline
-def solo_nats(
-    network: Network, gram: LaneArray, user: int, active: int, antennas: Lanes, work: Workspace
-) -> Lanes:
+def solo_nats(network: Network, gram: LaneArray, user: int, active: int, antennas: Lanes, work: Workspace) -> Lanes:
     """The capacity of a user whom `active` stations serve alone, in nats/s/Hz."""
     first, end = network.user_rows[user], network.user_rows[user + 1]
     return solo_capacity(gram, first, end, antennas, floats(network.power[active]), work)
@@ -52,9 +50,7 @@ def solo_nats(
 @subroutine
 def _measure_stations(network: Network, channel: LaneArray, gram: LaneArray, gain: LaneArray) -> None:
     for station in range(len(gram)):
-        fill_gram(
-            channel, network.station_columns[station], network.station_columns[station + 1], gram[station]
-        )
+        fill_gram(channel, network.station_columns[station], network.station_columns[station + 1], gram[station])
         for user in range(len(gain)):
             energy = floats(0.0)
             for row in range(network.user_rows[user], network.user_rows[user + 1]):
@@ -63,9 +59,7 @@ def _measure_stations(network: Network, channel: LaneArray, gram: LaneArray, gai
 
 
 @inline
-def _rank_stations(
-    network: Network, frames: Frames, scratch: Scratch, block: int, shuffle_key: WordLanes
-) -> None:
+def _rank_stations(network: Network, frames: Frames, scratch: Scratch, block: int, shuffle_key: WordLanes) -> None:
     gram, gain, users = frames.gram[block], frames.gain[block], len(network.priority)
     _score_once(network, gain, shuffle_key, scratch.score)
     fill(scratch.remaining, floats(1.0))
@@ -84,9 +78,7 @@ def _rank_stations(
             nats = solo_nats(network, scratch.total, user, place + 1, antennas, scratch.algebra)
             frames.solo_rate[block, place, user] = nats * network.loads_per_nat[user]
         if network.multi_user:
-            stream_gains(
-                scratch.total, network.user_rows, antennas, scratch.algebra, frames.stream_gain[block, place]
-            )
+            stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, frames.stream_gain[block, place])
 
 
 @inline
@@ -102,9 +94,7 @@ def _score_once(network: Network, gain: LaneArray, shuffle_key: WordLanes, score
 
 
 @subroutine
-def _score_additions(
-    network: Network, gram: LaneArray, scratch: Scratch, active: int, antennas: Lanes
-) -> None:
+def _score_additions(network: Network, gram: LaneArray, scratch: Scratch, active: int, antennas: Lanes) -> None:
     """The rate with each station added (Fig. 3); with several users, the sum of their rates alone."""
     for station in range(len(gram)):
         for index in range(len(scratch.total)):

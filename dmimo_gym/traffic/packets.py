@@ -49,7 +49,7 @@ def arrivals(packets: Packets, user: int, chance: float) -> float:
 
 @inline
 def serve_packets(waiting: Floats, rate: float, bound: float) -> tuple[float, float, float]:
-    """Serve the oldest data first, and age the rest. Returns the oldest data's age, the backlog and what was dropped."""
+    """Serve the oldest data first, and age the rest. Returns the greatest age, the backlog and what was dropped."""
     limit = int(DROP_BOUNDS * bound + TOLERANCE_FRAMES)
     oldest, backlog, dropped = 0, 0.0, 0.0
     for age in range(limit, -1, -1):

@@ -41,6 +41,4 @@ def sweep(
     """
     from dmimo_cli.sweeping import run_sweep
 
-    return run_sweep(
-        env, vary or {}, policies, seeds, out, frames, steps, interference, workers, scheduler, options
-    )
+    return run_sweep(env, vary or {}, policies, seeds, out, frames, steps, interference, workers, scheduler, options)

@@ -41,9 +41,7 @@ def write_animation(path: Path, players: Sequence[Player], frames: int, seed: in
                 )
             )
     with files.atomic(path) as temporary:
-        images[0].save(
-            temporary, save_all=True, append_images=images[1:], duration=_MILLISECONDS_EACH, loop=0
-        )
+        images[0].save(temporary, save_all=True, append_images=images[1:], duration=_MILLISECONDS_EACH, loop=0)
 
 
 def _play(player: Player, frames: int, seed: int) -> Iterator[Any]:

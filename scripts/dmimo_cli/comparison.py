@@ -19,10 +19,10 @@ from dmimo_gym.envs.task import Task, task_to_json
 
 FORMAT_VERSION = 1
 _VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
-_AT_THE_TARGET = (
-    "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
+_AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
+_ASSUMPTIONS = (
+    "They assume independent frames and steady traffic; the tightened rows are made stricter until they meet it."
 )
-_ASSUMPTIONS = "They assume independent frames and steady traffic; the tightened rows are made stricter until they meet it."
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Comparison:
     def show(self) -> None:
         scenario, console = self.task.scenario, terminal.console()
         console.print(
-            f"{self.task.env_id}: {format_loads(scenario.load_kbps)} kbps, late by over {format_loads(scenario.delay_ms)} ms "
+            f"{self.task.env_id}: {format_loads(scenario.load_kbps)} kbps, "
+            f"late by over {format_loads(scenario.delay_ms)} ms "
             f"in at most {format_loads(scenario.violation_prob)} of frames. {self.frames:,} frames, seed {self.seed}."
         )
         console.print(self._table())
@@ -65,9 +66,7 @@ class Comparison:
             "Power",
             "Range\n(m²)",
         ):
-            table.add_column(
-                Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True
-            )
+            table.add_column(Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True)
         for row in self.rows:
             table.add_row(Text(row["policy"]), *_cells(row))
         if self.floor and self.floor["status"] == "ok":
@@ -84,9 +83,7 @@ class Comparison:
                 if self.floor["is_tight"]
                 else " With so many stations it is a weaker bound, so the gaps are overstated."
             )
-            notes.append(
-                f"The gap is to the floor, the least usage that carries the load with no delay bound.{weaker}"
-            )
+            notes.append(f"The gap is to the floor, the least usage that carries the load with no delay bound.{weaker}")
         if len(self.task.scenario.users) > 1:
             notes.append("Violation rates and delays have one line for each user.")
         return [*notes, _AT_THE_TARGET, *([_ASSUMPTIONS] if units.has_memory(self.task.scenario) else [])]
@@ -96,15 +93,10 @@ def compare_policies(
     task: Task, entries: Sequence[str | AgentFile], frames: int | None, seed: int, workers: int | None
 ) -> Comparison:
     frames = frames or usual_frames(task.scenario)
-    jobs = [
-        Job(task, entry, frames, seed, seed, interference=units.has_path_loss(task.scenario))
-        for entry in entries
-    ]
+    jobs = [Job(task, entry, frames, seed, seed, interference=units.has_path_loss(task.scenario)) for entry in entries]
     with open_backend(workers) as backend:
         results = run_jobs(jobs, backend)
-    floor = next(
-        (result for job, result in zip(jobs, results, strict=True) if job.policy == policies.FLOOR), None
-    )
+    floor = next((result for job, result in zip(jobs, results, strict=True) if job.policy == policies.FLOOR), None)
     rows = [
         {"policy": job.label} | result | {"gap_to_floor": gap_to_floor(result, floor)}
         for job, result in zip(jobs, results, strict=True)
@@ -114,11 +106,7 @@ def compare_policies(
 
 
 def gap_to_floor(result: Result, floor: Result | None) -> float | None:
-    return (
-        float(result["usage"] / floor["usage"] - 1)
-        if "usage" in result and floor and floor.get("usage")
-        else None
-    )
+    return float(result["usage"] / floor["usage"] - 1) if "usage" in result and floor and floor.get("usage") else None
 
 
 def short_rate(rate: float) -> str:
@@ -128,9 +116,7 @@ def short_rate(rate: float) -> str:
 def _cells(row: Result) -> list[Text]:
     if row["status"] != "ok":
         most = (
-            f"at most {format_loads(row['max_load_kbps'])} kbps".replace(",", ",\n")
-            if row.get("max_load_kbps")
-            else ""
+            f"at most {format_loads(row['max_load_kbps'])} kbps".replace(",", ",\n") if row.get("max_load_kbps") else ""
         )
         return [Text(), Text(), Text(most), Text(row["status"], "red")]
     intervals = zip(row.get("violation_rate", ()), row.get("violation_ci", ()), strict=True)
@@ -138,10 +124,7 @@ def _cells(row: Result) -> list[Text]:
         Text(f"{row['usage']:.4f}"),
         Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:.1%}"),
         Text(
-            "\n".join(
-                f"{short_rate(rate)} [{short_rate(low)}, {short_rate(high)}]"
-                for rate, (low, high) in intervals
-            )
+            "\n".join(f"{short_rate(rate)} [{short_rate(low)}, {short_rate(high)}]" for rate, (low, high) in intervals)
         ),
         Text(row.get("verdict", ""), _VERDICT_COLOURS.get(row.get("verdict", ""), "")),
         Text("\n".join(f"{delay:.1f}" for delay in row.get("mean_delay_ms", ()))),

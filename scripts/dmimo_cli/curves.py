@@ -45,18 +45,14 @@ class Curves:
     ) -> None:
         """A status is "ok", "misses", or why there is no figure. `errors` are the bars' lengths, (2, points)."""
         xs, ys = np.array(x, float), np.array(y, float)
-        self._axes.errorbar(
-            xs, ys, errors, label=literal(label), markersize=5, linewidth=1.3, capsize=2, **style
-        )
+        self._axes.errorbar(xs, ys, errors, label=literal(label), markersize=5, linewidth=1.3, capsize=2, **style)
         if (misses := np.array(statuses) == "misses").any():
-            self._axes.plot(
-                xs[misses], ys[misses], "o", markersize=12, markerfacecolor="none", markeredgecolor="red"
-            )
+            self._axes.plot(xs[misses], ys[misses], "o", markersize=12, markerfacecolor="none", markeredgecolor="red")
             self._has_misses = True
         if (absent := np.isnan(ys)).any():
             self._strips += 1
             self._reasons |= set(np.array(statuses)[absent])
-            marks = style | {"linestyle": "", "marker": style["marker"] or "x"}
+            marks: dict[str, Any] = style | {"linestyle": "", "marker": style["marker"] or "x"}
             heights = np.full(absent.sum(), 1 + _ROW * self._strips)
             self._axes.plot(
                 xs[absent],

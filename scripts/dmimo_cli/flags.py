@@ -77,7 +77,7 @@ ENV_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
 }
 
 
-class Parsed(click.ParamType):
+class Parsed(click.ParamType):  # type: ignore[type-arg]  # It is generic only in recent versions of click.
     name = "value"
 
     def __init__(self, parse: Callable[[str], Any]) -> None:
@@ -112,9 +112,9 @@ scheduler_flag = click.option(
 
 def env_flags(command: F) -> F:
     for name, (parse, metavar, help_text) in reversed(ENV_FLAGS.items()):
-        command = click.option(
-            f"--{name.replace('_', '-')}", type=Parsed(parse), metavar=metavar, help=help_text
-        )(command)
+        command = click.option(f"--{name.replace('_', '-')}", type=Parsed(parse), metavar=metavar, help=help_text)(
+            command
+        )
     return command
 
 

@@ -43,10 +43,11 @@ verdict is not `misses`.
   Rows of one table with the same number of frames meet the same channels.
 - `±` is the half-width of the 95% interval. With several users, the violation rate and the delay are those of
   the user with the highest upper end. [Evaluation](evaluation.md) explains the intervals and the verdicts.
-- PPO rows are `train(env, seed)` with its defaults, for the seeds 0 to {TRAINING_SEEDS - 1}. They give the mean, the standard
-  deviation over the seeds (sd), and the violation rate of the worst seed.
+- PPO rows are `train(env, seed)` with its defaults, for the seeds 0 to {TRAINING_SEEDS - 1}. They give
+  the mean, the standard deviation over the seeds (sd), and the violation rate of the worst seed.
 - The paper's schemes sit at their target by design, so `undecided` is normal for them. Where their assumptions
-  fail they appear twice: as published, and [tightened](baselines.md#beyond-the-papers-assumptions) (to the power shown).
+  fail they appear twice: as published, and [tightened](baselines.md#beyond-the-papers-assumptions)
+  (to the power shown).
 - The floor is the least usage that carries the mean load with no delay bound.
 """
 
@@ -59,18 +60,11 @@ class Entry(NamedTuple):
 def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for env_id in env_ids:
-        for task in [make_task(env_id, load_kbps=load) for load in LOADS_KBPS.get(env_id, ())] or [
-            make_task(env_id)
-        ]:
+        for task in [make_task(env_id, load_kbps=load) for load in LOADS_KBPS.get(env_id, ())] or [make_task(env_id)]:
             frames, is_paper = usual_frames(task.scenario), env_id in LOADS_KBPS
             for name in policies.default_policies(task):
-                jobs.append(
-                    Job(task, name, SHIPPED_FRAMES if name == policies.SHIPPED and is_paper else frames)
-                )
-            jobs += [
-                Job(task, policies.PPO, frames, training_seed=seed)
-                for seed in range(TRAINING_SEEDS * is_paper)
-            ]
+                jobs.append(Job(task, name, SHIPPED_FRAMES if name == policies.SHIPPED and is_paper else frames))
+            jobs += [Job(task, policies.PPO, frames, training_seed=seed) for seed in range(TRAINING_SEEDS * is_paper)]
     return jobs
 
 
@@ -85,18 +79,12 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
         table.setdefault(job.label, []).append(Entry(job, result))
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
-    sections = (
-        f"\n## {env_id} at {load:g} kbps\n\n{_table(table)}" for (env_id, load), table in tables.items()
-    )
+    sections = (f"\n## {env_id} at {load:g} kbps\n\n{_table(table)}" for (env_id, load), table in tables.items())
     files.write_text(folder / PAGE, _PROTOCOL + "".join(sections))
 
 
 def _usage(entries: list[Entry]) -> float | None:
-    return (
-        statistics.mean(entry.result["usage"] for entry in entries)
-        if entries[0].result["status"] == "ok"
-        else None
-    )
+    return statistics.mean(entry.result["usage"] for entry in entries) if entries[0].result["status"] == "ok" else None
 
 
 def _table(table: dict[str, list[Entry]]) -> str:
@@ -129,9 +117,7 @@ def _row(name: str, entries: list[Entry], floor: Result) -> list[str]:
     else:
         verdicts = [each["verdict"] for each in results]
         spread = f"(sd {statistics.stdev(each['usage'] for each in results):.4f})"
-        verdict = ", ".join(
-            f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts))
-        )
+        verdict = ", ".join(f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts)))
     return [
         name.replace("(tightened)", f"(tightened, {worst.get('tightening', 1):.3g})"),
         f"{usage:.4f} {spread}",
@@ -164,10 +150,7 @@ def _plot(path: Path, tables: dict[tuple[str, float], dict[str, list[Entry]]]) -
                     name,
                     style_of(name),
                     loads,
-                    [
-                        value and 100 * (value / floor - 1)
-                        for value, floor in zip(values, floors, strict=True)
-                    ],
+                    [value and 100 * (value / floor - 1) for value, floor in zip(values, floors, strict=True)],
                     statuses,
                 )
         column[1].set_yscale("log")

@@ -19,9 +19,7 @@ _SMOOTHING_POINTS = 60
 _FAR_ABOVE = 1.35
 
 
-def plot_learning_curve(
-    path: Path, task: Task, curve: Sequence["CurvePoint"], comparison: Comparison | None
-) -> None:
+def plot_learning_curve(path: Path, task: Task, curve: Sequence["CurvePoint"], comparison: Comparison | None) -> None:
     groups = np.array_split(np.array(curve), min(len(curve), _SMOOTHING_POINTS))
     steps, usage, violation_rate, _ = np.array([group.mean(axis=0) for group in groups]).T
     figure, colour = new_figure(8.6, 5.6), style_of(policies.PPO)["color"]
@@ -31,9 +29,7 @@ def plot_learning_curve(
     rows = [*comparison.rows, {"policy": policies.FLOOR} | (comparison.floor or {})] if comparison else []
     for row in (row for row in rows if "usage" in row):
         is_near = row["usage"] < _FAR_ABOVE * usage[-1]
-        label = f"{row['policy']}: {row['usage']:.3f}" + (
-            ", misses" if row.get("verdict") == "misses" else ""
-        )
+        label = f"{row['policy']}: {row['usage']:.3f}" + (", misses" if row.get("verdict") == "misses" else "")
         if row["policy"] == policies.PPO:
             top.plot(
                 steps[-1] / 1e6,
@@ -53,9 +49,7 @@ def plot_learning_curve(
             )
         levels += [row["usage"]] * is_near
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)
-    top.set(
-        ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel="Usage (stations on)", title=task.env_id
-    )
+    top.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel="Usage (stations on)", title=task.env_id)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     target = min(task.scenario.violation_prob)
     bottom.plot(steps / 1e6, violation_rate, ".-", color=colour, clip_on=False)

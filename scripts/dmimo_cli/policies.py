@@ -41,11 +41,7 @@ def baselines(task: Task) -> dict[str, Callable[[Any], Any]]:
     schemes = paper_schemes(task)
     result: dict[str, Callable[[Any], Any]] = dict(schemes)
     result |= {name + TIGHTENED: partial(tightened, scheme) for name, scheme in schemes.items()}
-    return (
-        result
-        | ({HybridBDTDMA.name: HybridBDTDMA} if task.multi_user else {})
-        | {QueueAware.name: QueueAware}
-    )
+    return result | ({HybridBDTDMA.name: HybridBDTDMA} if task.multi_user else {}) | {QueueAware.name: QueueAware}
 
 
 def default_policies(task: Task) -> list[str]:
@@ -64,7 +60,8 @@ def policy_name(text: str, task: Task) -> str:
         nearest = difflib.get_close_matches(_letters(text), by_letters, n=1, cutoff=0.75)
         hint = f" Did you mean {by_letters[nearest[0]]!r}?" if nearest else ""
         raise ValueError(
-            f"Unknown policy {text!r} for {task.env_id}.{hint} Give a run folder, a model file, or one of: {', '.join(names)}."
+            f"Unknown policy {text!r} for {task.env_id}.{hint} "
+            f"Give a run folder, a model file, or one of: {', '.join(names)}."
         )
     return by_letters[_letters(text)]
 
@@ -89,9 +86,7 @@ def ready_policy(name: str, task: Task) -> tuple[Any, Any]:
     if name == SHIPPED:
         return shipped_for(task), make_env(task)
     if name not in baselines(task):
-        raise ValueError(
-            f"{name} is not a ready-made policy. Give a baseline, the shipped agent, or a run folder."
-        )
+        raise ValueError(f"{name} is not a ready-made policy. Give a baseline, the shipped agent, or a run folder.")
     env = baseline_env(task)
     return baselines(task)[name](env), env
 

@@ -29,9 +29,7 @@ _PACKAGES = ("dmimo-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baseli
 
 def check_folder(out: Path | None, overwrite: bool) -> None:
     if out is not None and out.is_dir() and any(out.iterdir()) and not overwrite:
-        raise FileExistsError(
-            f"{out} is not empty. Choose another --out, or pass --overwrite to replace its run."
-        )
+        raise FileExistsError(f"{out} is not empty. Choose another --out, or pass --overwrite to replace its run.")
     files.require_writable(out or _RUNS)
 
 
@@ -57,8 +55,7 @@ def save_run(folder: Path, task: Task, seed: int, training: "Training", interrup
         "interrupted": interrupted,
         "recipe": dataclasses.asdict(training.recipe),
         "penalty_weights": training.penalty.weights.tolist(),
-        "versions": {"python": platform.python_version()}
-        | {name: metadata.version(name) for name in _PACKAGES},
+        "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
     }
     files.write_json(folder / SETTINGS, settings)
     files.write_csv(
@@ -76,9 +73,7 @@ def find_model(path: Path) -> tuple[Path, Task | None]:
         if not (path / SETTINGS).is_file() or not (path / MODEL).is_file():
             raise FileNotFoundError(f"{path} is not a run folder: it needs {SETTINGS} and {MODEL}.")
         path = path / MODEL
-    if (
-        not path.exists() and Path(f"{path}.zip").is_file()
-    ):  # Stable-Baselines3 adds the suffix when it saves.
+    if not path.exists() and Path(f"{path}.zip").is_file():  # Stable-Baselines3 adds the suffix when it saves.
         path = Path(f"{path}.zip")
     if not path.is_file():
         raise FileNotFoundError(f"There is no run folder or model file at {path}.")

@@ -39,7 +39,7 @@ def style_of(policy: str, index: int = 0) -> dict[str, Any]:
 
 
 def variant_of(style: dict[str, Any], index: int, count: int) -> dict[str, Any]:
-    """For one policy in `count` settings: the colour and the marker stay, and the dashes and the fill tell the setting."""
+    """For one policy in `count` settings: colour and marker stay, and dashes and fill tell the setting."""
     if count == 1:
         return style
     spare = (index - 1) % len(_SPARE_DASHES)

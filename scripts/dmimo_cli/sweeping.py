@@ -45,9 +45,7 @@ def run_sweep(
         for name, value in (("frames", frames), ("steps", steps), ("workers", workers))
     )
     if workers and scheduler:
-        raise ValueError(
-            "workers is for the local cores. With a scheduler, the cluster's own workers are used."
-        )
+        raise ValueError("workers is for the local cores. With a scheduler, the cluster's own workers are used.")
     policies = [policies] if isinstance(policies, str) else list(dict.fromkeys(map(os.fspath, policies)))
     points = _grid(vary, options, seeds * max(len(policies), 1))
     tasks = [task_from(env, options | point) for point in points]

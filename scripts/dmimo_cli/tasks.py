@@ -13,9 +13,7 @@ def env_id_of(name: str) -> str:
         if name.removeprefix("dmimo_gym:").lower() in (env_id.lower(), preset.name):
             return env_id
     known = ", ".join(f"{preset.name} ({env_id})" for env_id, preset in PRESETS.items())
-    raise ValueError(
-        f"Unknown environment {name!r}. The environments are {known}, or the path of a .toml file."
-    )
+    raise ValueError(f"Unknown environment {name!r}. The environments are {known}, or the path of a .toml file.")
 
 
 def is_scenario_file(name: str) -> bool:

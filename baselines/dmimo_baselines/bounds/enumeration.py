@@ -20,9 +20,7 @@ def subsets_up_to(stations: int, largest: int) -> Subsets:
 
     Each larger size gets one stand-in: all the stations, with that size's power. No real subset offers more.
     """
-    chosen = [
-        members for size in range(1, largest + 1) for members in itertools.combinations(range(stations), size)
-    ]
+    chosen = [members for size in range(1, largest + 1) for members in itertools.combinations(range(stations), size)]
     sizes = [*map(len, chosen), *range(largest + 1, stations + 1)]
     members = np.ones((len(sizes), stations), np.bool_)
     for row, subset in enumerate(chosen):
@@ -35,14 +33,10 @@ def _best_rates(radio: Scenario, largest: int) -> Floats32:
     subsets = subsets_up_to(len(radio.stations), largest)
     starts = np.flatnonzero(np.diff(subsets.size, prepend=0))
     frames = int(
-        np.clip(
-            _MOST_PRODUCTS // (len(subsets.size) * radio.user_antennas[0] ** 2), _FEWEST_FRAMES, _MOST_FRAMES
-        )
+        np.clip(_MOST_PRODUCTS // (len(subsets.size) * radio.user_antennas[0] ** 2), _FEWEST_FRAMES, _MOST_FRAMES)
     )
     batches = sample_frames(Task(SINGLE_USER, radio), frames)
-    return np.concatenate(
-        [np.maximum.reduceat(tabulate_subsets(each, subsets)[0], starts, axis=1) for each in batches]
-    )
+    return np.concatenate([np.maximum.reduceat(tabulate_subsets(each, subsets)[0], starts, axis=1) for each in batches])
 
 
 def best_rates(scenario: Scenario, largest: int) -> Floats32:

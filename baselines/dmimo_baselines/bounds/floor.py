@@ -52,12 +52,8 @@ def usage_floor(env: Any) -> float:
 def find_floor(scenario: Scenario) -> Floor:
     stations, users = len(scenario.stations), len(scenario.users)
     values = users + sum(scenario.user_antennas)
-    affordable = (
-        _MOST_SUBSETS if users == 1 else min(_MOST_SUBSETS, _MOST_VALUES // (_FEWEST_FRAMES * values))
-    )
-    counts = np.cumsum(
-        [float(min(math.comb(stations, size), 2 * affordable)) for size in range(1, stations + 1)]
-    )
+    affordable = _MOST_SUBSETS if users == 1 else min(_MOST_SUBSETS, _MOST_VALUES // (_FEWEST_FRAMES * values))
+    counts = np.cumsum([float(min(math.comb(stations, size), 2 * affordable)) for size in range(1, stations + 1)])
     largest = int(np.sum(counts <= affordable))
     if users == 1:
         rate = best_rates(scenario, largest)
@@ -66,9 +62,7 @@ def find_floor(scenario: Scenario) -> Floor:
         subsets = subsets_up_to(stations, largest)
         frames = min(max(_MOST_VALUES // (len(subsets.size) * values), 100), _MOST_FRAMES)
         batches = sample_frames(Task(MULTI_USER, scenario.replace(ranking="none")), frames)
-        rate, gain = map(
-            np.concatenate, zip(*(tabulate_subsets(each, subsets) for each in batches), strict=True)
-        )
+        rate, gain = map(np.concatenate, zip(*(tabulate_subsets(each, subsets) for each in batches), strict=True))
         catalogue = Catalogue(subsets.size, rate, gain)
     return Floor(maximise_dual(scenario, catalogue)[0], is_tight=largest >= stations - 1)
 
@@ -91,9 +85,7 @@ def maximise_dual(scenario: Scenario, catalogue: Catalogue) -> tuple[float, Floa
     for frames in (max(len(catalogue.rate) // 20, 100), None):
         sample = Catalogue(catalogue.size, catalogue.rate[:frames], catalogue.gain[:frames])
         options = {"maxfun": 100 if frames else 12, "gtol": 1e-4, "ftol": 1e-7}
-        result = optimize.minimize(
-            loss, log_prices, (sample,), "L-BFGS-B", jac=True, bounds=limits, options=options
-        )
+        result = optimize.minimize(loss, log_prices, (sample,), "L-BFGS-B", jac=True, bounds=limits, options=options)
         log_prices = result.x
     return max(float(-result.fun * unit.sum()), 0.0), unit * np.exp(log_prices)
 
@@ -109,14 +101,10 @@ def _largest_scale(scenario: Scenario, everything: Catalogue) -> float:
         revenue, rates = _best_profit(scenario, everything, prices, 0.0)
         return math.log(revenue), prices * (rates / revenue - 1)
 
-    return math.exp(
-        optimize.minimize(loss, -np.log(alone), method="L-BFGS-B", jac=True, options={"maxfun": 60}).fun
-    )
+    return math.exp(optimize.minimize(loss, -np.log(alone), method="L-BFGS-B", jac=True, options={"maxfun": 60}).fun)
 
 
-def _best_profit(
-    scenario: Scenario, catalogue: Catalogue, prices: Floats, station_cost: float
-) -> tuple[float, Floats]:
+def _best_profit(scenario: Scenario, catalogue: Catalogue, prices: Floats, station_cost: float) -> tuple[float, Floats]:
     """The mean over the frames of the best profit, and of the rates that earn it."""
     owner = np.arange(len(prices)).repeat(scenario.user_antennas)
     worth, power = prices * units.loads_per_nat(scenario), units.total_powers(scenario)
@@ -147,18 +135,13 @@ def _sum_best_profits(
             favourite, everyone_alone = 0, 0.0
             for user in range(len(prices)):
                 everyone_alone += prices[user] * rate[user]
-                favourite = (
-                    user if prices[user] * rate[user] > prices[favourite] * rate[favourite] else favourite
-                )
+                favourite = user if prices[user] * rate[user] > prices[favourite] * rate[favourite] else favourite
             if prices[favourite] * rate[favourite] - cost > best:  # TDMA gives the whole slot to one user.
                 best_revenue[:] = 0.0
                 best_revenue[favourite] = prices[favourite] * rate[favourite]
                 best = best_revenue[favourite] - cost
             if everyone_alone - cost > best and catalogue.gain.shape[2] > 0:
-                profit = (
-                    _weighted_water_filling(catalogue.gain[frame, subset], worth, owner, power[size], trial)
-                    - cost
-                )
+                profit = _weighted_water_filling(catalogue.gain[frame, subset], worth, owner, power[size], trial) - cost
                 if profit > best:
                     best = profit
                     for user in range(len(prices)):
@@ -170,9 +153,7 @@ def _sum_best_profits(
 
 
 @inline
-def _weighted_water_filling(
-    gain: Floats32, worth: Floats, owner: Ints, power: float, revenue: Floats
-) -> float:
+def _weighted_water_filling(gain: Floats32, worth: Floats, owner: Ints, power: float, revenue: Floats) -> float:
     """Maximise the sum of worth x log(1 + gain x power) over the streams. Each one's level is `level` x its worth."""
     level = math.inf
     while True:  # Each pass drops the streams that the last level left dry, which lowers it.

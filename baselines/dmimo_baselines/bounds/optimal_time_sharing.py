@@ -37,15 +37,11 @@ def optimal_time_sharing(env: Any, *, interference: bool = False) -> TimeSharing
     if len(scenario.users) > 1:
         raise ValueError(f"{NAME} is for one user, and this environment has {len(scenario.users)}.")
     if stations > MAX_STATIONS:
-        raise ValueError(
-            f"{NAME} tries every subset, so it takes at most {MAX_STATIONS} stations, not {stations}."
-        )
+        raise ValueError(f"{NAME} tries every subset, so it takes at most {MAX_STATIONS} stations, not {stations}.")
     if interference:
         require_path_loss(scenario)
     rates, (exponent,) = best_rates(scenario, stations), qos_exponents(scenario)
-    log_multiplier = calibrate_one_user(NAME, scenario, rates, lambda x: share_time(rates, exponent, x)[1])[
-        None
-    ]
+    log_multiplier = calibrate_one_user(NAME, scenario, rates, lambda x: share_time(rates, exponent, x)[1])[None]
     duty, _ = share_time(rates, exponent, log_multiplier)
     area = _range_while_busy_m2(scenario, log_multiplier) * float(duty[:, 0].mean()) if interference else None
     return TimeSharingOptimum(float(duty.sum(axis=1).mean()), area)
@@ -57,16 +53,12 @@ def _range_while_busy_m2(scenario: Scenario, log_multiplier: Floats) -> float:
     starts = np.flatnonzero(np.diff(subsets.size, prepend=0))
     for simulator in sample_frames(Task(SINGLE_USER, scenario.replace(ranking="none")), _RANGE_FRAMES):
         rates, _ = tabulate_subsets(simulator, subsets)
-        duty, _ = share_time(
-            np.maximum.reduceat(rates, starts, axis=1), qos_exponents(scenario)[0], log_multiplier
-        )
+        duty, _ = share_time(np.maximum.reduceat(rates, starts, axis=1), qos_exponents(scenario)[0], log_multiplier)
         lengths = -np.diff(duty, axis=1, append=0.0)  # Of the slot with 1, 2, ... stations.
         frame, index = np.nonzero(lengths)
         best = np.where(subsets.size == index[:, None] + 1, rates[frame, :, 0], -1.0).argmax(axis=1)
         alone = np.ones((len(frame), 1))
-        powers = radiated_powers(
-            scenario, simulator.channels()[frame], subsets.members[best], alone[:, 0] < 0, alone
-        )
-        area += lengths[frame, index] @ interfering_areas_m2(scenario, powers, generator)
+        powers = radiated_powers(scenario, simulator.channels()[frame], subsets.members[best], alone[:, 0] < 0, alone)
+        area += float(lengths[frame, index] @ interfering_areas_m2(scenario, powers, generator))
         busy += lengths.sum()
     return float(area / busy)

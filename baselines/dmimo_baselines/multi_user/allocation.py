@@ -126,9 +126,7 @@ def _spend(
         own_volume = streams * math.exp(log_level) if streams else 0.0
         own_power = max(own_volume - floor, 0.0)
         split.share[user] = own_power / power
-        split.rate[user] = (
-            demand.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
-        )
+        split.rate[user] = demand.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
         split.response[user] = own_volume / (1.0 + streams * decay)
         spent, volume, response = spent + own_power, volume + own_volume, response + split.response[user]
     return spent, volume, response

@@ -83,10 +83,8 @@ class _Search:
                 cost, terms = self._exact_rule(self._sample, lift)
                 if cost > bound + _ACCEPTED_GAP * max(cost, 0.2):
                     break
-                if np.all(
-                    (1 + terms.mean(axis=0)) * np.exp(log_margins(terms, len(terms), _ACCEPTED_SAFETY)) <= 1
-                ):
-                    return self._log_multiplier + lift
+                if np.all((1 + terms.mean(axis=0)) * np.exp(log_margins(terms, len(terms), _ACCEPTED_SAFETY)) <= 1):
+                    return np.asarray(self._log_multiplier + lift)
             self._set_margins(self._exact_rule(self._sample)[1])
         return None
 
@@ -113,7 +111,8 @@ class _Search:
 
         def curvature(x: Floats) -> Floats:
             _, slope, smoothed = at(tuple(x))
-            return smoothed.curvature + np.diag(np.abs(slope))  # Exact at the maximum, and convex elsewhere.
+            # Exact at the maximum, and convex elsewhere.
+            return np.asarray(smoothed.curvature + np.diag(np.abs(slope)))
 
         def stop_if_unbounded(x: Floats) -> None:
             if at(tuple(x))[0] > self._ceiling:

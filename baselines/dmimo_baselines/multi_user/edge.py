@@ -66,9 +66,7 @@ def find_edge(scenario: Scenario, methods: tuple[bool, ...], sample: Offer) -> E
     worst_excess(-shrink)
     # The best weighting hardly depends on the sample, so the large one only corrects the scale, in percent.
     percent = lowest_safe(
-        lambda x: special.logsumexp(
-            weighted_excess(sample, -shrink - _PERCENT * np.clip(x, -1e4, 1e4), log_weights)
-        ),
+        lambda x: special.logsumexp(weighted_excess(sample, -shrink - _PERCENT * np.clip(x, -1e4, 1e4), log_weights)),
         0.0,
         1e-2,
     )

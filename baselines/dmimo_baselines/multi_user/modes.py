@@ -56,9 +56,7 @@ class Modes:
     fewest: int = 0  # Stations.
 
     @classmethod
-    def of(
-        cls, scenario: Scenario, methods: tuple[bool, ...], load_scale: float = 1.0, fewest: int = 0
-    ) -> Self:
+    def of(cls, scenario: Scenario, methods: tuple[bool, ...], load_scale: float = 1.0, fewest: int = 0) -> Self:
         """Rates stay multiples of the scenario's own loads, whatever `load_scale`."""
         exponents, loads_per_nat = units.qos_exponents(scenario) / load_scale, units.loads_per_nat(scenario)
         rows, power = np.cumsum((0, *scenario.user_antennas)), units.total_powers(scenario)
@@ -81,6 +79,7 @@ class Modes:
         _smooth(
             self.demand,
             self.methods,
+            self.fewest,
             offer,
             log_multiplier,
             temperature,
@@ -94,12 +93,8 @@ class Modes:
 
     def _table(self, offer: Offer) -> _Table:
         modes, users = 1 + offer.rate.shape[1] * len(self.methods), offer.rate.shape[2]
-        return _Table(
-            *np.zeros((2, modes)),
-            np.zeros(modes, np.int64),
-            np.zeros(modes, np.bool_),
-            *np.zeros((4, modes, users)),
-        )
+        active, diagonalise = np.zeros(modes, np.int64), np.zeros(modes, np.bool_)
+        return _Table._make([*np.zeros((2, modes)), active, diagonalise, *np.zeros((4, modes, users))])
 
 
 @inline
@@ -134,13 +129,9 @@ def _tabulate(
             split = Split(table.share[mode], table.rate[mode], table.response[mode])
             if diagonalise:
                 gain, log_gain = offer.gain[frame, active - 1], offer.log_gain[frame, active - 1]
-                table.marginal[mode] = split_power(
-                    demand, gain, log_gain, demand.power[active], log_multiplier, split
-                )
+                table.marginal[mode] = split_power(demand, gain, log_gain, demand.power[active], log_multiplier, split)
             else:
-                table.marginal[mode] = split_time(
-                    demand, offer.rate[frame, active - 1], log_multiplier, split
-                )
+                table.marginal[mode] = split_time(demand, offer.rate[frame, active - 1], log_multiplier, split)
             table.active[mode], table.diagonalise[mode] = active, diagonalise
             table.cost[mode] = _cost(demand, log_multiplier, price, table, mode)
             best = mode if table.cost[mode] < table.cost[best] else best
@@ -173,6 +164,7 @@ def _choose(
 def _smooth(
     demand: Demand,
     methods: Bools,
+    fewest: int,
     offer: Offer,
     log_multiplier: Floats,
     temperature: float,
@@ -183,9 +175,7 @@ def _smooth(
     curvature: Floats,
 ) -> None:
     for frame in range(len(costs)):
-        modes, best = _tabulate(
-            demand, methods, np.int64(0), offer, frame, log_multiplier, _NEGLIGIBLE * temperature, table
-        )
+        modes, best = _tabulate(demand, methods, fewest, offer, frame, log_multiplier, _NEGLIGIBLE * temperature, table)
         lowest, total, weight = table.cost[best], 0.0, table.cost
         for mode in range(modes):
             gap = (table.cost[mode] - lowest) / temperature

@@ -25,9 +25,7 @@ _MOST_SHORTFALL = 0.999
 class Detours(NamedTuple):
     scenario: Scenario
     subsets: Subsets  # By place in the ranking. There are none for one user, whose ranking says all.
-    coefficients: (
-        Floats32  # (features, subsets x (U + N)) for the users' rates alone, and their streams' nats
-    )
+    coefficients: Floats32  # (features, subsets x (U + N)) for the users' rates alone, and their streams' nats
     # (subsets, 2, U) the largest share by which a true rate fell under its estimate, with TDMA and without.
     shortfall: Floats
 
@@ -73,33 +71,25 @@ def _candidates(scenario: Scenario) -> Subsets:
 
 
 def _equal_powers(scenario: Scenario, subsets: Subsets) -> Floats32:
-    return np.asarray(
-        units.total_powers(scenario)[subsets.size, None] / sum(scenario.user_antennas), np.float32
-    )
+    return np.asarray(units.total_powers(scenario)[subsets.size, None] / sum(scenario.user_antennas), np.float32)
 
 
 def _sample(scenario: Scenario, subsets: Subsets) -> tuple[Floats32, Floats32]:
     """The features, and what there is to estimate, shape (frames, subsets, U + N)."""
-    frames = int(
-        np.clip(_MOST_VALUES // (len(scenario.stations) * len(scenario.users)), _FEWEST_FRAMES, _FRAMES)
-    )
+    frames = int(np.clip(_MOST_VALUES // (len(scenario.stations) * len(scenario.users)), _FEWEST_FRAMES, _FRAMES))
     features, truth = [], []
     for simulator in sample_frames(Task(MULTI_USER, scenario), frames):
         rate, gain = tabulate_subsets(simulator, subsets)
         truth.append(np.concatenate([rate, np.log1p(gain * _equal_powers(scenario, subsets))], axis=2))
         seen = (simulator.frames.solo_rate, simulator.frames.stream_gain)
-        features.append(
-            _features(scenario, *(by_copy(each, simulator.copies).astype(np.float32) for each in seen))
-        )
+        features.append(_features(scenario, *(by_copy(each, simulator.copies).astype(np.float32) for each in seen)))
     return np.concatenate(features), np.concatenate(truth)
 
 
 def _features(scenario: Scenario, rate: Floats32, gain: Floats32) -> Floats32:
     """Shape (frames, features). The gain that equal streams would need is nearly additive over stations."""
     places = _places(scenario)
-    nats_per_stream = rate[:, :places] / (units.loads_per_nat(scenario) * scenario.user_antennas).astype(
-        np.float32
-    )
+    nats_per_stream = rate[:, :places] / (units.loads_per_nat(scenario) * scenario.user_antennas).astype(np.float32)
     powers = units.total_powers(scenario)[1 : places + 1, None]
     summed = np.expm1(np.minimum(nats_per_stream, 80)) * (powers[0] / powers).astype(np.float32)
     own = np.log1p(np.maximum(np.diff(summed, axis=1), 0))

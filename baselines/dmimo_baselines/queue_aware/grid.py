@@ -1,8 +1,9 @@
 """A queue as a Markov chain on a grid of backlogs."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import kernel
@@ -43,7 +44,7 @@ def violation_rate(transitions: Floats, late: Floats) -> float:
     return float(long_run_law(transitions) @ late)
 
 
-def condense(sample: Floats, strength: Floats) -> tuple[Floats, Floats]:
+def condense(sample: NDArray[Any], strength: NDArray[Any]) -> tuple[NDArray[Any], Floats]:
     """A few thousand weighted frames that stand for the sample, chosen by their `strength`.
 
     The weakest frames cause the violations, so all of them are kept. One frame that serves nothing is
@@ -58,9 +59,7 @@ def condense(sample: Floats, strength: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _spread(
-    following: Floats, weight: Floats, step: float, bound: float, transitions: Floats, late: Floats
-) -> None:
+def _spread(following: Floats, weight: Floats, step: float, bound: float, transitions: Floats, late: Floats) -> None:
     """A backlog between two points is shared between them, which keeps its mean."""
     last = len(transitions) - 1
     for point in range(len(following)):

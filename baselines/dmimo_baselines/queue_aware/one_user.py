@@ -47,14 +47,9 @@ def solve_one_user(name: str, scenario: Scenario, sample: Floats32, aim: float) 
     rate, weight = condense(sample, sample[:, -1, 0])
 
     def all_on_excess(log_boost: float) -> float:
-        following = np.maximum(
-            grid.backlog[:, None] + 1 - rate[:, -1, 0] * math.exp(min(log_boost, 80.0)), 0.0
-        )
+        following = np.maximum(grid.backlog[:, None] + 1 - rate[:, -1, 0] * math.exp(min(log_boost, 80.0)), 0.0)
         # The added outage is a precaution, not evidence that the load cannot be carried.
-        return (
-            violation_rate(*grid.chain(following, np.append(0.0, weight[1:]))) / scenario.violation_prob[0]
-            - 1
-        )
+        return violation_rate(*grid.chain(following, np.append(0.0, weight[1:]))) / scenario.violation_prob[0] - 1
 
     if all_on_excess(0.0) > 0:
         raise infeasible(name, scenario, math.exp(-lowest_safe(all_on_excess, tolerance=1e-5)) * (1 - 1e-4))
@@ -85,9 +80,7 @@ def _iterate_policy(
         system[:, 0] = 1.0
         values = np.append(0.0, np.linalg.solve(system, usage + transitions @ penalty)[1:]) + penalty
         prices = np.maximum.accumulate(np.diff(values) / grid.backlog[1])
-        if iteration == _POLICY_ITERATIONS or (
-            iteration > 0 and np.allclose(prices, policy.prices, rtol=2e-3)
-        ):
+        if iteration == _POLICY_ITERATIONS or (iteration > 0 and np.allclose(prices, policy.prices, rtol=2e-3)):
             break
         policy = BacklogPrices(grid, prices)
     return policy, violation_rate(transitions, late)

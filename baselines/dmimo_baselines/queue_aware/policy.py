@@ -76,21 +76,19 @@ class QueueAware(Baseline):
             raise infeasible(self.name, scenario, scale)
         if np.any(rates > targets):
             raise InfeasibleError(
-                f"load_kbps={format_loads(scenario.load_kbps)} is more than {self.name} can carry at this delay target: serving "
-                f"all it can, it is late in {rates.max():.1e} of the frames. Lower the load, or raise delay_ms, p_ref or kappa."
+                f"load_kbps={format_loads(scenario.load_kbps)} is more than {self.name} can carry "
+                "at this delay target: serving "
+                f"all it can, it is late in {rates.max():.1e} of the frames. "
+                "Lower the load, or raise delay_ms, p_ref or kappa."
             )
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         offer, (waiting, limit) = self._offer(observations), self._queues(observations)
         if self._prices is not None:
-            duty, _ = self._prices.serve(
-                offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0])
-            )
+            duty, _ = self._prices.serve(offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0]))
             diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
         else:
-            duty, method, share, _ = serve_users(
-                self._demand, self._costs, offer, self._detours, waiting, limit
-            )
+            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
             diagonalise = method[:, 0] > 0
         return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
 
@@ -99,9 +97,7 @@ class QueueAware(Baseline):
         if "due" not in self._fields:
             waiting = observations[:, self._fields["backlog"]] * self._bounds + 1
             return waiting, np.tile(self._freedom * self._limits, (len(waiting), 1))
-        due = observations[:, self._fields["due"]].reshape(len(observations), *self._deadlines.shape) * (
-            1 + 1e-6
-        )
+        due = observations[:, self._fields["due"]].reshape(len(observations), *self._deadlines.shape) * (1 + 1e-6)
         # An entry may hold data due as early as just after the entry before it.
         frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
         needed_now = np.max(due - frames_left * (self._freedom * self._safe_rate)[:, None], axis=2)

@@ -43,7 +43,7 @@ _COST, _FRACTION, _INDEX, _ALWAYS, _DIAGONALISE = range(_BEST_ENTRIES)
 
 
 class Costs(NamedTuple):
-    """Each user's cost of the backlog q, through its slope: price + rise x q, plus wall x (1 + q - limit) past a limit."""
+    """The slope of each user's cost of the backlog q: price + rise x q, plus wall x (1 + q - limit) past a limit."""
 
     price: Floats  # (U,) in stations per frame of backlog
     rise: Floats  # (U,)
@@ -87,16 +87,11 @@ def serve_users(
     """`waiting` (rows, U) is the data to choose from, and `limit` (rows, U) the backlog at which the wall stands."""
     rows, stations, users = offer.rate.shape
     service = Service(np.empty((rows, stations)), np.empty((rows, 1)), *np.empty((2, rows, users)))
-    room = _Room._make(
-        [*lane_zeros((8, users)), lane_zeros(max(offer.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)]
-    )
+    room = _Room._make([*lane_zeros((8, users)), lane_zeros(max(offer.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)])
     rate, gain = (
-        np.concatenate(pair, axis=1)
-        for pair in zip((offer.rate, offer.gain), detours.estimate(offer), strict=True)
+        np.concatenate(pair, axis=1) for pair in zip((offer.rate, offer.gain), detours.estimate(offer), strict=True)
     )
-    choices = _Choices(
-        rate.reshape(rows, -1), gain.reshape(rows, gain[0].size), detours.subsets, detours.shortfall
-    )
+    choices = _Choices(rate.reshape(rows, -1), gain.reshape(rows, gain[0].size), detours.subsets, detours.shortfall)
     _serve(demand, costs, choices, np.array(waiting, order="C"), np.array(limit, order="C"), room, service)
     return service
 
@@ -143,7 +138,7 @@ def _times_at(costs: Costs, room: _Room, time_price: Lanes) -> Lanes:
 
 @subroutine
 def _split_time(costs: Costs, room: _Room, time_price: float) -> None:
-    """TDMA at the rates in `room.full`: fill `room.share`. Time costs at least `time_price`, and more when it runs out."""
+    """TDMA at the rates in `room.full`: fill `room.share`. Time costs `time_price`, or more if it runs out."""
     low, high = floats(time_price), floats(time_price)
     for user in range(len(room.full)):
         high = maximum(high, _slope(costs, room, user, floats(0.0)) * room.full[user])
@@ -167,9 +162,7 @@ def _split_time(costs: Costs, room: _Room, time_price: float) -> None:
 
 @inline
 def _diagonalised_rate(demand: Demand, room: _Room, user: int, active: int, share: Lanes) -> Lanes:
-    nats = capacity(
-        room.gain, demand.user_rows[user], demand.user_rows[user + 1], share * demand.power[active]
-    )
+    nats = capacity(room.gain, demand.user_rows[user], demand.user_rows[user + 1], share * demand.power[active])
     return nats * demand.loads_per_nat[user]
 
 
@@ -193,9 +186,9 @@ def _split_power(demand: Demand, costs: Costs, room: _Room, active: int) -> None
 
 @subroutine
 def _share_frame(costs: Costs, room: _Room, extra_stations: int) -> tuple[Lanes, Lanes]:
-    """The best fraction of the frame at the rates `full`, with the rest at `fewer`, and its cost beyond `fewer`'s stations.
+    """The best fraction of the frame at the rates `full`, with the rest at `fewer`, and its cost.
 
-    Leaves the resulting rates in `room.trial`.
+    The cost leaves out `fewer`'s stations. Leaves the resulting rates in `room.trial`.
     """
     low, high = floats(0.0), floats(1.0)
     for _ in range(_HALVINGS):
@@ -246,9 +239,7 @@ def _serve(
         for place in range(stations):
             is_used = (best[_INDEX] >= place) & (stations > best[_INDEX])
             for detour in range(len(choices.shortfall)):
-                is_used = is_used | (
-                    (best[_INDEX] == stations + detour) & choices.detours.members[detour, place]
-                )
+                is_used = is_used | ((best[_INDEX] == stations + detour) & choices.detours.members[detour, place])
             write_column(
                 service.duty,
                 block,
@@ -262,15 +253,11 @@ def _serve(
 
 
 @inline
-def _try_top_stations(
-    demand: Demand, costs: Costs, choices: _Choices, block: int, index: int, room: _Room
-) -> None:
+def _try_top_stations(demand: Demand, costs: Costs, choices: _Choices, block: int, index: int, room: _Room) -> None:
     users, could_win = len(room.share), room.best[_COST] > index
     for method in range(2 if choices.gain.shape[1] else 1):
         _split(demand, costs, choices, block, index, index + 1, method, room)
-        for fewer in range(
-            0, index + 1, max(index, 1)
-        ):  # The rest of the frame is idle, or has one station less.
+        for fewer in range(0, index + 1, max(index, 1)):  # The rest of the frame is idle, or has one station less.
             if fewer and method:
                 _load_gains(choices.gain, block, fewer - 1, room)
             for user in range(users):
@@ -279,9 +266,7 @@ def _try_top_stations(
                 elif method:
                     room.fewer[user] = _diagonalised_rate(demand, room, user, fewer, room.share[user])
                 else:
-                    room.fewer[user] = room.share[user] * read_column(
-                        choices.rate, block, (fewer - 1) * users + user
-                    )
+                    room.fewer[user] = room.share[user] * read_column(choices.rate, block, (fewer - 1) * users + user)
             _keep_if_better(costs, room, could_win, index, fewer, index + 1 - fewer, method)
 
 
@@ -333,7 +318,7 @@ def _split(
 def _keep_if_better(
     costs: Costs, room: _Room, eligible: Mask, index: int, always: int, others: int, method: int
 ) -> None:
-    """Of entry `index`, the top `always` stations are on throughout, and the `others` for the best part of the frame."""
+    """Of entry `index`, the top `always` stations are on throughout, and the `others` for the best fraction."""
     fraction, cost = _share_frame(costs, room, others)
     best, wins = room.best, eligible & (room.best[_COST] > cost + always)
     best[_COST], best[_FRACTION] = (

@@ -44,9 +44,7 @@ def tune_costs(scenario: Scenario, demand: Demand, sample: Offer, detours: Detou
     stations, users = len(scenario.stations), len(scenario.users)
     priced = sample.head(_PRICING_FRAMES)
     sizes = np.append(detours.subsets.size, np.arange(1, stations + 1))
-    rate, gain = (
-        np.concatenate(pair, axis=1) for pair in zip(detours.estimate(priced), priced[:2], strict=True)
-    )
+    rate, gain = (np.concatenate(pair, axis=1) for pair in zip(detours.estimate(priced), priced[:2], strict=True))
     prices = maximise_dual(scenario, Catalogue(sizes, rate, gain))[1]
     prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
     steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
@@ -60,9 +58,7 @@ def tune_costs(scenario: Scenario, demand: Demand, sample: Offer, detours: Detou
     def usage_at(point: Floats) -> float:
         costs, backlog, total = costs_at(point), np.tile(limits / 2, (_QUEUES, 1)), 0.0
         for offer in offers:
-            service = serve_users(
-                demand, costs, offer, detours, backlog + 1, np.broadcast_to(limits, backlog.shape)
-            )
+            service = serve_users(demand, costs, offer, detours, backlog + 1, np.broadcast_to(limits, backlog.shape))
             backlog, total = service.left, total + service.duty.sum()
         # What the run leaves in the queues would have to be paid for later.
         return float(total + np.sum(prices * (backlog - limits / 2))) / rows.size

@@ -14,9 +14,7 @@ _MOST_POLICIES, _MOST_FRAMES = 4, 2000
 @click.argument("env", required=False)
 @click.option("--agent", "agents", multiple=True, metavar="RUN_OR_ZIP", help="A run folder or a model file.")
 @click.option("--policy", "names", multiple=True, metavar="NAME", help="A baseline, or `shipped`.")
-@click.option(
-    "--frames", type=click.IntRange(1, _MOST_FRAMES), default=60, show_default=True, help="Frames to show."
-)
+@click.option("--frames", type=click.IntRange(1, _MOST_FRAMES), default=60, show_default=True, help="Frames to show.")
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the channels.")
 @click.option("--out", type=click.Path(path_type=Path), default="comparison.gif", show_default=True)
 @click.option("--overwrite", is_flag=True, help="Replace --out.")
@@ -44,9 +42,7 @@ def render(
     if out.suffix.lower() != ".gif":
         raise ValueError(f"{out} must end in .gif.")
     if len(agents) + len(names) > _MOST_POLICIES:
-        raise ValueError(
-            f"At most {_MOST_POLICIES} policies fit side by side, not {len(agents) + len(names)}."
-        )
+        raise ValueError(f"At most {_MOST_POLICIES} policies fit side by side, not {len(agents) + len(names)}.")
     opened = [open_agent(agent) for agent in agents]
     task = task_for_agents(env, given(flags), opened)
     chosen = [policies.policy_name(name, task) for name in names]
@@ -55,9 +51,7 @@ def render(
         next(iter(policies.paper_schemes(task))),
         policies.SHIPPED if has_shipped_agent(task) else "QueueAware",
     )
-    chosen = [name for name in defaults if name not in chosen][
-        : max(2 - len(chosen) - len(opened), 0)
-    ] + chosen
+    chosen = [name for name in defaults if name not in chosen][: max(2 - len(chosen) - len(opened), 0)] + chosen
     players = [Player(policies.label_of(name, task), *policies.ready_policy(name, task)) for name in chosen]
     write_animation(
         out, players + [Player(agent.name, agent.policy(), make_env(task)) for agent in opened], frames, seed

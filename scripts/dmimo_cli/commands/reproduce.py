@@ -19,9 +19,7 @@ from dmimo_cli.flags import scheduler_flag, workers_flag
 )
 @workers_flag
 @scheduler_flag
-def reproduce(
-    names: tuple[str, ...], quick: bool, out: Path, workers: int | None, scheduler: str | None
-) -> None:
+def reproduce(names: tuple[str, ...], quick: bool, out: Path, workers: int | None, scheduler: str | None) -> None:
     """Draw the paper's figures, and judge its claims.
 
     The figures are 5, 6a, 6b, 7a, 7b, 8a, 8b, 9a and 9b; by default all, which takes about ten minutes on
@@ -46,6 +44,4 @@ def reproduce(
         terminal.console().print(table)
     click.echo(f"Saved Fig. {', '.join(figures)} in {out}.")
     if failures:
-        raise click.ClickException(
-            f"{len(failures)} points failed, and are marked so. The first: {failures[0]}"
-        )
+        raise click.ClickException(f"{len(failures)} points failed, and are marked so. The first: {failures[0]}")

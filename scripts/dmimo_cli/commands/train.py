@@ -18,14 +18,10 @@ _VERDICTS = {
 @click.argument("env", required=False)
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the training.")
 @click.option("--steps", type=COUNT, help="Frames to learn from. The default depends on the environment.")
-@click.option(
-    "--out", type=click.Path(path_type=Path), help="The run folder. By default a new one under runs/."
-)
+@click.option("--out", type=click.Path(path_type=Path), help="The run folder. By default a new one under runs/.")
 @click.option("--overwrite", is_flag=True, help="Replace the run that is in --out.")
 @click.option("--tensorboard", is_flag=True, help="Log to tensorboard/ in the run folder.")
-@click.option(
-    "--compare/--no-compare", default=True, help="Whether the baselines are evaluated beside the agent."
-)
+@click.option("--compare/--no-compare", default=True, help="Whether the baselines are evaluated beside the agent.")
 @frames_flag
 @workers_flag
 @env_flags
@@ -64,13 +60,9 @@ def train(
         progress = bar.add_task("Preparing (the first run compiles the simulator)", total=None)
         usage_floor(make_env(task))  # Refuses a load that no agent could carry.
         folder = out or run_folder.new_folder(short_name(task))
-        training = Training(
-            make_env(task), seed, steps, folder / run_folder.TENSORBOARD if tensorboard else None
-        )
+        training = Training(make_env(task), seed, steps, folder / run_folder.TENSORBOARD if tensorboard else None)
         bar.update(progress, description="Training", total=training.recipe.steps)
-        click.echo(
-            f"Training PPO on {task.env_id} for {training.recipe.steps:,} frames, into {folder}.", err=True
-        )
+        click.echo(f"Training PPO on {task.env_id} for {training.recipe.steps:,} frames, into {folder}.", err=True)
         interrupted = False
         try:
             training.run(
@@ -88,9 +80,7 @@ def train(
         raise click.Abort(f"The model so far is in {folder}.")
 
     baselines = policies.default_policies(task) if compare else []
-    comparison = compare_policies(
-        task, [open_agent(str(folder), policies.PPO), *baselines], frames, 0, workers
-    )
+    comparison = compare_policies(task, [open_agent(str(folder), policies.PPO), *baselines], frames, 0, workers)
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
     plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison)
     comparison.show()

@@ -53,9 +53,7 @@ def _curve(points: Points, figure: str, scheme: str, setting: str) -> dict[float
         for row in points[figure]
         if (row["scheme"], row["setting"]) == (scheme, setting) and row["status"] != "failed"
     )
-    return dict(
-        sorted((row[panel.x_name], row[panel.y_name] if row["status"] == "ok" else math.inf) for row in rows)
-    )
+    return dict(sorted((row[panel.x_name], row[panel.y_name] if row["status"] == "ok" else math.inf) for row in rows))
 
 
 def _place(figure: str, x: float, *details: str) -> str:
@@ -68,9 +66,7 @@ def _between(
     """One scheme against another, at the same points."""
 
     def pairs(points: Points, figure: str) -> Iterator[Pair]:
-        for (first, second), each in itertools.product(
-            schemes, [setting] if setting else PANELS[figure].settings
-        ):
+        for (first, second), each in itertools.product(schemes, [setting] if setting else PANELS[figure].settings):
             ours, theirs = _curve(points, figure, first, each), _curve(points, figure, second, each)
             for x in (x for x in ours if x in theirs and low <= x <= high):
                 yield Pair(_place(figure, x, each, first if len(schemes) > 1 else ""), ours[x], theirs[x])
@@ -109,9 +105,7 @@ def _within(share: float) -> Callable[[float], bool]:
 _SINGLE, _PRIORITY = ("6a", "7a", "7b"), ((BD, RANDOM_BD), (TDMA, RANDOM_TDMA))
 _CLAIMS = (
     _Claim("IBS-TS uses no more stations than OGBS-PT", _SINGLE, _between((IBS, OGBS)), _at_most),
-    _Claim(
-        "OGBS-PT uses no more stations than fixed cardinality", _SINGLE, _between((OGBS, FIXED)), _at_most
-    ),
+    _Claim("OGBS-PT uses no more stations than fixed cardinality", _SINGLE, _between((OGBS, FIXED)), _at_most),
     _Claim("The interfering ranges keep that order", ("6b",), _between((IBS, OGBS), (OGBS, FIXED)), _at_most),
     _Claim(
         "IBS-TS is almost optimal (within 1%), in usage and range",
@@ -119,9 +113,7 @@ _CLAIMS = (
         _between((IBS, OPTIMAL)),
         _within(ALMOST),
     ),
-    _Claim(
-        "IBS-TS and OGBS-PT differ only slightly (within 5%)", ("6a",), _between((IBS, OGBS)), _within(SLIGHT)
-    ),
+    _Claim("IBS-TS and OGBS-PT differ only slightly (within 5%)", ("6a",), _between((IBS, OGBS)), _within(SLIGHT)),
     _Claim(
         "They differ only slightly at high load (from 1000 kbps)",
         ("6a",),
@@ -154,9 +146,7 @@ _CLAIMS = (
         _between((TDMA, BD), setting="4 antennas", high=LOW_LOAD_KBPS),
         _under,
     ),
-    _Claim(
-        "Priority selection uses no more stations than semi-random", ("8a",), _between(*_PRIORITY), _at_most
-    ),
+    _Claim("Priority selection uses no more stations than semi-random", ("8a",), _between(*_PRIORITY), _at_most),
     _Claim(
         "Priority selection uses clearly fewer (by 5%) at every delay bound",
         ("9a",),
@@ -193,11 +183,7 @@ def judge_claims(points: Points) -> list[Finding]:
         if pairs:
             exceptions = [pair for pair in pairs if not claim.accepts(pair.ratio)]
             verdict = (
-                "holds"
-                if not exceptions
-                else "holds in part"
-                if len(exceptions) < len(pairs)
-                else "does not hold"
+                "holds" if not exceptions else "holds in part" if len(exceptions) < len(pairs) else "does not hold"
             )
             findings.append(Finding(claim.text, ", ".join(figures), verdict, _evidence(pairs, exceptions)))
     return findings
@@ -209,9 +195,7 @@ def _evidence(pairs: list[Pair], exceptions: list[Pair]) -> str:
 
     ratios = [pair.ratio for pair in pairs if 0 < pair.ratio < math.inf]
     text = f"{len(pairs) - len(exceptions)} of {len(pairs)} points"
-    text += (
-        f"; ratios from {min(ratios):.3f} to {max(ratios):.3f}." if ratios else "; the other is infeasible."
-    )
+    text += f"; ratios from {min(ratios):.3f} to {max(ratios):.3f}." if ratios else "; the other is infeasible."
     listed = [
         f"{pair.where} ({shown(pair.first)} against {shown(pair.second)})"
         for pair in exceptions[:_MOST_EXCEPTIONS_SHOWN]

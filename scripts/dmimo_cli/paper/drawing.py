@@ -50,9 +50,7 @@ def draw_panel(folder: Path, name: str, rows: Sequence[Row]) -> None:
                 (row for row in rows if (row["scheme"], row["setting"]) == (scheme, setting)),
                 key=lambda row: row[panel.x_name],
             )
-            x, y, statuses = (
-                [row[column] for row in own] for column in (panel.x_name, panel.y_name, "status")
-            )
+            x, y, statuses = ([row[column] for row in own] for column in (panel.x_name, panel.y_name, "status"))
             curves.add(
                 f"{scheme}, {setting}".rstrip(", "),
                 variant_of(style_of(scheme), index, len(panel.settings)),
@@ -74,6 +72,4 @@ def draw_panel(folder: Path, name: str, rows: Sequence[Row]) -> None:
 def _save(folder: Path, name: str, figure: Figure, columns: Sequence[str], rows: Sequence[Row]) -> None:
     for suffix in ("png", "pdf"):
         save_figure(figure, folder / f"fig{name}.{suffix}")
-    files.write_csv(
-        folder / f"fig{name}.csv", columns, ({column: row[column] for column in columns} for row in rows)
-    )
+    files.write_csv(folder / f"fig{name}.csv", columns, ({column: row[column] for column in columns} for row in rows))

@@ -33,7 +33,5 @@ def reproduce_figures(
         draw_panel(folder, name, own)
     if findings := judge_claims(rows):
         files.write_csv(folder / "claims.csv", Finding._fields, (finding._asdict() for finding in findings))
-        files.write_text(
-            folder / "claims.md", markdown_table(("Claim", "Figures", "Verdict", "Evidence"), findings)
-        )
+        files.write_text(folder / "claims.md", markdown_table(("Claim", "Figures", "Verdict", "Evidence"), findings))
     return findings, [result["reason"] for result in results if result["status"] == "failed"]

@@ -36,9 +36,7 @@ def _run_locally(jobs: Sequence[Job], workers: int) -> Iterator[tuple[int, Resul
 
     def in_processes(indices: Sequence[int], processes: int) -> Iterator[tuple[int, Result]]:
         parallel = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        for index, result in parallel(
-            joblib.delayed(_run_in_worker)(index, jobs[index]) for index in indices
-        ):
+        for index, result in parallel(joblib.delayed(_run_in_worker)(index, jobs[index]) for index in indices):
             del waiting[index]
             yield index, result
 
@@ -78,9 +76,7 @@ def _cluster(address: str) -> Iterator[Backend]:
     def run(jobs: Sequence[Job]) -> Iterator[tuple[int, Result]]:
         if not client.nthreads():
             print(f"The scheduler at {address} has no workers yet. Waiting for some.", file=sys.stderr)
-        futures = {
-            client.submit(run_job, _self_contained(job), pure=False): index for index, job in enumerate(jobs)
-        }
+        futures = {client.submit(run_job, _self_contained(job), pure=False): index for index, job in enumerate(jobs)}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 result = future.result()
@@ -99,7 +95,5 @@ def _self_contained(job: Job) -> Job:
     scenario, recording = job.task.scenario, job.task.scenario.channels
     if recording is None:
         return job
-    loaded = dataclasses.replace(
-        scenario, channels=recording.read(np.arange(recording.frames)).reshape(recording.shape)
-    )
+    loaded = scenario.replace(channels=recording.read(np.arange(recording.frames)).reshape(recording.shape))
     return dataclasses.replace(job, task=Task(job.task.env_id, loaded, job.task.observation))

@@ -14,7 +14,10 @@ FORMAT_VERSION = 1
 def run_jobs(
     jobs: Sequence[Job], backend: Backend, store: Path | None = None, description: str = "Evaluating"
 ) -> list[Result]:
-    """The results in the order of `jobs`. Each is written to `store` as it finishes; failures are not, and get another try."""
+    """The results in the order of `jobs`.
+
+    Each is written to `store` as it finishes. Failures are not, and get another try.
+    """
     keys = [job.key for job in jobs]
     results = {key: stored for key in keys if store and (stored := _read(store / f"{key}.json"))}
     waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
@@ -37,6 +40,4 @@ def run_jobs(
 
 
 def _read(path: Path) -> Result | None:
-    return (
-        dict(files.read_versioned_json(path, "result", FORMAT_VERSION)["result"]) if path.is_file() else None
-    )
+    return dict(files.read_versioned_json(path, "result", FORMAT_VERSION)["result"]) if path.is_file() else None

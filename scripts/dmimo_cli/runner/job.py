@@ -24,7 +24,7 @@ Result = dict[str, Any]
 
 # Raise this when a correction changes what a job gives, so that no stored result is mixed with new ones.
 _REVISION = 1
-_ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 10_000_000, 2_500_000, 100_000_000
+_ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -42,20 +42,12 @@ class Job:
 
     @property
     def label(self) -> str:
-        return (
-            self.policy.name
-            if isinstance(self.policy, AgentFile)
-            else policies.label_of(self.policy, self.task)
-        )
+        return self.policy.name if isinstance(self.policy, AgentFile) else policies.label_of(self.policy, self.task)
 
     @property
     def key(self) -> str:
         """A digest of all that the result depends on."""
-        policy = (
-            hashlib.sha256(self.policy.content).hexdigest()
-            if isinstance(self.policy, AgentFile)
-            else self.policy
-        )
+        policy = hashlib.sha256(self.policy.content).hexdigest() if isinstance(self.policy, AgentFile) else self.policy
         training = [self.training_seed, self.steps] if self.policy == policies.PPO else None
         task = task_to_json(self.task, portable=True)
         # Unused options are left out, so that a release with more options still finds stored results.
@@ -110,6 +102,4 @@ def _measure(job: Job) -> Result:
     else:
         policy, env = policies.ready_policy(job.policy, job.task)
     report = evaluate(policy, env, job.frames, job.seed, interference=job.interference, progress=False)
-    return report.to_dict() | (
-        {"tightening": policy.tightening} if job.label.endswith(policies.TIGHTENED) else {}
-    )
+    return report.to_dict() | ({"tightening": policy.tightening} if job.label.endswith(policies.TIGHTENED) else {})
