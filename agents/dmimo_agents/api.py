@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from dmimo_agents.extra import require_train_extra
+from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_gym import validation
 from dmimo_gym.evaluation.rollout import measure
 from dmimo_gym.progress import slow_job_progress
@@ -57,7 +57,7 @@ def train(
 
 
 def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
-    with slow_job_progress("Evaluating") as on_progress:
+    with one_torch_thread(), slow_job_progress("Evaluating") as on_progress:
         report = measure(model, env, None, first_seed(Purpose.TRIAL), on_progress=on_progress)
     if report.verdict != "meets":
         finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"

@@ -1,6 +1,8 @@
-"""The check for the optional training libraries."""
+"""The optional training libraries: whether they are there, and their threads."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
 
 
 def require_train_extra(*modules: str) -> None:
@@ -12,3 +14,17 @@ def require_train_extra(*modules: str) -> None:
                 f"This needs {module}, which comes with the train extra of dmimo-gym. "
                 "In a clone of the project, run: pip install '.[train]'"
             ) from error
+
+
+@contextlib.contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """On networks this small a second thread gains little, and on a busy machine it costs a factor of ten."""
+    require_train_extra()
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,5 +1,6 @@
 """The agents that come with the package."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,13 @@ def shipped_for(task: Task) -> PortableAgent:
 
 def has_shipped_agent(task: Task) -> bool:
     return task.env_id in _shipped_ids() and not what_differs(_load(task.env_id).trained_on, task)
+
+
+def shipped_digest(env_id: str) -> str:
+    """Changes when the agent is trained anew."""
+    return (
+        hashlib.sha256((FOLDER / f"{env_id}.safetensors").read_bytes()).hexdigest() if env_id in _shipped_ids() else ""
+    )
 
 
 def _shipped_ids() -> list[str]:

@@ -1,10 +1,9 @@
 """One run of PPO, from its start to a self-contained model."""
 
-import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
-from dmimo_agents.extra import require_train_extra
+from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_agents.learning_env import LearningEnv
 from dmimo_agents.penalty import AdaptivePenalty
 from dmimo_agents.recipe import Recipe, recipe_for
@@ -87,7 +86,7 @@ class Training:
             recipe.reward_scale,
             scouts,
         )
-        with _lean_torch():
+        with one_torch_thread():
             self._model = _new_model(self._learning_env, self.recipe, seed, tensorboard_log)
         if is_plain and not task.discrete:
             start.centre(self._model.policy)
@@ -98,7 +97,7 @@ class Training:
             self.curve.append(point)
             on_update(point)
 
-        with _lean_torch():
+        with one_torch_thread():
             self._model.learn(self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record))
 
     def finish(self) -> PPO:
@@ -127,17 +126,6 @@ def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str
         seed=seed,
         device="cpu",
     )
-
-
-@contextlib.contextmanager
-def _lean_torch() -> Iterator[None]:
-    """One thread: on networks this small a second gains little, and results would depend on the core count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 class _AfterRollout(BaseCallback):

@@ -19,7 +19,7 @@ PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 # The environments of the paper have a low, a middle and a high load, and PPO rows. The others have their default.
 LOADS_KBPS = {SINGLE_USER: (400, 1000, 1400), MULTI_USER: (200, 400, 1000)}
 ENV_IDS = (*LOADS_KBPS, "DMIMO-SlowFading-v0", "DMIMO-Bursty-v0", "DMIMO-Mobile-v0", "DMIMO-Large-v0")
-TRAINING_SEEDS, SHIPPED_FRAMES = 5, 30_000_000
+TRAINING_SEEDS, LONG_FRAMES = 5, 30_000_000
 _HEADINGS = (
     "Policy",
     "Usage",
@@ -63,7 +63,9 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
         for task in [make_task(env_id, load_kbps=load) for load in LOADS_KBPS.get(env_id, ())] or [make_task(env_id)]:
             frames, is_paper = usual_frames(task.scenario), env_id in LOADS_KBPS
             for name in policies.default_policies(task):
-                jobs.append(Job(task, name, SHIPPED_FRAMES if name == policies.SHIPPED and is_paper else frames))
+                # A tightened scheme's queue wanders slowly, so it takes long to show that it meets the target.
+                is_long = name == policies.SHIPPED if is_paper else name.endswith(policies.TIGHTENED) and not task.multi_user
+                jobs.append(Job(task, name, LONG_FRAMES if is_long else frames))
             jobs += [Job(task, policies.PPO, frames, training_seed=seed) for seed in range(TRAINING_SEEDS * is_paper)]
     return jobs
 

@@ -47,7 +47,7 @@ def plot_learning_curve(path: Path, task: Task, curve: Sequence["CurvePoint"], c
                 **style_of(row["policy"]) | {"marker": ""},
                 label=label + ("" if is_near else " (above)"),
             )
-        levels += [row["usage"]] * is_near
+        levels += [row["usage"]] if is_near else []
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)
     top.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel="Usage (stations on)", title=task.env_id)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -1,5 +1,6 @@
 """One run: a policy on a task, and the plain record of what came out."""
 
+import contextlib
 import hashlib
 import json
 import threading
@@ -11,6 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dmimo_agents
+from dmimo_agents.extra import one_torch_thread
+from dmimo_agents.shipping import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing
 from dmimo_baselines.bounds.floor import find_floor
 from dmimo_cli import policies
@@ -45,9 +48,15 @@ class Job:
         return self.policy.name if isinstance(self.policy, AgentFile) else policies.label_of(self.policy, self.task)
 
     @property
+    def needs_torch(self) -> bool:
+        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self.policy == policies.PPO
+
+    @property
     def key(self) -> str:
         """A digest of all that the result depends on."""
         policy = hashlib.sha256(self.policy.content).hexdigest() if isinstance(self.policy, AgentFile) else self.policy
+        if self.policy == policies.SHIPPED:
+            policy = shipped_digest(self.task.env_id)
         training = [self.training_seed, self.steps] if self.policy == policies.PPO else None
         task = task_to_json(self.task, portable=True)
         # Unused options are left out, so that a release with more options still finds stored results.
@@ -78,7 +87,8 @@ def run_job(job: Job) -> Result:
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The agent was trained on")  # The commands say so themselves.
         try:
-            return {"status": "ok"} | _measure(job)
+            with one_torch_thread() if job.needs_torch else contextlib.nullcontext():
+                return {"status": "ok"} | _measure(job)
         except InfeasibleError as error:
             return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)}
         except Exception as error:
