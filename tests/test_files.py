@@ -67,6 +67,7 @@ def test_two_numbers_a_row_need_no_header(tmp_path, content):
         ("x,y\n" + "1,2\n" * 129, "line 130.*the limit is 128"),
         ("x,y\n" + " " * 2**22, "the limit is 4 MiB"),
         ("", "no rows"),
+        ("name,x,y\nA,1,2\nTotal,1,2\n", "line 3.*summary"),
         (b"PK\x03\x04", "not a text file"),
     ],
     ids=lambda value: str(value)[:30],
@@ -93,6 +94,17 @@ def test_latitude_and_longitude_become_metres(tmp_path):
 @pytest.mark.parametrize("content", ["3,-2.5\n0,7\n", "Gains\n;north;south\nAnn;3;-2,5\nBo;0;7\n"])
 def test_gains_come_from_a_table(tmp_path, content):
     assert Scenario.multi_user(gain_db=written(tmp_path, content)).gain_db == ((3, -2.5), (0, 7))
+
+
+@pytest.mark.parametrize("content", ["#DIV/0!,3\n1,4\n", "NaN,3,7\nNaN,4,8\n", "3,7,x\n5,8,y\n"])
+def test_a_broken_gain_is_never_skipped(tmp_path, content):
+    with pytest.raises(ValueError, match=r"line 1.*not a plain number"):
+        Scenario.multi_user(gain_db=written(tmp_path, content))
+
+
+@pytest.mark.parametrize("content", ["x;y\n37,965;-21,560\n", "x,y\n37.965,-21.560\n", "x;y\n37.965;-21.56\n"])
+def test_three_decimals_are_read_where_the_file_shows_its_decimal_mark(tmp_path, content):
+    assert Scenario.single_user(users=written(tmp_path, content)).users == ((37.965, -21.56),)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

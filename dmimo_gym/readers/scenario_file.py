@@ -26,11 +26,13 @@ def read_scenario_file(path: Path, known: Sequence[str]) -> dict[str, Any]:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path}: {error}. TOML wants decimal points, quotes around text, and / in paths.") from error
+    if not content:
+        raise ValueError(f"{path}: the file is empty. `dmimo init` writes one to start from.")
     options = {key.strip().lower().replace("-", "_"): value for key, value in content.items()}
     if len(options) < len(content):
         raise ValueError(f"{path}: a key appears twice, in different spellings.")
     version = options.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):
         raise ValueError(
             f"{path}: it has format_version {version!r}, and this release reads {FORMAT_VERSION}. Upgrade dmimo-gym."
         )

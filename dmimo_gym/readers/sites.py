@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.readers.table import Row, Table, is_number, read_table
+from dmimo_gym.readers.table import Row, Table, is_comment, is_number, read_table
 from dmimo_gym.validation import MOST_SITES
 
 _EQUATOR_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999e-3  # WGS 84
@@ -75,7 +75,7 @@ def read_sites(path: Path, kind: str) -> Sites:
         if {"x", "y"} <= names or {"latitude", "longitude"} <= names:
             return _with_header(table, row, table.rows[index + 1 :], kind)
     for index, row in enumerate(table.rows):
-        if sum(map(is_number, row.cells)) >= 2 and not _is_comment(row):
+        if sum(map(is_number, row.cells)) >= 2 and not is_comment(row):
             return _without_header(table, index, kind)
     raise table.error(table.rows[0], "found neither the columns x and y, nor latitude and longitude")
 
@@ -150,7 +150,7 @@ def _with_header(table: Table, header: Row, rows: list[Row], kind: str) -> Sites
             columns[found[0]] = (index, found[1])
     if columns.keys() >= _POSITION.keys():
         raise table.error(header, "the file has both x, y and latitude, longitude; keep one pair")
-    rows = [row for row in rows if not _is_comment(row) and row.cells != header.cells]
+    rows = [row for row in rows if not is_comment(row) and row.cells != header.cells]
     if not rows:
         raise table.error(header, "no sites follow the header")
     for row in rows:
@@ -160,7 +160,9 @@ def _with_header(table: Table, header: Row, rows: list[Row], kind: str) -> Sites
                 f"{len(row.cells)} values stand under {len(header.cells)} headings; "
                 "with decimal commas, separate by semicolons",
             )
-    numbers = table.numbers(rows, {index: repr(header.cells[index]) for index, _ in columns.values()})
+    names = {meaning: repr(header.cells[index]) for meaning, (index, _) in columns.items()}
+    small = [names[meaning] for meaning in ("latitude", "longitude", "violation_prob") if meaning in names]
+    numbers = table.numbers(rows, {index: names[meaning] for meaning, (index, _) in columns.items()}, small)
     values = dict(zip(columns, (np.array(numbers) * [factor for _, factor in columns.values()]).T, strict=True))
     is_geographic = values.keys() >= {"latitude", "longitude"}
     positions = np.stack(
@@ -183,10 +185,10 @@ def _refuse_near_miss(table: Table, header: Row, cell: str, kind: str) -> None:
 
 
 def _without_header(table: Table, first: int, kind: str) -> Sites:
-    rows = [row for row in table.rows[first:] if not _is_comment(row)]
+    rows = [row for row in table.rows[first:] if not is_comment(row)]
     advice = "name the columns in a header: x and y in metres, or latitude and longitude"
     above = table.rows[first - 1] if first else None
-    if above and not _is_comment(above) and sum(map(bool, above.cells)) == sum(map(bool, rows[0].cells)):
+    if above and not is_comment(above) and sum(map(bool, above.cells)) == sum(map(bool, rows[0].cells)):
         raise table.error(above, f"the headings {', '.join(map(repr, above.cells))} give no position; {advice}")
     columns = [index for index, cell in enumerate(rows[0].cells) if is_number(cell)]
     for row in rows:
@@ -197,11 +199,6 @@ def _without_header(table: Table, first: int, kind: str) -> Sites:
     if is_close and np.abs(positions).max() <= 180 and np.any(np.abs(positions.round(3) - positions) > 1e-9):
         raise table.error(rows[0], f"these could be metres or degrees; {advice}")
     return _sites(table, rows, kind, positions, False, {})
-
-
-def _is_comment(row: Row) -> bool:
-    """A site may be named #1, so a row with a position in it is no comment unless it starts `# `."""
-    return row.cells[0].startswith("#") and (sum(map(is_number, row.cells[1:])) < 2 or row.cells[0][1:2] in ("", " "))
 
 
 def _sites(

@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ MAX_LINES = 5000
 _SPACES = " "
 _SEPARATORS = (";", "\t", "|", ",", _SPACES)  # In order of trust: a comma may be a decimal one.
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_SUMMARIES = ("total", "totals", "sum", "subtotal", "grand total", "mean", "average")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -35,8 +37,11 @@ class Table:
     def error(self, row: Row, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {row.line}: {cause}.")
 
-    def numbers(self, rows: list[Row], columns: dict[int, str]) -> list[list[float]]:
-        """The numbers in the named `columns` of each row."""
+    def numbers(self, rows: list[Row], columns: dict[int, str], small: Collection[str] = ()) -> list[list[float]]:
+        """The numbers in the named `columns` of each row. Those named in `small` cannot reach a thousand."""
+        for row in rows:
+            if any(cell.lower().rstrip(":") in _SUMMARIES for cell in row.cells):
+                raise self.error(row, "this looks like a summary of the other rows; remove it, or rename it")
         cells = [
             (row, name, row.cells[index] if index < len(row.cells) else "")
             for row in rows
@@ -46,11 +51,12 @@ class Table:
             if not is_number(cell):
                 found = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
                 raise self.error(row, f"in {name}, {found}; write it like 1234.5 or 1e-4")
-        decimal_marks = {mark for _, _, cell in cells if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
-        if not decimal_marks and self.separator != ";":
-            decimal_marks = {"."}  # Only semicolons hint at a locale in which a point groups thousands.
-        for row, name, cell in cells:
-            if (match := _GROUPED.fullmatch(cell)) and decimal_marks != {match[1]}:
+        doubtful = [name not in small and _GROUPED.fullmatch(cell) for _, name, cell in cells]
+        plain = "".join(cell for (_, _, cell), doubt in zip(cells, doubtful, strict=True) if not doubt)
+        # Other numbers show which mark is the decimal one. Failing that, semicolons go with decimal commas.
+        decimal_marks = set(plain) & {".", ","} or {"," if self.separator == ";" else "."}
+        for (row, name, cell), match in zip(cells, doubtful, strict=True):
+            if match and decimal_marks != {match[1]}:
                 readings = f"{cell.replace(match[1], '')} or {float(cell.replace(',', '.')):g}"
                 raise self.error(
                     row,
@@ -62,6 +68,11 @@ class Table:
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_comment(row: Row) -> bool:
+    """A site may be named #1, and a cell may hold #N/A, so a row with numbers is no comment unless it starts `# `."""
+    return row.cells[0].startswith("#") and (not any(map(is_number, row.cells[1:])) or row.cells[0][1:2] in ("", " "))
 
 
 def read_table(path: Path) -> Table:

@@ -19,6 +19,8 @@ PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 # The environments of the paper have a low, a middle and a high load, and PPO rows. The others have their default.
 LOADS_KBPS = {SINGLE_USER: (400, 1000, 1400), MULTI_USER: (200, 400, 1000)}
 ENV_IDS = (*LOADS_KBPS, "DMIMO-SlowFading-v0", "DMIMO-Bursty-v0", "DMIMO-Mobile-v0", "DMIMO-Large-v0")
+# These are evaluated only until the verdict is clear.
+_COSTLY_IDS = ("DMIMO-Mobile-v0", "DMIMO-Large-v0")
 TRAINING_SEEDS, LONG_FRAMES = 5, 30_000_000
 _HEADINGS = (
     "Policy",
@@ -40,7 +42,8 @@ verdict is not `misses`.
 ## Protocol
 
 - Every row is `evaluate(policy, env, frames, seed=0)`, on channels that training and calibration never use.
-  Rows of one table with the same number of frames meet the same channels.
+  Rows of one table with the same number of frames meet the same channels. The mobile and the large network
+  are run only until the verdict is clear.
 - `±` is the half-width of the 95% interval. With several users, the violation rate and the delay are those of
   the user with the highest upper end. [Evaluation](evaluation.md) explains the intervals and the verdicts.
 - PPO rows are `train(env, seed)` with its defaults, for the seeds 0 to {TRAINING_SEEDS - 1}. They give
@@ -61,10 +64,12 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for env_id in env_ids:
         for task in [make_task(env_id, load_kbps=load) for load in LOADS_KBPS.get(env_id, ())] or [make_task(env_id)]:
-            frames, is_paper = usual_frames(task.scenario), env_id in LOADS_KBPS
+            frames, is_paper = None if env_id in _COSTLY_IDS else usual_frames(task.scenario), env_id in LOADS_KBPS
             for name in policies.default_policies(task):
                 # A tightened scheme's queue wanders slowly, so it takes long to show that it meets the target.
-                is_long = name == policies.SHIPPED if is_paper else name.endswith(policies.TIGHTENED) and not task.multi_user
+                is_long = (
+                    name == policies.SHIPPED if is_paper else name.endswith(policies.TIGHTENED) and not task.multi_user
+                )
                 jobs.append(Job(task, name, LONG_FRAMES if is_long else frames))
             jobs += [Job(task, policies.PPO, frames, training_seed=seed) for seed in range(TRAINING_SEEDS * is_paper)]
     return jobs

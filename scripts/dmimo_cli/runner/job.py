@@ -37,7 +37,7 @@ _ONE_AT_A_TIME = threading.Lock()
 class Job:
     task: Task
     policy: str | AgentFile
-    frames: int
+    frames: int | None  # None runs until the verdict is clear.
     seed: int = 0  # Of the evaluation.
     training_seed: int = 0
     steps: int | None = None
