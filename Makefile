@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 
 # The frames that each shipped agent learns from, as NAME:ID:STEPS.
-AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:20e6 slow-fading:SlowFading:4e6 \
+AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:16e6 slow-fading:SlowFading:4e6 \
           bursty:Bursty:5e6 mobile:Mobile:4e6 large:Large:3e6
 
 .PHONY: install demo test lint bench agents

@@ -77,7 +77,7 @@ def test_train_says_when_its_model_misses():
 
 
 def test_only_the_late_users_weight_rises():
-    penalty = AdaptivePenalty(Scenario.multi_user(), updates=300, steepness=1)
+    penalty = AdaptivePenalty(Scenario.multi_user(), updates=300, steepness=1, aim=0.1)
     penalty.adapt(np.array([0.01, 0, 1e-5]), frames=10**6)
     assert penalty.weights[0] > 3 > penalty.weights[1]
     assert penalty.weights[2] == pytest.approx(3)

@@ -7,8 +7,6 @@ from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.traffic.queue import risk
 
-# The exploring policy aims at this share of the target, so that an evaluation can tell that it is met.
-_AIM = 0.1
 # Over a whole run of nothing but misses, a weight's logarithm rises by this much.
 _TOTAL_RISE = 25.0
 # Weights stay within these multiples of the default, K / 2.
@@ -18,8 +16,9 @@ _LIGHTEST, _HEAVIEST = 0.5, 30.0
 class AdaptivePenalty:
     """Takes the place of the environment's penalty: one weight a user, starting from `delay_weight`."""
 
-    def __init__(self, scenario: Scenario, updates: int, steepness: float) -> None:
-        """A `steepness` above 1 moves the penalty closer to the bound, which frees more of the queue."""
+    def __init__(self, scenario: Scenario, updates: int, steepness: float, aim: float) -> None:
+        """A `steepness` above 1 moves the penalty closer to the bound. `aim` is a share of the target."""
+        self._aimed_rates = aim * np.array(scenario.violation_prob)
         default = len(scenario.stations) / 2
         self._scenario, self._step, self._steepness = scenario, min(_TOTAL_RISE / updates, 0.2), steepness
         self._own_weight = units.delay_weight_of(scenario)
@@ -39,7 +38,7 @@ class AdaptivePenalty:
 
     def adapt(self, violation_rate: Floats, frames: int) -> None:
         """One step of dual ascent, in the weights' logarithms."""
-        allowed = _AIM * frames * np.array(self._scenario.violation_prob)
+        allowed = frames * self._aimed_rates
         # Counted in violations, and capped: they come in runs, and one run must not count as many.
         excess = np.minimum((violation_rate * frames - allowed) / np.maximum(allowed, 1.0), 1.0)
         self.weights = np.clip(self.weights * np.exp(self._step * excess), *self._limits)

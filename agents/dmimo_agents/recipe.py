@@ -15,6 +15,8 @@ class Recipe:
     gamma: float
     penalty_steepness: float  # Above 1, the penalty sets in closer to the bound than the environment's does.
     service_pay: float  # The share of its estimated price that served data earns at once.
+    entropy_bonus: float = 0.0  # At the start. It falls to zero in a straight line, before the end.
+    aim: float = 0.1  # The share of the target that is aimed at, so that an evaluation can tell that it is met.
     copies: int = 256
     scouts: int = 32
     rollout_frames: int = 32
@@ -27,13 +29,15 @@ class Recipe:
 
 
 _ONE_USER = Recipe(2_000_000, (32, 32), batch_size=1024, gamma=0.98, penalty_steepness=1.5, service_pay=0.7)
-_SEVERAL_USERS = Recipe(2_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_pay=0.5)
-# Walkers are slow, so they are put somewhere new this often.
-_MOBILE_EPISODE_FRAMES = 200
+_SEVERAL_USERS = Recipe(
+    2_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_pay=0.5, entropy_bonus=0.01
+)
+# Walkers are slow, so they are often put somewhere new. Their violations come in long runs, which need more room.
+_MOBILE_EPISODE_FRAMES, _MOBILE_AIM = 200, 0.02
 
 
 def recipe_for(task: Task) -> Recipe:
     recipe = _SEVERAL_USERS if task.multi_user else _ONE_USER
-    return (
-        dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES) if units.is_mobile(task.scenario) else recipe
-    )
+    if units.is_mobile(task.scenario):
+        return dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES, aim=_MOBILE_AIM)
+    return recipe

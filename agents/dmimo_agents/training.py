@@ -31,6 +31,8 @@ from dmimo_gym.seeding import Purpose, first_seed
 MAX_SEED = 2**32 - 1
 # In this first part of a run, violations say that the policy is untrained, not that the penalty is light.
 _UNTRAINED_SHARE = 0.1
+# The entropy bonus lasts for this share of a run. The rest sharpens the policy.
+_EXPLORING_SHARE = 0.8
 
 
 class CurvePoint(NamedTuple):
@@ -75,7 +77,7 @@ class Training:
         self.curve: list[CurvePoint] = []
         is_plain = type(self._envs) is DistributedMimoVectorEnv
         self._standardiser = fit_standardiser(self._envs, observation_fields(task)["backlog"] if is_plain else None)
-        self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness)
+        self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness, recipe.aim)
         scouts = Scouts(recipe.scouts if is_plain and task.scenario.packet_bytes is None else 0, seed)
         start = find_start(task)
         self._learning_env = LearningEnv(
@@ -95,6 +97,8 @@ class Training:
     def run(self, on_update: Callable[[CurvePoint], None] = lambda point: None) -> None:
         def record(point: CurvePoint) -> None:
             self.curve.append(point)
+            left_to_explore = max(1 - point.steps / self.recipe.steps / _EXPLORING_SHARE, 0.0)
+            self._model.ent_coef = self.recipe.entropy_bonus * left_to_explore
             on_update(point)
 
         with one_torch_thread():
