@@ -12,10 +12,13 @@ from dmimo_gym.envs.task import task_of
 
 S = TypeVar("S", bound=PaperScheme)
 
-# Steps of a quarter, up to 28.
-_TIGHTENINGS = tuple(1.25**step for step in range(16))
+# Steps of a quarter, up to 44.
+_TIGHTENINGS = tuple(1.25**step for step in range(18))
 # A trial run must stay under this share of the target, so that an evaluation can tell that it is met.
 _ACCEPTED = 0.4
+# A scheme ignores its queue, so with a strict target its violations come in a few very long runs, which one trial
+# can miss. With one user, frames are cheap enough for a longer trial too.
+_STRICT_TARGET, _LONGER = 1e-3, 5.0
 
 
 def tightened(scheme: type[S], env: Any) -> S:
@@ -25,6 +28,7 @@ def tightened(scheme: type[S], env: Any) -> S:
     """
     task = task_of(env)
     targets, best = np.array(task.scenario.violation_prob), None
+    lengths = (1.0, _LONGER) if len(targets) == 1 and targets[0] < _STRICT_TARGET else (1.0,)
     low, high, step = -1, len(_TIGHTENINGS), 0
     while high - low > 1:
         try:
@@ -34,7 +38,7 @@ def tightened(scheme: type[S], env: Any) -> S:
                 raise
             high = step
         else:
-            if np.all(trial_run(policy, task).violation_rate <= _ACCEPTED * targets):
+            if all(np.all(trial_run(policy, task, each).violation_rate <= _ACCEPTED * targets) for each in lengths):
                 high, best = step, policy
             else:
                 low = step
