@@ -17,6 +17,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 
 demo: $(INSTALLED)
 	$(BIN)/dmimo train single-user
+	$(BIN)/dmimo train multi-user
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2

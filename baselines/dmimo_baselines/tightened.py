@@ -1,5 +1,6 @@
 """The paper's schemes, made to meet the target where the paper's assumptions do not hold."""
 
+import contextlib
 import math
 from typing import Any, TypeVar
 
@@ -16,36 +17,42 @@ S = TypeVar("S", bound=PaperScheme)
 _TIGHTENINGS = tuple(1.25**step for step in range(18))
 # A trial run must stay under this share of the target, so that an evaluation can tell that it is met.
 _ACCEPTED = 0.4
-# A scheme ignores its queue, so with a strict target its violations come in a few very long runs, which one trial
-# can miss. With one user, frames are cheap enough for a longer trial too.
-_STRICT_TARGET, _LONGER = 1e-3, 5.0
+# A trial can miss a rare, long run of violations. So these further steps are taken where they cost next to nothing.
+_SPARE_STEPS, _NEXT_TO_NOTHING = 2, 1.002
 
 
 def tightened(scheme: type[S], env: Any) -> S:
-    """`scheme` with the least `tightening` at which it meets `env`'s target in trial runs.
+    """`scheme` with about the least `tightening` at which it meets `env`'s target in trial runs.
 
     Raises `InfeasibleError` if the scheme runs out of capacity, or of tightenings, before it gets there.
     """
     task = task_of(env)
-    targets, best = np.array(task.scenario.violation_prob), None
-    lengths = (1.0, _LONGER) if len(targets) == 1 and targets[0] < _STRICT_TARGET else (1.0,)
-    low, high, step = -1, len(_TIGHTENINGS), 0
+    accepted = _ACCEPTED * np.array(task.scenario.violation_prob)
+
+    def attempt(step: int) -> tuple[S, float] | None:
+        """The scheme and its usage, if it passes."""
+        policy = scheme(env, tightening=_TIGHTENINGS[step])
+        report = trial_run(policy, task)
+        return (policy, report.usage) if np.all(report.violation_rate <= accepted) else None
+
+    if best := attempt(0):
+        return best[0]
+    low, high = 0, len(_TIGHTENINGS)
     while high - low > 1:
+        step = math.ceil((low + high) / 2)
         try:
-            policy = scheme(env, tightening=_TIGHTENINGS[step])
+            passed = attempt(step)
         except (InfeasibleError, CalibrationError):
-            if step == 0:
-                raise
             high = step
         else:
-            if all(np.all(trial_run(policy, task, each).violation_rate <= _ACCEPTED * targets) for each in lengths):
-                high, best = step, policy
-            else:
-                low = step
-        step = math.ceil((low + high) / 2)
+            low, high, best = (low, step, passed) if passed else (step, high, best)
     if best is None:
         raise InfeasibleError(
             f"{scheme.name} misses the target at every tightening that it can carry (up to {_TIGHTENINGS[low]:.3g}). "
             "Lower the load, or raise delay_ms, p_ref or kappa."
         )
-    return best
+    with contextlib.suppress(InfeasibleError, CalibrationError):
+        safer = attempt(min(high + _SPARE_STEPS, len(_TIGHTENINGS) - 1))
+        if safer and safer[1] <= _NEXT_TO_NOTHING * best[1]:
+            return safer[0]
+    return best[0]

@@ -17,13 +17,12 @@ _HOPELESS = 30.0
 _FRAMES, _FRAMES_WITH_MEMORY, _PAPER_SIZE = 400_000, 2_000_000, 6 * 3**2
 
 
-def trial_run(policy: Policy, task: Task, length: float = 1.0) -> Report:
-    """`length` multiplies the frames of the second look."""
+def trial_run(policy: Policy, task: Task) -> Report:
     scenario, env, seed = task.scenario, native_copies(task, 1), first_seed(Purpose.TRIAL)
     glance = measure(policy, env, _GLANCE_FRAMES, seed)
     size = max(len(scenario.stations) * len(scenario.users) ** 2 / _PAPER_SIZE, 1)
     has_memory = units.channel_memory_frames(scenario) > 1
-    frames = int(length * (_FRAMES_WITH_MEMORY if has_memory else _FRAMES) / size)
+    frames = int((_FRAMES_WITH_MEMORY if has_memory else _FRAMES) / size)
     if frames <= _GLANCE_FRAMES or np.any(glance.violation_rate > _HOPELESS * np.array(scenario.violation_prob)):
         return glance
     return measure(policy, env, frames, seed)

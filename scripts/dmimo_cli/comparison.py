@@ -122,7 +122,7 @@ def _cells(row: Result) -> list[Text]:
     intervals = zip(row.get("violation_rate", ()), row.get("violation_ci", ()), strict=True)
     return [
         Text(f"{row['usage']:.4f}"),
-        Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:.1%}"),
+        Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:z.1%}"),
         Text(
             "\n".join(f"{short_rate(rate)} [{short_rate(low)}, {short_rate(high)}]" for rate, (low, high) in intervals)
         ),

@@ -21,7 +21,9 @@ LOADS_KBPS = {SINGLE_USER: (400, 1000, 1400), MULTI_USER: (200, 400, 1000)}
 ENV_IDS = (*LOADS_KBPS, "DMIMO-SlowFading-v0", "DMIMO-Bursty-v0", "DMIMO-Mobile-v0", "DMIMO-Large-v0")
 # These are evaluated only until the verdict is clear.
 _COSTLY_IDS = ("DMIMO-Mobile-v0", "DMIMO-Large-v0")
-TRAINING_SEEDS, LONG_FRAMES = 5, 30_000_000
+TRAINING_SEEDS = 5
+# A tightened scheme's queue drains slowly, so with one user it takes long to show that it meets the target.
+_SHIPPED_FRAMES, _TIGHTENED_FRAMES = 30_000_000, 60_000_000
 _HEADINGS = (
     "Policy",
     "Usage",
@@ -51,7 +53,7 @@ verdict is not `misses`.
 - The paper's schemes sit at their target by design, so `undecided` is normal for them. Where their assumptions
   fail they appear twice: as published, and [tightened](baselines.md#beyond-the-papers-assumptions)
   (to the power shown).
-- The floor is the least usage that carries the mean load with no delay bound.
+- The floor is the least usage that carries the mean load with no delay bound. Its sampling error is about 0.1%.
 """
 
 
@@ -66,11 +68,12 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
         for task in [make_task(env_id, load_kbps=load) for load in LOADS_KBPS.get(env_id, ())] or [make_task(env_id)]:
             frames, is_paper = None if env_id in _COSTLY_IDS else usual_frames(task.scenario), env_id in LOADS_KBPS
             for name in policies.default_policies(task):
-                # A tightened scheme's queue wanders slowly, so it takes long to show that it meets the target.
-                is_long = (
-                    name == policies.SHIPPED if is_paper else name.endswith(policies.TIGHTENED) and not task.multi_user
-                )
-                jobs.append(Job(task, name, LONG_FRAMES if is_long else frames))
+                if name == policies.SHIPPED and is_paper:
+                    jobs.append(Job(task, name, _SHIPPED_FRAMES))
+                elif name.endswith(policies.TIGHTENED) and not task.multi_user:
+                    jobs.append(Job(task, name, _TIGHTENED_FRAMES))
+                else:
+                    jobs.append(Job(task, name, frames))
             jobs += [Job(task, policies.PPO, frames, training_seed=seed) for seed in range(TRAINING_SEEDS * is_paper)]
     return jobs
 
@@ -128,7 +131,7 @@ def _row(name: str, entries: list[Entry], floor: Result) -> list[str]:
     return [
         name.replace("(tightened)", f"(tightened, {worst.get('tightening', 1):.3g})"),
         f"{usage:.4f} {spread}",
-        f"{gap_to_floor({'usage': usage}, floor):.1%}",
+        f"{gap_to_floor({'usage': usage}, floor):z.1%}",
         f"{short_rate(worst['violation_rate'][user])} [{short_rate(low)}, {short_rate(high)}]",
         verdict,
         f"{worst['mean_delay_ms'][user]:.1f}",
