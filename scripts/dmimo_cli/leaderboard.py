@@ -99,7 +99,7 @@ def _usage(entries: list[Entry]) -> float | None:
 
 def _table(table: dict[str, list[Entry]]) -> str:
     floor = table[policies.FLOOR][0].result
-    ranked = sorted(table.items(), key=lambda item: _usage(item[1]) or float("inf"))
+    ranked = sorted(table.items(), key=lambda item: (item[0] != policies.FLOOR, _usage(item[1]) or float("inf")))
     return markdown_table(_HEADINGS, (_row(name, entries, floor) for name, entries in ranked))
 
 
@@ -163,7 +163,8 @@ def _plot(path: Path, tables: dict[tuple[str, float], dict[str, list[Entry]]]) -
                     [value and 100 * (value / floor - 1) for value, floor in zip(values, floors, strict=True)],
                     statuses,
                 )
-        column[1].set_yscale("log")
+        column[1].set_yscale("symlog", linthresh=1)  # Within the floor's sampling error, a gap can be negative.
+        column[1].set_ylim(bottom=-0.1)
         column[1].yaxis.set_major_formatter("{x:g}")
         usage.finish(env_id, "load_kbps", "usage")
         gap.finish("", "load_kbps", "Gap to the floor (%)", legend=False)

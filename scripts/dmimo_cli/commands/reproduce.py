@@ -22,7 +22,7 @@ from dmimo_cli.flags import scheduler_flag, workers_flag
 def reproduce(names: tuple[str, ...], quick: bool, out: Path, workers: int | None, scheduler: str | None) -> None:
     """Draw the paper's figures, and judge its claims.
 
-    The figures are 5, 6a, 6b, 7a, 7b, 8a, 8b, 9a and 9b; by default all, which takes about ten minutes on
+    The figures are 5, 6a, 6b, 7a, 7b, 8a, 8b, 9a and 9b; by default all, which takes about four minutes on
     two cores.
     """
     from rich.table import Table
