@@ -9,7 +9,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.compiled.jit import kernel
+from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.envs.task import Task
 from dmimo_gym.simulator.state import Control
 
@@ -38,9 +38,9 @@ class ActionDecoder:
     """Checks a batch of actions, and writes them into the control."""
 
     def __init__(self, task: Task, batch_shape: tuple[int, ...]) -> None:
-        self._task = task
-        self._space = action_space(task)
-        self._shape = batch_shape + (self._space.shape or ())
+        space = action_space(task)
+        self._multi_user, self._choices = task.multi_user, int(space.n) if isinstance(space, spaces.Discrete) else 0
+        self._shape = batch_shape + (space.shape or ())
 
     def decode(self, actions: Any, control: Control) -> None:
         try:
@@ -52,14 +52,14 @@ class ActionDecoder:
         if array.shape != self._shape:
             raise ValueError(f"The action has shape {array.shape}, and this environment takes {self._shape}.")
         rows = array.astype(np.float64, order="C").reshape(len(control.duty), -1)
-        if not isinstance(self._space, spaces.Discrete):
+        if not self._choices:
             if not _decode_box(rows, *control):
                 raise ValueError(f"The action must be finite, but holds NaN or infinity: {array}.")
-        elif not _decode_choice(rows, int(self._space.n), self._task.multi_user, *control):
-            raise ValueError(f"The action must be a whole number from 0 to {self._space.n - 1}, not {array}.")
+        elif not _decode_choice(rows, self._choices, self._multi_user, *control):
+            raise ValueError(f"The action must be a whole number from 0 to {self._choices - 1}, not {array}.")
 
 
-@kernel
+@lane_kernel
 def _decode_box(actions: Floats, duty: Floats, diagonalise: Bools, share: Floats) -> bool:
     stations, users = duty.shape[1], share.shape[1]
     finite = True
@@ -79,7 +79,7 @@ def _decode_box(actions: Floats, duty: Floats, diagonalise: Bools, share: Floats
     return finite
 
 
-@kernel
+@lane_kernel
 def _decode_choice(
     actions: Floats, choices: int, multi_user: bool, duty: Floats, diagonalise: Bools, share: Floats
 ) -> bool:

@@ -1,5 +1,7 @@
 """Read observations from the simulator."""
 
+from functools import partial
+
 import numpy as np
 
 from dmimo_gym import units
@@ -14,8 +16,9 @@ from dmimo_gym.simulator.state import Frames
 
 class Observer:
     def __init__(self, task: Task, simulator: Simulator) -> None:
-        self._simulator, self._space = simulator, observation_space(task)
-        self._low, self._high = np.array([self._space.low, self._space.high], np.float32)
+        space = observation_space(task)
+        self._simulator, self._shape = simulator, (simulator.copies, *space.shape)
+        self._low, self._high = np.array([space.low, space.high], np.float32)
         self._raw, self._multi_user = task.observation == "channel", task.multi_user
         self._deadlines = deadlines(task.scenario)
         self._age_start = observation_fields(task)["age"].start if task.scenario.packet_bytes else 0
@@ -24,32 +27,23 @@ class Observer:
 
     def prepare(self) -> tuple[Floats32, Reader]:
         """A new array of shape (copies, size), and the function with which the simulator fills it."""
+        result = np.empty(self._shape, np.float32)
+        return result, partial(self._read, result)
+
+    def _read(self, result: Floats32, first: int, end: int) -> None:
         simulator = self._simulator
-        frames, queues = simulator.frames, simulator.queues
-        result, users = np.empty((simulator.copies, *self._space.shape), np.float32), len(queues.bound)
-
-        def read(first: int, end: int) -> None:
-            _write_backlogs(first, end, queues.backlog, queues.bound, result)
-            if self._raw:
-                _write_channel(first, end, frames, simulator.network.station_columns, users, result)
-            elif self._multi_user:
-                _write_multi_user(first, end, frames, users, result)
-            else:
-                _write_single_user(first, end, frames, users, result)
-            if self._age_start:
-                _write_ages(
-                    first,
-                    end,
-                    simulator.packets.waiting,
-                    queues.bound,
-                    self._deadlines,
-                    self._age_start,
-                    result,
-                )
-            if self._clips:
-                _clip(first, end, self._low, self._high, result)
-
-        return result, read
+        frames, queues, users = simulator.frames, simulator.queues, len(simulator.queues.bound)
+        _write_backlogs(first, end, queues.backlog, queues.bound, result)
+        if self._raw:
+            _write_channel(first, end, frames, simulator.network.station_columns, users, result)
+        elif self._multi_user:
+            _write_multi_user(first, end, frames, users, result)
+        else:
+            _write_single_user(first, end, frames, users, result)
+        if self._age_start:
+            _write_ages(first, end, simulator.packets.waiting, queues.bound, self._deadlines, self._age_start, result)
+        if self._clips:
+            _clip(first, end, self._low, self._high, result)
 
     def observe(self) -> Floats32:
         """The frames as they stand."""

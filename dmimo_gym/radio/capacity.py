@@ -20,15 +20,19 @@ def fill_gram(channel: LaneArray, first: int, end: int, gram: LaneArray) -> None
 
 
 @inline
-def capacity(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
-    """Water-filling over the streams `first` to `end`, largest gain first (Eq. 12 and 36), in nats/s/Hz."""
+def _water_level(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
     volume, covered = power, floats(0.0)
     for stream in range(first, end):
         is_covered = volume * gains[stream] > covered
         volume += where(is_covered, 1.0 / gains[stream], 0.0)
         covered += where(is_covered, 1.0, 0.0)
-    level = volume / maximum(covered, 1.0)
-    nats, product = floats(0.0), floats(1.0)
+    return volume / maximum(covered, 1.0)
+
+
+@inline
+def capacity(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
+    """Water-filling over the streams `first` to `end`, largest gain first (Eq. 12 and 36), in nats/s/Hz."""
+    level, nats, product = _water_level(gains, first, end, power), floats(0.0), floats(1.0)
     for stream in range(first, end):
         product *= maximum(level * gains[stream], 1.0)
         if stream == end - 1 or (stream + 1 - first) & (_STREAMS_PER_LOGARITHM - 1) == 0:
@@ -39,8 +43,21 @@ def capacity(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
 @inline
 def solo_capacity(gram: LaneArray, first: int, end: int, antennas: Lanes, power: Lanes, work: Workspace) -> Lanes:
     """The capacity of the user on rows `first` to `end`, served alone by `antennas` station antennas."""
+    _solo_gains(gram, first, end, antennas, work)
+    return capacity(work.values, 0, end - first, power)
+
+
+@inline
+def two_antenna_score(gram: LaneArray, antennas: Lanes, power: Lanes, work: Workspace) -> Lanes:
+    """exp(`solo_capacity`) of a lone user with two antennas. It ranks alike, and spares the logarithm."""
+    _solo_gains(gram, 0, 2, antennas, work)
+    level = _water_level(work.values, 0, 2, power)
+    return maximum(level * work.values[0], 1.0) * maximum(level * work.values[1], 1.0)
+
+
+@inline
+def _solo_gains(gram: LaneArray, first: int, end: int, antennas: Lanes, work: Workspace) -> None:
     block_eigenvalues(gram, first, end - first, work)
     for stream in range(1, end - first):
         # Eigenvalues beyond the rank are rounding noise, which a strong signal would turn into rate.
         work.values[stream] = where(antennas > stream, work.values[stream], 0.0)
-    return capacity(work.values, 0, end - first, power)

@@ -1,6 +1,7 @@
 """The simulator: holds the arrays and calls the kernels."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -98,32 +99,20 @@ class Simulator:
         self.queues.backlog[chosen] = self.packets.waiting[chosen] = 0.0
 
     def _advance(self, moves: Ints, outcome: Outcome | None, read: Reader) -> None:
-        network, frames, has_packets = self.network, self.frames, len(self.packets.mean) > 0
         # Nothing in serving looks at the frame's number or at H itself, so these may move on first.
-        count_frames(frames.number, moves)
+        count_frames(self.frames.number, moves)
         if self.replay is not None:
-            self.replay.advance(frames, moves)
+            self.replay.advance(self.frames, moves)
+        run_parts(partial(self._advance_part, moves, outcome, read), len(self._parts))
 
-        def advance_part(part: int) -> None:
-            (first, end), scratch = self._parts[part], self.scratches[part]
-            if outcome is not None:
-                serve_frames(
-                    first,
-                    end,
-                    network,
-                    frames,
-                    self.queues,
-                    self.packets,
-                    scratch,
-                    self.control,
-                    moves,
-                    outcome,
-                )
-            if self.drift is not None:
-                drift_channels(first, end, network, frames, self.drift, moves)
-            if has_packets:
-                receive_packets(first, end, network, frames, self.packets, moves)
-            survey_frames(first, end, network, frames, scratch)
-            read(first, end)
-
-        run_parts(advance_part, len(self._parts))
+    def _advance_part(self, moves: Ints, outcome: Outcome | None, read: Reader, part: int) -> None:
+        network, frames, packets = self.network, self.frames, self.packets
+        (first, end), scratch = self._parts[part], self.scratches[part]
+        if outcome is not None:
+            serve_frames(first, end, network, frames, self.queues, packets, scratch, self.control, moves, outcome)
+        if self.drift is not None:
+            drift_channels(first, end, network, frames, self.drift, moves)
+        if len(packets.mean):
+            receive_packets(first, end, network, frames, packets, moves)
+        survey_frames(first, end, network, frames, scratch)
+        read(first, end)

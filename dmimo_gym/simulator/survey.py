@@ -14,7 +14,7 @@ from dmimo_gym.compiled.lanes import (
     words,
 )
 from dmimo_gym.radio.block_diagonalisation import stream_gains
-from dmimo_gym.radio.capacity import fill_gram, solo_capacity
+from dmimo_gym.radio.capacity import fill_gram, solo_capacity, two_antenna_score
 from dmimo_gym.radio.fading import draw_channel, random_word, uniform
 from dmimo_gym.radio.hermitian import Workspace, at
 from dmimo_gym.radio.ranking import take_best
@@ -96,12 +96,16 @@ def _score_once(network: Network, gain: LaneArray, shuffle_key: WordLanes, score
 @subroutine
 def _score_additions(network: Network, gram: LaneArray, scratch: Scratch, active: int, antennas: Lanes) -> None:
     """The rate with each station added (Fig. 3); with several users, the sum of their rates alone."""
+    is_papers_case, power = len(network.priority) == 1 and network.user_rows[1] == 2, floats(network.power[active])
     for station in range(len(gram)):
         for index in range(len(scratch.total)):
             scratch.trial[index] = scratch.total[index] + gram[station, index]
         score, with_station = floats(0.0), antennas + network.station_antennas[station]
-        for user in range(len(network.priority)):
-            score += solo_nats(network, scratch.trial, user, active, with_station, scratch.algebra)
+        if is_papers_case:
+            score = two_antenna_score(scratch.trial, with_station, power, scratch.algebra)
+        else:
+            for user in range(len(network.priority)):
+                score += solo_nats(network, scratch.trial, user, active, with_station, scratch.algebra)
         scratch.score[station] = score
 
 
