@@ -53,7 +53,7 @@ def seconds_each(*works: Work) -> list[float]:
 def ratio(name: str, aim: str, first: Work, second: Work, frames: int = COPIES) -> Row:
     """The speed of `first` over that of `second`."""
     ours, theirs = (1e6 * seconds / frames for seconds in seconds_each(first, second))
-    return name, f"{theirs / ours:.2f}", aim, f"{ours:.3g} against {theirs:.3g} µs a frame"
+    return name, f"{theirs / ours:.2f}", aim, f"{ours:,.2f} against {theirs:,.2f} µs a frame"
 
 
 def stepper(env: Any) -> Work:
