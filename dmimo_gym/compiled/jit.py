@@ -32,7 +32,7 @@ def kernel(function: F) -> F:
 
 
 def lane_kernel(function: F) -> F:
-    """A kernel that takes arrays of lanes, or runs in every step. Every call must pass the types of the first, in C order.
+    """A kernel that takes lanes, or runs in every step. Every call must pass the types of the first, in C order.
 
     The types are worked out only once, because doing so takes longer than a whole frame.
     """
