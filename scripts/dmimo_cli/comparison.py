@@ -18,6 +18,7 @@ from dmimo_gym import units
 from dmimo_gym.envs.task import Task, task_to_json
 
 FORMAT_VERSION = 1
+_ROOMY_COLUMNS = 92  # In a narrower terminal, padding would break the policies' names.
 _VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
 _AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
 _ASSUMPTIONS = (
@@ -50,12 +51,13 @@ class Comparison:
             f"late by over {format_loads(scenario.delay_ms)} ms "
             f"in at most {format_loads(scenario.violation_prob)} of frames. {self.frames:,} frames, seed {self.seed}."
         )
-        console.print(self._table())
+        console.print(self._table(is_narrow=console.width < _ROOMY_COLUMNS))
         for note in self._notes():
             console.print(note)
 
-    def _table(self) -> Table:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    def _table(self, is_narrow: bool) -> Table:
+        padding = (0, 0 if is_narrow else 1)
+        table = Table(box=box.SIMPLE_HEAD, padding=padding, pad_edge=False, collapse_padding=True, show_edge=False)
         table.add_column("Policy", overflow="fold")
         for heading in (
             "Usage",

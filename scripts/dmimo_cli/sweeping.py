@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmimo_agents.extra import require_train_extra
 from dmimo_cli import files
 from dmimo_cli import policies as known
 from dmimo_cli.agent_files import AgentFile, is_agent_path, open_agent
@@ -57,6 +58,8 @@ def run_sweep(
         for seed in range(seeds)
     ]
     jobs = [job for _, job in labelled]
+    if scheduler is None and any(job.needs_torch for job in jobs):
+        require_train_extra()
     manifest = {
         "format_version": FORMAT_VERSION,
         "varied": list(vary),

@@ -46,7 +46,7 @@ def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> No
     rows = dmimo_cli.sweep(env, out=out, vary=_parse_grid(vary), **given(flags))
     counts = Counter(row["status"] for row in rows)
     click.echo(
-        f"{len(rows)} runs ({', '.join(f'{count} {status}' for status, count in counts.items())}). "
+        f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}. "
         f"Saved results.csv and usage.png in {out}."
     )
     if counts["failed"]:
