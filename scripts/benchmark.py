@@ -50,10 +50,11 @@ def seconds_each(*works: Work) -> list[float]:
     return list(np.median(times[1:], axis=0))  # The first turn warms up.
 
 
-def ratio(name: str, aim: str, first: Work, second: Work, frames: int = COPIES) -> Row:
-    """The speed of `first` over that of `second`."""
+def ratio(name: str, aim: str, first: Work, second: Work, frames: int = COPIES, of_time: bool = False) -> Row:
+    """The speed of `first` over that of `second`, or its time over the other's."""
     ours, theirs = (1e6 * seconds / frames for seconds in seconds_each(first, second))
-    return name, f"{theirs / ours:.2f}", aim, f"{ours:,.2f} against {theirs:,.2f} µs a frame"
+    figure = ours / theirs if of_time else theirs / ours
+    return name, f"{figure:.2f}", aim, f"{ours:,.2f} against {theirs:,.2f} µs a frame"
 
 
 def stepper(env: Any) -> Work:
@@ -99,10 +100,13 @@ def scaling() -> Iterator[Row]:
     yield ratio(
         "Time of 60 stations / 6",
         "≤ 15",
-        vector(MULTI_USER, stations=stations[:6]),
         vector(MULTI_USER, stations=stations),
+        vector(MULTI_USER, stations=stations[:6]),
+        of_time=True,
     )
-    yield ratio("Time of 10,240 copies / 1024", "≤ 12", vector(MULTI_USER), vector(MULTI_USER, 10 * COPIES))
+    yield ratio(
+        "Time of 10,240 copies / 1024", "≤ 12", vector(MULTI_USER, 10 * COPIES), vector(MULTI_USER), of_time=True
+    )
     small, large = _peak_mb(COPIES), _peak_mb(10 * COPIES)
     yield "Memory of 10,240 copies / 1024", f"{large / small:.2f}", "≤ 12", f"{large:.0f} against {small:.1f} MB"
 
@@ -127,8 +131,9 @@ def baselines() -> Iterator[Row]:
                 yield ratio(
                     f"{env_id}, {build.__name__}: time of a decision / a step",
                     "≤ 2",
-                    step,
                     partial(policy.predict, observations),
+                    step,
+                    of_time=True,
                 )
     for env_id, scheme, frames in (
         (SINGLE_USER, "IBSTS", 10**6),
