@@ -195,6 +195,24 @@ def test_an_infeasible_load_names_the_largest_that_can_be_carried(scheme, make, 
         scheme(make(load_kbps=1.01 * error.max_load_kbps[0]))
 
 
+def test_the_largest_load_counts_a_user_who_is_slack_at_higher_loads():
+    uneven = {
+        "stations": [(-5, 0), (-22, 25), (-18, -10), (46, -39), (48, 8)],
+        "users": [(-7, 5), (-33, -30), (-19, 16)],
+        "station_antennas": [1, 5, 4, 5, 1],
+        "user_antennas": 3,
+        "delay_ms": [50, 20, 200],
+        "violation_prob": [1e-3, 1e-2, 1e-3],
+        "kappa": 0,
+    }
+    with pytest.raises(InfeasibleError) as caught:
+        PBSTDMAPT(multi(load_kbps=[8000, 9400, 14_000], **uneven))
+    largest = np.array(caught.value.max_load_kbps)
+    PBSTDMAPT(multi(load_kbps=largest, **uneven))
+    with pytest.raises(InfeasibleError):
+        PBSTDMAPT(multi(load_kbps=1.01 * largest, **uneven))
+
+
 def test_block_diagonalisation_without_a_null_space_is_infeasible():
     with pytest.raises(InfeasibleError, match="needs more than 4 station antennas"):
         PBSBDPT(multi(stations=[(9, 9), (-9, 9)], station_antennas=2))

@@ -16,6 +16,8 @@ from dmimo_gym.units import qos_exponents
 # The multipliers are unbounded at the very edge, so the largest load is quoted just inside it.
 _INSIDE = 0.997
 _PERCENT = 0.01
+# The search for weights starts again while a user lags the rest by this share of its load.
+_SHORTFALL, _RESTARTS = 0.01, 4
 
 
 class Edge(NamedTuple):
@@ -55,10 +57,19 @@ def find_edge(scenario: Scenario, methods: tuple[bool, ...], sample: Offer) -> E
             return -special.logsumexp(weighted) - barrier * np.log(shares).sum(), -slope
 
         limits, options = [(-30.0, 30.0)] * len(exponents), {"maxfun": 40, "ftol": barrier, "gtol": barrier}
-        log_weights = optimize.minimize(
-            loss, log_weights, jac=True, method="L-BFGS-B", bounds=limits, options=options
-        ).x
-        return float(special.logsumexp(weighted_excess(rough, log_scale, log_weights)))
+        point, worst = log_weights, -math.inf
+        for _ in range(_RESTARTS):
+            point = optimize.minimize(loss, point, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+            weighted = weighted_excess(rough, log_scale, point)
+            excess = float(special.logsumexp(weighted))
+            if excess > worst:
+                worst, log_weights = excess, point
+            # A weight near zero has no slope to rise by, so the search can stop while its user goes short.
+            short = weighted - special.log_softmax(point) > excess + _SHORTFALL * exponents
+            if not short.any():
+                break
+            point = np.where(short, point.max(), point)
+        return worst
 
     shrink = lowest_safe(lambda x: worst_excess(-np.clip(x, -100, 100)), -math.log(alone), tolerance=1e-3)
     if not math.isfinite(shrink):
