@@ -81,13 +81,18 @@ def maximise_dual(scenario: Scenario, catalogue: Catalogue) -> tuple[float, Floa
         profit, rates = _best_profit(scenario, sample, prices, 1.0)
         return (profit - prices.sum()) / unit.sum(), prices * (rates - 1) / unit.sum()
 
-    log_prices, limits = np.zeros(len(unit)), [(-25.0, 25.0)] * len(unit)
-    for frames in (max(len(catalogue.rate) // 20, 100), None):
+    def search(start: Floats, frames: int | None, evaluations: int) -> tuple[float, Floats]:
         sample = Catalogue(catalogue.size, catalogue.rate[:frames], catalogue.gain[:frames])
-        options = {"maxfun": 100 if frames else 12, "gtol": 1e-4, "ftol": 1e-7}
-        result = optimize.minimize(loss, log_prices, (sample,), "L-BFGS-B", jac=True, bounds=limits, options=options)
-        log_prices = result.x
-    return max(float(-result.fun * unit.sum()), 0.0), unit * np.exp(log_prices)
+        limits, options = [(-25.0, 25.0)] * len(unit), {"maxfun": evaluations, "gtol": 1e-4, "ftol": 1e-7}
+        result = optimize.minimize(loss, start, (sample,), "L-BFGS-B", jac=True, bounds=limits, options=options)
+        return float(-result.fun * unit.sum()), result.x
+
+    even = np.zeros(len(unit))
+    usage, log_prices = search(even, max(len(catalogue.rate) // 20, 100), 100)
+    # Near the edge, the small sample may not carry the loads. Its prices then run off, and are no start.
+    has_run_off = usage > len(scenario.stations)
+    usage, log_prices = search(even, None, 100) if has_run_off else search(log_prices, None, 12)
+    return max(usage, 0.0), unit * np.exp(log_prices)
 
 
 def _largest_scale(scenario: Scenario, everything: Catalogue) -> float:
