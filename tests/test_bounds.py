@@ -75,6 +75,14 @@ def test_a_load_that_nothing_carries_is_infeasible(figure):
         figure(single(load_kbps=1700))
 
 
+@pytest.mark.parametrize("layout", range(3))
+def test_the_floor_nears_all_stations_at_the_largest_load(layout):
+    options = random_layout(layout, 2, 1)
+    with pytest.raises(InfeasibleError) as caught:
+        usage_floor(single(load_kbps=1e5, **options))
+    assert 1.9 < usage_floor(single(load_kbps=caught.value.max_load_kbps, **options)) <= 2
+
+
 def test_optimal_time_sharing_matches_an_independent_implementation():
     optimum = optimal_time_sharing(single(), interference=True)
     assert optimum.usage == pytest.approx(1.2237, rel=0.002)
@@ -104,6 +112,18 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
     ours, theirs = (evaluate(policy(env), env, 200_000) for policy in (QueueAware, scheme))
     assert ours.verdict == "meets"
     assert ours.usage < theirs.usage
+
+
+def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
+    monkeypatch.setattr("dmimo_baselines.trial._FRAMES", 30_000)  # Ample for this target, and much quicker.
+    monkeypatch.setattr("dmimo_baselines.offer._MOST_FRAMES", 100_000)
+    options = {**random_layout(1, 2, 2), "station_antennas": 3, "delay_ms": [100, 20], "violation_prob": 1e-2}
+    with pytest.raises(InfeasibleError, match="QueueAware") as caught:
+        QueueAware(multi(load_kbps=[1e4, 2e4], **options))
+    env = multi(load_kbps=caught.value.max_load_kbps, **options)
+    report = evaluate(QueueAware(env), env, 300_000)
+    assert report.verdict == "meets"
+    assert report.usage < 1.95
 
 
 @pytest.mark.parametrize("options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}])

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
-from dmimo_baselines.errors import InfeasibleError, format_loads, infeasible
+from dmimo_baselines.errors import CalibrationError, InfeasibleError, format_loads, infeasible
 from dmimo_baselines.multi_user.modes import Modes
+from dmimo_baselines.offer import Offer
 from dmimo_baselines.queue_aware.detours import Detours
+from dmimo_baselines.queue_aware.near_edge import ExponentialRule
 from dmimo_baselines.queue_aware.one_user import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
 from dmimo_baselines.queue_aware.several_users import serve_users
 from dmimo_baselines.queue_aware.tuning import all_on_rates, reserves, tune_costs
 from dmimo_baselines.trial import trial_run
-from dmimo_gym import units
+from dmimo_gym import Report, units
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.envs.action import box_actions
 from dmimo_gym.envs.observation import deadlines
@@ -25,6 +27,8 @@ _AIM = 0.1
 _ACCEPTED = 0.25
 # Each trial that fails leaves a user this share of its freedom to wait. The last leaves none.
 _FREEDOMS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
+# From this share of what all stations can carry, the exponential rule is tried too.
+_NEAR_CAPACITY = 0.75
 # With packets, later frames are trusted to serve the rate that all stations give in all but this share of frames.
 _RARE_FRAMES = 1e-3
 
@@ -33,7 +37,8 @@ class QueueAware(Baseline):
     """Sees the backlog, waits for good channels, and tunes itself to meet each user's target.
 
     One user with constant arrivals gets dynamic programming, which is optimal where frames are independent.
-    Several users, or packets, get drift-plus-penalty over both access methods.
+    Several users, or packets, get drift-plus-penalty over both access methods. Near capacity, several users
+    get the exponential rule where it does better.
     """
 
     name = "QueueAware"
@@ -45,33 +50,70 @@ class QueueAware(Baseline):
         self._freedom = np.ones(len(aims))
         self._limits = self._bounds
         self._prices: BacklogPrices | None = None
+        self._near_edge: ExponentialRule | None = None
         if len(aims) == 1 and scenario.packet_bytes is None:
             self._prices = solve_one_user(self.name, scenario, sample.rate, aims[0])
             if units.has_memory(scenario):
-                self._tighten_by_trials(1.0)
+                self._require_targets(self._tighten_by_trials(), 1.0)
             return
         all_on, scale = all_on_rates(scenario, sample)
         self._demand = Modes.of(scenario, ()).demand
         self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
         self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
         self._detours = Detours.fit(scenario)
-        self._costs = tune_costs(scenario, self._demand, sample, self._detours, self._limits)
-        self._tighten_by_trials(scale)
+        try:
+            self._costs = tune_costs(scenario, self._demand, sample, self._detours, self._limits)
+        except InfeasibleError as error:
+            if scale >= 1:
+                raise
+            # The floor's largest load ignores the delay target, so it is more than this policy can carry.
+            raise infeasible(self.name, scenario, scale) from error
+        trial = self._tighten_by_trials()
+        if scenario.packet_bytes is None and (scale * _NEAR_CAPACITY < 1 or self._failing(trial).any()):
+            trial = self._try_exponential_rule(sample, trial)
+        self._require_targets(trial, scale)
 
     def _check_task(self, task: Task) -> None:
         self._require(task, task.multi_user)
 
-    def _tighten_by_trials(self, scale: float) -> None:
-        """The sample knows nothing of memory, bursts or users who compete, so the policy is tried out."""
-        scenario = self._task.scenario
-        targets, levels = np.array(scenario.violation_prob), np.zeros(len(scenario.users), np.int64)
+    def _failing(self, trial: Report) -> Bools:
+        return np.asarray(trial.violation_rate > _ACCEPTED * np.array(self._task.scenario.violation_prob))
+
+    def _tighten_by_trials(self) -> Report:
+        """The sample knows nothing of memory, bursts or users who compete, so the policy is tried out.
+
+        Returns the last trial.
+        """
+        targets = np.array(self._task.scenario.violation_prob)
+        levels = np.zeros(len(targets), np.int64)
         while True:
             self._freedom = np.array(_FREEDOMS)[levels]
-            rates = trial_run(self, self._task).violation_rate
-            failing: Bools = rates > _ACCEPTED * targets
+            trial = trial_run(self, self._task)
+            failing = self._failing(trial)
             if not failing.any() or np.all(levels[failing] == len(_FREEDOMS) - 1):
-                break
-            levels = np.minimum(levels + failing * (1 + (rates > 30 * targets)), len(_FREEDOMS) - 1)
+                return trial
+            levels = np.minimum(levels + failing * (1 + (trial.violation_rate > 30 * targets)), len(_FREEDOMS) - 1)
+
+    def _try_exponential_rule(self, sample: Offer, to_beat: Report) -> Report:
+        """Keep the better rule, first by the targets and then by usage, and return its trial."""
+        scenario, freedom = self._task.scenario, self._freedom
+
+        def rank(trial: Report) -> tuple[float, float]:
+            return max(float(np.max(trial.violation_rate / scenario.violation_prob)), _ACCEPTED), trial.usage
+
+        try:
+            self._near_edge = ExponentialRule(self.name, scenario, sample)
+        except (InfeasibleError, CalibrationError):
+            return to_beat
+        trial = self._tighten_by_trials()
+        if rank(trial) < rank(to_beat):
+            return trial
+        self._near_edge, self._freedom = None, freedom
+        return to_beat
+
+    def _require_targets(self, trial: Report, scale: float) -> None:
+        scenario, rates = self._task.scenario, trial.violation_rate
+        targets = np.array(scenario.violation_prob)
         if np.any(rates > targets) and scale < 1:
             raise infeasible(self.name, scenario, scale)
         if np.any(rates > targets):
@@ -88,7 +130,11 @@ class QueueAware(Baseline):
             duty, _ = self._prices.serve(offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0]))
             diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
         else:
-            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
+            duty, method, share, _ = (
+                serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
+                if self._near_edge is None
+                else self._near_edge.serve(offer, waiting, self._freedom)
+            )
             diagonalise = method[:, 0] > 0
         return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
 
