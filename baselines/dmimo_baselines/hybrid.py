@@ -1,5 +1,6 @@
 """The hybrid that the paper leaves as future work."""
 
+from dmimo_baselines.multi_user.modes import BOTH_METHODS
 from dmimo_baselines.pbs import MultiUserScheme
 
 
@@ -7,4 +8,4 @@ class HybridBDTDMA(MultiUserScheme):
     """In each frame, the cheapest of all the modes of Theorems 3 and 4."""
 
     name = "Hybrid-BD-TDMA"
-    _methods = (True, False)
+    _methods = BOTH_METHODS

@@ -21,8 +21,8 @@ def trial_run(policy: Policy, task: Task) -> Report:
     scenario, env, seed = task.scenario, native_copies(task, 1), first_seed(Purpose.TRIAL)
     glance = measure(policy, env, _GLANCE_FRAMES, seed)
     size = max(len(scenario.stations) * len(scenario.users) ** 2 / _PAPER_SIZE, 1)
-    has_memory = units.channel_memory_frames(scenario) > 1
-    frames = int((_FRAMES_WITH_MEMORY if has_memory else _FRAMES) / size)
+    channel_has_memory = units.channel_memory_frames(scenario) > 1
+    frames = int((_FRAMES_WITH_MEMORY if channel_has_memory else _FRAMES) / size)
     if frames <= _GLANCE_FRAMES or np.any(glance.violation_rate > _HOPELESS * np.array(scenario.violation_prob)):
         return glance
     return measure(policy, env, frames, seed)

@@ -13,6 +13,7 @@ from dmimo_gym import Scenario, units
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import inline, kernel, subroutine
 
+BOTH_METHODS = (True, False)  # Block diagonalisation and TDMA, as `Modes.methods` lists them.
 # A mode that costs this many temperatures more than the best has no weight worth counting.
 _NEGLIGIBLE = 25.0
 

@@ -7,13 +7,12 @@ This takes the hybrid scheme's exact allocation, and multiplies each user's mult
 import numpy as np
 
 from dmimo_baselines.multi_user.calibration import calibrate
-from dmimo_baselines.multi_user.modes import Modes
+from dmimo_baselines.multi_user.modes import BOTH_METHODS, Modes
 from dmimo_baselines.offer import Offer
-from dmimo_baselines.queue_aware.several_users import Service
 from dmimo_gym import Scenario, units
-from dmimo_gym.arrays import Floats
+from dmimo_gym.arrays import Bools, Floats
+from dmimo_gym.envs.action import top_duties
 
-_BOTH_METHODS = (True, False)
 # With all its freedom, a user has the hybrid scheme's multiplier at this share of its bound.
 _PIVOT = 0.5
 
@@ -22,16 +21,17 @@ class ExponentialRule:
     """Raises `InfeasibleError` where the hybrid scheme cannot carry the loads."""
 
     def __init__(self, name: str, scenario: Scenario, sample: Offer) -> None:
-        self._log_multiplier = calibrate(name, scenario, _BOTH_METHODS, sample)
-        self._modes, self._bounds = Modes.of(scenario, _BOTH_METHODS), units.delay_frames(scenario)
+        self._log_multiplier = calibrate(name, scenario, BOTH_METHODS, sample)
+        self._modes, self._bounds = Modes.of(scenario, BOTH_METHODS), units.delay_frames(scenario)
 
-    def serve(self, offer: Offer, waiting: Floats, freedom: Floats) -> Service:
-        """`waiting` (rows, U) counts this frame's arrival. A `freedom` (U,) of 0 is the safest."""
+    def serve(self, offer: Offer, waiting: Floats, freedom: Floats) -> tuple[Floats, Bools, Floats]:
+        """The duties, access methods and shares.
+
+        `waiting` (rows, U) counts this frame's arrival. A `freedom` (U,) of 0 is the safest.
+        """
         urgency = self._modes.demand.qos_exponent * (waiting - 1 - _PIVOT * freedom * self._bounds)
         choice = self._modes.choose(offer, self._log_multiplier + urgency)
         # The stations go off once every served user's queue is empty.
         needed = np.divide(waiting, choice.rate, out=np.zeros_like(waiting), where=choice.rate > 0)
         fraction = np.minimum(needed.max(axis=1, keepdims=True), 1.0)
-        duty = fraction * (np.arange(offer.rate.shape[1]) < choice.active[:, None])
-        left = np.maximum(waiting - fraction * choice.rate, 0.0)
-        return Service(duty, choice.diagonalise[:, None].astype(np.float64), choice.share, left)
+        return fraction * top_duties(choice.active, offer.rate.shape[1]), choice.diagonalise, choice.share

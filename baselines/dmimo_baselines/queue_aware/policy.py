@@ -129,12 +129,10 @@ class QueueAware(Baseline):
         if self._prices is not None:
             duty, _ = self._prices.serve(offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0]))
             diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
+        elif self._near_edge is not None:
+            duty, diagonalise, share = self._near_edge.serve(offer, waiting, self._freedom)
         else:
-            duty, method, share, _ = (
-                serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
-                if self._near_edge is None
-                else self._near_edge.serve(offer, waiting, self._freedom)
-            )
+            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
             diagonalise = method[:, 0] > 0
         return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
 

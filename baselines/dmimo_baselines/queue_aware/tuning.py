@@ -6,6 +6,7 @@ from scipy import optimize
 from dmimo_baselines.bounds.floor import Catalogue, maximise_dual
 from dmimo_baselines.multi_user.allocation import Demand
 from dmimo_baselines.multi_user.edge import find_edge
+from dmimo_baselines.multi_user.modes import BOTH_METHODS
 from dmimo_baselines.offer import Offer
 from dmimo_baselines.queue_aware.detours import Detours
 from dmimo_baselines.queue_aware.grid import Grid, condense, long_run_law
@@ -24,7 +25,7 @@ def all_on_rates(scenario: Scenario, sample: Offer) -> tuple[Floats, float]:
     """Rates (frames, U) that all stations can give the users together, and how much of the loads those carry."""
     if len(scenario.users) == 1:
         return sample.rate[:, -1].astype(np.float64), 1.0
-    edge = find_edge(scenario, (True, False), sample)
+    edge = find_edge(scenario, BOTH_METHODS, sample)
     return edge.rates, edge.scale
 
 
