@@ -6,7 +6,7 @@ INSTALLED := .venv/installed
 AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:16e6 slow-fading:SlowFading:4e6 \
           bursty:Bursty:5e6 mobile:Mobile:4e6 large:Large:3e6
 
-.PHONY: install demo test lint bench agents
+.PHONY: install demo test lint options bench agents
 
 install: $(INSTALLED)
 
@@ -26,6 +26,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+options: $(INSTALLED)
+	$(BIN)/python scripts/options_page.py > docs/options.md
 
 bench: $(INSTALLED)
 	$(BIN)/python scripts/benchmark.py

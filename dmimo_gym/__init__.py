@@ -3,11 +3,29 @@
 Importing this package registers the environments. Only the names in `__all__` are public.
 """
 
-from dmimo_gym.envs.registration import register_environments
-from dmimo_gym.evaluation.report import Report
-from dmimo_gym.evaluation.rollout import evaluate
-from dmimo_gym.scenario import Scenario
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.scenario.registration import register_environments
+
+if TYPE_CHECKING:
+    from dmimo_gym.evaluation import Report, evaluate
 
 __all__ = ["Report", "Scenario", "evaluate"]
+
+# These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
+_LOADED_ON_USE = {"Report": "evaluation", "evaluate": "evaluation"}
+
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LOADED_ON_USE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 register_environments()

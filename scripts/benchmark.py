@@ -18,7 +18,7 @@ from rich.table import Table
 from threadpoolctl import threadpool_limits
 
 from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, QueueAware, usage_floor
-from dmimo_gym.envs.task import MULTI_USER, SINGLE_USER
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER
 
 COPIES, ROUNDS, ROUND_SECONDS = 1024, 7, 0.08
 
@@ -147,7 +147,7 @@ def baselines() -> Iterator[Row]:
 
 
 def training() -> Iterator[Row]:
-    from dmimo_agents.training import Training
+    from dmimo_agents.training.run import Training
 
     for env_id in (SINGLE_USER, MULTI_USER):
         run = Training(gym.make(env_id), 0, 100_000)

@@ -9,10 +9,11 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-from dmimo_agents import make_sb3_env, pretrained, shipping, train
-from dmimo_agents.penalty import AdaptivePenalty
-from dmimo_agents.portable import load_agent
-from dmimo_agents.training import Training
+from dmimo_agents import make_sb3_env, pretrained, train
+from dmimo_agents.storage import shipping
+from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.training.penalty import AdaptivePenalty
+from dmimo_agents.training.run import Training
 from dmimo_gym import Scenario, evaluate
 from helpers import ALL_IDS, DATA, MULTI, SINGLE, multi, observations_of, single
 

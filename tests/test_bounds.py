@@ -20,7 +20,7 @@ from dmimo_baselines import (
 )
 from dmimo_baselines.bounds import floor
 from dmimo_gym import Scenario, evaluate
-from dmimo_gym.radio.interference import interfering_areas_m2, radiated_powers
+from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers
 from helpers import MULTI, constant, multi, random_layout, single
 
 
@@ -116,7 +116,7 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
 
 def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
     monkeypatch.setattr("dmimo_baselines.trial._FRAMES", 30_000)  # Ample for this target, and much quicker.
-    monkeypatch.setattr("dmimo_baselines.offer._MOST_FRAMES", 100_000)
+    monkeypatch.setattr("dmimo_baselines.channel_state._MOST_FRAMES", 100_000)
     options = {**random_layout(1, 2, 2), "station_antennas": 3, "delay_ms": [100, 20], "violation_prob": 1e-2}
     with pytest.raises(InfeasibleError, match="QueueAware") as caught:
         QueueAware(multi(load_kbps=[1e4, 2e4], **options))

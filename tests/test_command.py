@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
-from dmimo_agents.portable import load_agent
-from dmimo_agents.training import Training
+from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.training.run import Training
 from dmimo_baselines import IBSTS
-from dmimo_cli import files
-from dmimo_cli.flags import parse_sites
+from dmimo_cli.storage import files
 from dmimo_gym import evaluate
+from dmimo_gym.options.parsing import parse_sites
 from helpers import DATA, SINGLE, observations_of, single
 
 SMALL = "--frames 1600 --workers 1"

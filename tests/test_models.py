@@ -23,7 +23,7 @@ def channels_over(envs, steps, **reset):
 
 def positions_over(envs, steps, **reset):
     envs.reset(seed=0, **reset)
-    walk, action = envs._simulator.drift.walk, envs.action_space.low
+    walk, action = envs._simulator.process.walk, envs.action_space.low
     return np.array([(walk.position.copy(), envs.step(action))[0] for _ in range(steps)])
 
 

@@ -1,14 +1,18 @@
 """Options, and the errors for wrong ones."""
 
 import dataclasses
+import tomllib
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from dmimo_cli.flags import ENV_FLAGS
+import options_page
+from dmimo_cli.main import dmimo as command
 from dmimo_gym import Scenario
-from helpers import MULTI, SINGLE, multi, random_layout, roll, single
+from dmimo_gym.options import kinds, options_of, table_rows, template
+from dmimo_gym.options.declaration import option
+from helpers import MULTI, ROOT, SINGLE, multi, random_layout, roll, single
 
 
 @pytest.mark.parametrize(
@@ -101,7 +105,27 @@ def test_large_networks_step(env_id, stations, users, antennas):
 
 
 def test_every_option_is_a_flag():
-    assert set(ENV_FLAGS) == {field.name for field in dataclasses.fields(Scenario)} | {
+    assert {flag.name for flag in command.commands["compare"].params} >= {
+        field.name for field in dataclasses.fields(Scenario)
+    } | {
         "scenario",
         "observation",
     }
+
+
+def test_the_options_page_is_current():
+    assert (ROOT / "docs" / "options.md").read_text(encoding="utf-8") == options_page.page(), "Run `make options`."
+
+
+def test_one_declaration_gives_the_check_the_flag_the_template_and_the_row():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Tilted(Scenario):
+        tilt_deg: tuple = option(3, kinds.number(0, 90), "The tilt.", unit="deg", each="station")
+
+    declared, scenario = options_of(Tilted), Tilted().replace(stations=[(0, 0), (9, 9)])
+    assert scenario.tilt_deg == (3, 3)
+    assert declared["tilt_deg"].parse("1,2") == [1, 2]
+    assert tomllib.loads(template("", declared, scenario))["tilt_deg"] == 3
+    assert table_rows(declared, scenario)[-1][:4] == ["`tilt_deg`", "3", "deg", "0 to 90"]
+    with pytest.raises(ValueError, match=r"tilt_deg=91 .* from 0 to 90"):
+        scenario.replace(tilt_deg=91)

@@ -1,6 +1,7 @@
 """The package as users get it, and the docs' examples."""
 
 import ast
+import graphlib
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ import sys
 import zipfile
 
 import click
+import grimp
 import pytest
 
 import dmimo_agents
@@ -89,6 +91,13 @@ def test_imports_go_one_way(package, allowed):
     }
     guarded = {name.split(".")[0] for name in imported if name.startswith(("dmimo_", "torch", "stable_baselines3"))}
     assert guarded - {package.__name__} == allowed
+
+
+def test_no_file_imports_another_in_a_circle():
+    """import-linter checks the folders. This also covers a package's own `__init__`."""
+    graph = grimp.build_graph(*(package.__name__ for package in PACKAGES), cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
 
 
 def test_every_public_name_is_in_the_docs():

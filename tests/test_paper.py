@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from dmimo_cli import leaderboard
-from dmimo_cli.paper.claims import judge_claims
-from dmimo_cli.paper.figures import PANELS
-from dmimo_cli.paper.reproduction import reproduce_figures
 from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.job import Job
-from dmimo_gym.envs.task import make_task
+from dmimo_cli.studies import leaderboard
+from dmimo_cli.studies.paper.claims import judge_claims
+from dmimo_cli.studies.paper.figures import PANELS
+from dmimo_cli.studies.paper.reproduction import reproduce_figures
+from dmimo_gym.scenario.tasks import make_task
 from helpers import SINGLE
 
 

@@ -25,12 +25,13 @@ from dmimo_baselines import (
     InfeasibleError,
     tightened,
 )
-from dmimo_baselines.design import design_scenario
-from dmimo_baselines.ibs_ts import share_time
-from dmimo_baselines.multi_user import calibration
-from dmimo_baselines.multi_user.modes import Modes
-from dmimo_baselines.offer import read_offer
-from dmimo_gym import Scenario, evaluate, units
+from dmimo_baselines.channel_state import read_channel_state
+from dmimo_baselines.paper.common.design import design_scenario
+from dmimo_baselines.paper.ibs_ts import share_time
+from dmimo_baselines.paper.multi_user import calibration
+from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_gym import Scenario, evaluate
+from dmimo_gym.scenario import derived
 from helpers import MULTI, SINGLE, field, multi, observations_of, random_layout, single
 
 FIG_7B = {"p_ref": 1, "kappa": 0.4, "load_kbps": 600, "violation_prob": 1e-6}
@@ -47,7 +48,7 @@ def play(policy, envs, steps, state=None):
         rates.append(info["rate_kbps"] / envs.scenario.load_kbps)
     return (
         np.mean(usages),
-        np.mean(np.exp(units.qos_exponents(envs.scenario) * (1 - np.array(rates))), axis=(0, 1)),
+        np.mean(np.exp(derived.qos_exponents(envs.scenario) * (1 - np.array(rates))), axis=(0, 1)),
         state,
     )
 
@@ -100,16 +101,16 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
         envs.scenario,
         generator.uniform(-1, 4, 3),
     )
-    offer = read_offer(observations, envs.observation_fields, "tdma_rate", 3)._replace(
+    csi = read_channel_state(observations, envs.observation_fields, "tdma_rate", 3)._replace(
         station_price=np.ones(3, np.float32)
     )
-    choice = Modes.of(scenario, (diagonalise,)).choose(offer, log_multipliers[None])
+    choice = Modes.of(scenario, (diagonalise,)).choose(csi, log_multipliers[None])
 
     def cost(shares, channel, active):
         rates = oracle.frame_rates_kbps(
             scenario, channel, 1.0 * (np.arange(3) < active), diagonalise, np.maximum(shares, 0)
         )
-        return active + np.sum(np.exp(log_multipliers - units.qos_exponents(scenario) * rates / scenario.load_kbps))
+        return active + np.sum(np.exp(log_multipliers - derived.qos_exponents(scenario) * rates / scenario.load_kbps))
 
     simplex = {
         "bounds": [(0, 1)] * 3,

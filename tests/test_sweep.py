@@ -15,7 +15,7 @@ import pytest
 from dmimo_cli import sweep
 from dmimo_cli.runner import backends
 from dmimo_cli.runner.job import Job
-from dmimo_gym.envs.task import make_task
+from dmimo_gym.scenario.tasks import make_task
 from helpers import DATA, SINGLE
 
 STUDY = {"vary": {"load_kbps": [500, 900, 1700]}, "policies": ["Fixed", "IBS-TS"], "seeds": 2, "frames": 1600}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
-from dmimo_gym import validation
-from dmimo_gym.evaluation.rollout import measure
+from dmimo_gym.evaluation import measure
+from dmimo_gym.options import whole_number
 from dmimo_gym.progress import slow_job_progress
 from dmimo_gym.seeding import Purpose, first_seed
 
@@ -22,7 +22,7 @@ def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
     require_train_extra()
     from dmimo_agents.vec_env import adapt
 
-    return adapt(gym.make_vec(env_id, validation.whole_number("n_envs", n_envs, 1), **options))
+    return adapt(gym.make_vec(env_id, whole_number("n_envs", n_envs, 1), **options))
 
 
 def train(
@@ -45,7 +45,7 @@ def train(
     Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
     """
     require_train_extra()
-    from dmimo_agents.training import Training
+    from dmimo_agents.training.run import Training
 
     training = Training(env, seed, steps, tensorboard_log)
     with slow_job_progress("Training") as on_progress:

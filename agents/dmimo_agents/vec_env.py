@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from dmimo_gym.envs.copies import AnyVectorEnv
+from dmimo_gym.envs import AnyVectorEnv
 
 
 def adapt(envs: AnyVectorEnv) -> VecEnv:

@@ -3,13 +3,14 @@
 from dmimo_baselines.bounds.floor import usage_floor
 from dmimo_baselines.bounds.optimal_time_sharing import optimal_time_sharing
 from dmimo_baselines.errors import CalibrationError, InfeasibleError
-from dmimo_baselines.fixed_cardinality import FixedCardinality
-from dmimo_baselines.hybrid import HybridBDTDMA
-from dmimo_baselines.ibs_ts import IBSTS
-from dmimo_baselines.ogbs_pt import OGBSPT
-from dmimo_baselines.pbs import PBSBDPT, PBSTDMAPT
+from dmimo_baselines.paper.fixed_cardinality import FixedCardinality
+from dmimo_baselines.paper.hybrid import HybridBDTDMA
+from dmimo_baselines.paper.ibs_ts import IBSTS
+from dmimo_baselines.paper.ogbs_pt import OGBSPT
+from dmimo_baselines.paper.pbs_bd_pt import PBSBDPT
+from dmimo_baselines.paper.pbs_tdma_pt import PBSTDMAPT
+from dmimo_baselines.paper.tightened import tightened
 from dmimo_baselines.queue_aware.policy import QueueAware
-from dmimo_baselines.tightened import tightened
 
 __all__ = [
     "IBSTS",

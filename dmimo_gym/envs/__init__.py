@@ -1,1 +1,29 @@
-"""The Gymnasium face of the simulator."""
+"""The Gymnasium face of the simulator. The other packages get their spaces and copies from here."""
+
+from dmimo_gym.envs.action import action_space, box_actions, top_duties
+from dmimo_gym.envs.copies import (
+    AnyVectorEnv,
+    is_native,
+    native_copies,
+    set_backlogs,
+    takes_backlogs,
+    vectorise,
+    waiting_data,
+)
+from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_space
+
+__all__ = [
+    "AnyVectorEnv",
+    "action_space",
+    "box_actions",
+    "deadlines",
+    "is_native",
+    "native_copies",
+    "observation_fields",
+    "observation_space",
+    "set_backlogs",
+    "takes_backlogs",
+    "top_duties",
+    "vectorise",
+    "waiting_data",
+]

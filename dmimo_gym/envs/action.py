@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.compiled.jit import lane_kernel
-from dmimo_gym.envs.task import Task
+from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.state import Control
 
 

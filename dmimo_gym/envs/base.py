@@ -6,15 +6,15 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from dmimo_gym import validation
 from dmimo_gym.arrays import Bools, Complexes, Floats32
 from dmimo_gym.envs.action import ActionDecoder
-from dmimo_gym.envs.observation import observation_fields
-from dmimo_gym.envs.observer import Observer
-from dmimo_gym.envs.task import Task
+from dmimo_gym.envs.observations.layout import observation_fields
+from dmimo_gym.envs.observations.observer import Observer
+from dmimo_gym.options import checks
 from dmimo_gym.rendering.snapshot import Served, take_snapshot
 from dmimo_gym.rendering.window import Window
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.build import build_outcome
 from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.state import Outcome
@@ -27,7 +27,7 @@ class SimulatedEnv:
 
     def __init__(self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1) -> None:
         self.render_mode = (
-            render_mode if render_mode is None else validation.choice("render_mode", render_mode, RENDER_MODES)
+            render_mode if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
         )
         self._window = Window(RENDER_FPS)
         self._served: Served | None = None

@@ -5,12 +5,14 @@ import math
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
+from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.envs.single import DistributedMimoEnv
-from dmimo_gym.envs.task import Task, task_of
 from dmimo_gym.envs.vector import DistributedMimoVectorEnv
+from dmimo_gym.scenario.tasks import Task, task_of
 from dmimo_gym.simulator.core import Simulator
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
@@ -52,6 +54,27 @@ def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
     base: Any = envs.unwrapped
     members: list[Any] = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
     return [member._simulator for member in members]
+
+
+def waiting_data(envs: AnyVectorEnv) -> Floats:
+    """What each copy's next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
+    return np.concatenate([simulator.waiting() for simulator in simulators_of(envs)])
+
+
+def takes_backlogs(envs: AnyVectorEnv) -> bool:
+    """Whether `set_backlogs` applies: no wrapper may hold an earlier observation, and data must have no ages."""
+    return is_native(envs) and task_of(envs).scenario.packet_bytes is None
+
+
+def set_backlogs(envs: Any, copies: Ints, shares: Floats) -> Floats32:
+    """Fill these copies' queues to `shares` (copies, U) of their bounds, and return every copy's observation."""
+    observations: Floats32 = envs._set_backlogs(copies, shares)
+    return observations
+
+
+def is_native(envs: AnyVectorEnv) -> bool:
+    """Whether a result of `vectorise` has no wrappers."""
+    return type(envs) is DistributedMimoVectorEnv
 
 
 def _common_member(env: SyncVectorEnv) -> Any:

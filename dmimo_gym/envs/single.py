@@ -4,18 +4,18 @@ from typing import Any
 
 import gymnasium as gym
 
-from dmimo_gym import validation
 from dmimo_gym.arrays import Complexes, Floats32
 from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
-from dmimo_gym.envs.observation import observation_space
-from dmimo_gym.envs.task import make_task
+from dmimo_gym.envs.observations.layout import observation_space
+from dmimo_gym.options import checks
+from dmimo_gym.scenario.tasks import make_task
 
 
 class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
     """Choose in every frame which stations transmit, so that few are on and data is almost never late.
 
-    - Observation: the backlogs, and what the top-ranked stations offer in this frame.
+    - Observation: the backlogs, and the top-ranked stations' rates in this frame.
     - Action: each station's duty; with several users, also the access method and their shares.
     - Reward: -(usage + delay_weight x the users' risks of being late).
     - Episodes start with empty queues and never terminate.
@@ -44,7 +44,7 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         if seed is not None:
-            seed = validation.whole_number("seed", seed, 0)
+            seed = checks.whole_number("seed", seed, 0)
         super().reset(seed=seed)
         if seed is None and not self._started:
             seed = int(self.np_random.integers(2**63))

@@ -8,12 +8,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from dmimo_gym import validation
-from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
+from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
-from dmimo_gym.envs.observation import observation_space
-from dmimo_gym.envs.task import make_task
+from dmimo_gym.envs.observations.layout import observation_space
+from dmimo_gym.options import checks
+from dmimo_gym.scenario.tasks import make_task
 from dmimo_gym.simulator.threads import MAX_THREADS
 
 
@@ -39,13 +39,11 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         num_threads: int = 1,
         **options: Any,
     ) -> None:
-        self.num_envs = validation.whole_number("num_envs", num_envs, 1)
+        self.num_envs = checks.whole_number("num_envs", num_envs, 1)
         # -1 is how gym.make turns the limit off.
         unlimited = max_episode_steps is None or max_episode_steps == -1
-        self._episode_frames = (
-            math.inf if unlimited else validation.whole_number("max_episode_steps", max_episode_steps, 1)
-        )
-        threads = validation.whole_number("num_threads", num_threads, 1, MAX_THREADS)
+        self._episode_frames = math.inf if unlimited else checks.whole_number("max_episode_steps", max_episode_steps, 1)
+        threads = checks.whole_number("num_threads", num_threads, 1, MAX_THREADS)
         super().__init__(make_task(env_id, **options), (self.num_envs,), render_mode, threads)
         self.single_observation_space = observation_space(self._task)
         self.single_action_space = action_space(self._task)
@@ -88,19 +86,24 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         self._window.close()
 
+    def _set_backlogs(self, copies: Ints, shares: Floats) -> Floats32:
+        """Fill these copies' queues to `shares` (copies, U) of their bounds, and return all observations."""
+        self._simulator.set_backlogs(copies, shares)
+        return self._observer.observe()
+
     def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         def checked(name: str, value: Any) -> int | None:
-            return None if value is None else validation.whole_number(name, value, 0)
+            return None if value is None else checks.whole_number(name, value, 0)
 
         if seed is None or np.ndim(np.array(seed, object)) > 0:
-            return list(validation.one_or_each("seed", seed, self.num_envs, "copy", checked))
-        first = validation.whole_number("seed", seed, 0)
+            return list(checks.one_or_each("seed", seed, self.num_envs, "copy", checked))
+        first = checks.whole_number("seed", seed, 0)
         return list(range(first, first + self.num_envs))
 
     def _copies_to_reset(self, options: dict[str, Any]) -> Bools:
         chosen = np.array(options.get("reset_mask", np.ones(self.num_envs, np.bool_)))
         if chosen.dtype != np.bool_ or chosen.shape != (self.num_envs,):
-            raise validation.invalid("reset_mask", chosen, f"it must be an array of {self.num_envs} booleans")
+            raise checks.invalid("reset_mask", chosen, f"it must be an array of {self.num_envs} booleans")
         if not chosen.all():
             self._require_reset()
         return chosen

@@ -1,1 +1,20 @@
 """Steady-state measurement of a policy."""
+
+from dmimo_gym.evaluation.policy import Policy, as_batch, check_policy
+from dmimo_gym.evaluation.report import Report
+from dmimo_gym.evaluation.rollout import evaluate, measure
+from dmimo_gym.evaluation.statistics.intervals import mean_interval
+from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers, require_path_loss
+
+__all__ = [
+    "Policy",
+    "Report",
+    "as_batch",
+    "check_policy",
+    "evaluate",
+    "interfering_areas_m2",
+    "mean_interval",
+    "measure",
+    "radiated_powers",
+    "require_path_loss",
+]

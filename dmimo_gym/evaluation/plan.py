@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym.evaluation.batches import FEWEST_BATCHES
-from dmimo_gym.evaluation.tally import STRETCHES
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.evaluation.statistics.batches import FEWEST_BATCHES
+from dmimo_gym.evaluation.statistics.tally import STRETCHES
+from dmimo_gym.scenario.derived import delay_frames
+from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.simulator.build import copies_that_fit
-from dmimo_gym.units import delay_frames
 
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20

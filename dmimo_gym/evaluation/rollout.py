@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dmimo_gym import validation
 from dmimo_gym.arrays import Floats
 from dmimo_gym.envs.copies import AnyVectorEnv, vectorise
-from dmimo_gym.envs.task import Task, task_of, what_differs
-from dmimo_gym.evaluation.batches import Batches
 from dmimo_gym.evaluation.plan import copies_for, default_frames, plan_for
 from dmimo_gym.evaluation.policy import Policy, check_policy
 from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
-from dmimo_gym.evaluation.tally import STRETCHES, Tally
+from dmimo_gym.evaluation.statistics.batches import Batches
+from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
+from dmimo_gym.options import checks
 from dmimo_gym.progress import slow_job_progress
+from dmimo_gym.scenario.tasks import Task, task_of, what_differs
 from dmimo_gym.seeding import Purpose, first_seed
 
 _NEEDED_INFO = {"usage", "duty", "violation", "delay_ms"}
@@ -76,7 +76,7 @@ def measure(
 ) -> Report:
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
     scenario = task_of(env).scenario
-    first, doublings = default_frames(scenario) if frames is None else (validation.whole_number("frames", frames, 1), 0)
+    first, doublings = default_frames(scenario) if frames is None else (checks.whole_number("frames", frames, 1), 0)
     envs = vectorise(env, copies_for(scenario, first << min(doublings, 1)), episode_frames=None)
     check_policy(policy, envs.single_observation_space, envs.single_action_space)
     plan = plan_for(scenario, first, envs.num_envs)
@@ -89,7 +89,7 @@ def measure(
     done = 0
     for doubling in range(doublings + 1):
         if doubling:
-            tally.make_room()
+            tally.merge_stretches()
         end = plan.steps << doubling
         for step in range(done, end):
             if meter:

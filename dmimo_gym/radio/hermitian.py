@@ -21,7 +21,7 @@ _MAX_SWEEPS = 40
 
 
 class Workspace(NamedTuple):
-    """Room for the linear algebra of one frame. N is the number of user antennas in all."""
+    """Workspace for the linear algebra of one frame. N is the number of user antennas in all."""
 
     factor: LaneArray  # a complex triangle of side N
     block: LaneArray  # a complex triangle of side N

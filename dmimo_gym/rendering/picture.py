@@ -8,13 +8,13 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from dmimo_gym import units
 from dmimo_gym.arrays import Floats
-from dmimo_gym.radio.interference import radiated_powers, received_power
 from dmimo_gym.radio.path_loss import reach_m
 from dmimo_gym.rendering.palette import BLUE, GREEN, ORANGE, VERMILION
 from dmimo_gym.rendering.snapshot import Snapshot
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.simulator.interference import radiated_powers, received_power
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
 _SIZE_INCHES, _DOTS_PER_INCH = (4.0, 5.2), 100
@@ -42,7 +42,7 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
         (sites.min(axis=0) + sites.max(axis=0)) / 2,
         max(0.6 * np.ptp(sites, axis=0).max(), 6.0),
     )
-    if units.has_path_loss(scenario):
+    if derived.has_path_loss(scenario):
         reach = reach_m(np.array(scenario.p_ref), scenario.path_loss_exponent, scenario.unit_gain_distance_m)
         half_width += min(float(reach), 3 * half_width)
         _draw_area(axes, scenario, snapshot, centre, half_width)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats
 from dmimo_gym.compiled.lanes import WIDTH, LaneArray, by_copy
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.state import Outcome
 
@@ -29,8 +29,10 @@ class Served(NamedTuple):
 
 
 def take_snapshot(scenario: Scenario, simulator: Simulator, served: Served, copy: int) -> Snapshot:
-    (block, lane), drift, outcome = divmod(copy, WIDTH), simulator.drift, served.outcome
-    users = drift.walk.position[copy] if drift and len(drift.walk.position) else np.array(scenario.users) @ (1, 1j)
+    (block, lane), process, outcome = divmod(copy, WIDTH), simulator.process, served.outcome
+    users = (
+        process.walk.position[copy] if process and len(process.walk.position) else np.array(scenario.users) @ (1, 1j)
+    )
     return Snapshot(
         users=users,
         channel=by_copy(served.channel[block : block + 1], WIDTH)[lane],

@@ -5,13 +5,13 @@ import os
 
 import numpy as np
 
-from dmimo_gym import units
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.lanes import COMPLEX_LANES, FLOAT_LANES, WIDTH, WORD_LANES, blocks_for, lane_zeros
 from dmimo_gym.radio.hermitian import Workspace, triangle_size
 from dmimo_gym.radio.mobility import Walk
-from dmimo_gym.scenario import Scenario
-from dmimo_gym.simulator.state import Control, Drift, Frames, Network, Outcome, Queues, Ranking, Scratch
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.simulator.state import ChannelProcess, Control, Frames, Network, Outcome, Queues, Ranking, Scratch
 from dmimo_gym.traffic.packets import Packets, build_packets
 from dmimo_gym.traffic.queue import DROP_BOUNDS
 
@@ -21,7 +21,7 @@ _NARROWEST_WALK_M = 10.0
 
 def entry_gains(scenario: Scenario) -> Floats:
     """The mean gain of each entry of H, shape (N, T)."""
-    by_row = units.mean_gains(scenario).repeat(scenario.user_antennas, axis=0)
+    by_row = derived.mean_gains(scenario).repeat(scenario.user_antennas, axis=0)
     return by_row.repeat(scenario.station_antennas, axis=1)
 
 
@@ -32,28 +32,28 @@ def build_network(scenario: Scenario, multi_user: bool) -> Network:
         station_columns=np.cumsum((0, *scenario.station_antennas)),
         station_antennas=np.array(scenario.station_antennas, np.float64),
         amplitude=np.sqrt(entry_gains(scenario)),
-        power=units.total_powers(scenario),
-        loads_per_nat=units.loads_per_nat(scenario),
+        power=derived.total_powers(scenario),
+        loads_per_nat=derived.loads_per_nat(scenario),
         priority=np.arange(len(scenario.users)),
-        ranking=Ranking[units.ranking_of(scenario).upper()].value,
+        ranking=Ranking[derived.ranking_of(scenario).upper()].value,
         multi_user=multi_user,
-        independent=scenario.channels is None and not _drifts(scenario),
+        independent=scenario.channels is None and not _has_fading_memory(scenario),
     )
 
 
 def build_queues(scenario: Scenario, copies: int) -> Queues:
     return Queues(
         backlog=np.zeros((copies, len(scenario.users))),
-        bound=units.delay_frames(scenario),
-        qos_exponent=units.qos_exponents(scenario),
+        bound=derived.delay_frames(scenario),
+        qos_exponent=derived.qos_exponents(scenario),
         load_kbps=np.array(scenario.load_kbps),
         frame_ms=scenario.frame_ms,
-        delay_weight=units.delay_weight_of(scenario),
+        delay_weight=derived.delay_weight_of(scenario),
     )
 
 
 def build_packets_of(scenario: Scenario, copies: int) -> Packets:
-    return build_packets(units.packets_per_frame(scenario), units.delay_frames(scenario), copies)
+    return build_packets(derived.packets_per_frame(scenario), derived.delay_frames(scenario), copies)
 
 
 def walking_area(scenario: Scenario) -> tuple[complex, complex]:
@@ -64,15 +64,15 @@ def walking_area(scenario: Scenario) -> tuple[complex, complex]:
     return complex(*(points.min(axis=0) + points.max(axis=0) - extent) / 2), complex(*extent)
 
 
-def build_drift(scenario: Scenario, copies: int) -> Drift | None:
-    if not _drifts(scenario):
+def build_channel_process(scenario: Scenario, copies: int) -> ChannelProcess | None:
+    if not _has_fading_memory(scenario):
         return None
     entries = (sum(scenario.user_antennas), sum(scenario.station_antennas))
-    position = np.zeros((copies if units.is_mobile(scenario) else 0, len(scenario.users)), np.complex128)
-    return Drift(
+    position = np.zeros((copies if derived.is_mobile(scenario) else 0, len(scenario.users)), np.complex128)
+    return ChannelProcess(
         fading=lane_zeros((blocks_for(copies), *entries), COMPLEX_LANES),
         unit_amplitude=np.ones(entries),
-        correlation=units.fading_correlations(scenario),
+        correlation=derived.fading_correlations(scenario),
         walk=Walk(
             position,
             position.copy(),
@@ -86,12 +86,12 @@ def build_drift(scenario: Scenario, copies: int) -> Drift | None:
     )
 
 
-def _drifts(scenario: Scenario) -> bool:
-    return units.is_mobile(scenario) or bool(units.fading_correlations(scenario).any())
+def _has_fading_memory(scenario: Scenario) -> bool:
+    return derived.is_mobile(scenario) or bool(derived.fading_correlations(scenario).any())
 
 
 def _strides_m(scenario: Scenario) -> Floats:
-    return units.speeds_m_per_s(scenario) * scenario.frame_ms / 1000
+    return derived.speeds_m_per_s(scenario) * scenario.frame_ms / 1000
 
 
 def copies_that_fit(scenario: Scenario, memory_bytes: int) -> int:
@@ -177,5 +177,5 @@ def _frame_layout(scenario: Scenario) -> dict[str, tuple[tuple[int, ...], np.dty
 
 def _bytes_per_block(scenario: Scenario) -> int:
     frames = sum(math.prod(shape) * dtype.itemsize for shape, dtype in _frame_layout(scenario).values())
-    ages = int(DROP_BOUNDS * units.delay_frames(scenario).max()) + 1 if scenario.packet_bytes else 0
+    ages = int(DROP_BOUNDS * derived.delay_frames(scenario).max()) + 1 if scenario.packet_bytes else 0
     return frames + ages * len(scenario.users) * FLOAT_LANES.itemsize

@@ -7,15 +7,15 @@ import numpy as np
 
 from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.compiled.lanes import WIDTH, blocks_for, by_copy
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.seeding import stream_key
 from dmimo_gym.simulator import build
-from dmimo_gym.simulator.channel import drift_channels
+from dmimo_gym.simulator.channel_state import count_frames, measure_frames
+from dmimo_gym.simulator.channels.process import advance_channels
+from dmimo_gym.simulator.channels.replay import Replay
 from dmimo_gym.simulator.priority import user_priority
-from dmimo_gym.simulator.replay import Replay
 from dmimo_gym.simulator.service import receive_packets, serve_frames
 from dmimo_gym.simulator.state import Move, Outcome
-from dmimo_gym.simulator.survey import count_frames, survey_frames
 from dmimo_gym.simulator.threads import run_parts, split_blocks
 
 # Takes the first block and the end of a part whose frames are ready.
@@ -44,7 +44,7 @@ class Simulator:
         self.frames = build.build_frames(scenario, copies)
         self.queues = build.build_queues(scenario, copies)
         self.control = build.build_control(scenario, copies)
-        self.drift = build.build_drift(scenario, copies)
+        self.process = build.build_channel_process(scenario, copies)
         self.packets = build.build_packets_of(scenario, copies)
         self.replay = None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
         self._parts = split_blocks(blocks_for(copies), threads)
@@ -84,7 +84,7 @@ class Simulator:
         assert self.replay is not None
         self.replay.position[:] = positions
         self.replay.load(self.frames)
-        survey_frames(0, blocks_for(self.copies), self.network, self.frames, self.scratches[0])
+        measure_frames(0, blocks_for(self.copies), self.network, self.frames, self.scratches[0])
 
     def channels(self, most: int | None = None) -> Complexes:
         """H of the first `most` copies, or of all, shape (copies, N, T)."""
@@ -94,6 +94,11 @@ class Simulator:
     def waiting(self) -> Floats:
         """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
         return self.queues.backlog + (self.packets.waiting[:, :, 0] if len(self.packets.mean) else 1.0)
+
+    def set_backlogs(self, copies: Ints, shares: Floats) -> None:
+        """For constant arrivals, where the backlog is all that there is to a queue."""
+        assert not len(self.packets.mean)
+        self.queues.backlog[copies] = shares * self.queues.bound
 
     def _empty_queues(self, chosen: Bools) -> None:
         self.queues.backlog[chosen] = self.packets.waiting[chosen] = 0.0
@@ -110,9 +115,9 @@ class Simulator:
         (first, end), scratch = self._parts[part], self.scratches[part]
         if outcome is not None:
             serve_frames(first, end, network, frames, self.queues, packets, scratch, self.control, moves, outcome)
-        if self.drift is not None:
-            drift_channels(first, end, network, frames, self.drift, moves)
+        if self.process is not None:
+            advance_channels(first, end, network, frames, self.process, moves)
         if len(packets.mean):
             receive_packets(first, end, network, frames, packets, moves)
-        survey_frames(first, end, network, frames, scratch)
+        measure_frames(first, end, network, frames, scratch)
         read(first, end)

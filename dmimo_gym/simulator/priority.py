@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from dmimo_gym import units
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import (
@@ -18,7 +17,8 @@ from dmimo_gym.compiled.lanes import (
 )
 from dmimo_gym.radio.capacity import fill_gram, solo_capacity
 from dmimo_gym.radio.fading import draw_channel, random_word
-from dmimo_gym.scenario import Scenario
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.seeding import Purpose, first_seed, stream_key
 from dmimo_gym.simulator.build import build_scratch, entry_gains
 from dmimo_gym.simulator.state import Scratch
@@ -33,7 +33,7 @@ _FEWEST_FRAMES = 20
 @functools.lru_cache(maxsize=64)
 def user_priority(scenario: Scenario) -> tuple[int, ...]:
     """Users by falling load over the effective capacity that all stations could give them alone (Eq. 31)."""
-    if len(scenario.users) == 1 or units.ranking_of(scenario) != "priority":
+    if len(scenario.users) == 1 or derived.ranking_of(scenario) != "priority":
         return tuple(range(len(scenario.users)))
     products = sum(scenario.station_antennas) * sum(antennas**2 for antennas in scenario.user_antennas)
     frames = int(np.clip(_MOST_PRODUCTS / products, _FEWEST_FRAMES, _FRAMES))
@@ -41,10 +41,10 @@ def user_priority(scenario: Scenario) -> tuple[int, ...]:
     keys = lane_zeros(1, WORD_LANES)
     keys["lanes"] = [stream_key(first_seed(Purpose.PRIORITY) + lane) for lane in range(WIDTH)]
     amplitudes = np.split(np.sqrt(entry_gains(scenario)), np.cumsum(scenario.user_antennas)[:-1])
-    power, scratch = float(units.total_powers(scenario)[-1]), build_scratch(scenario)
+    power, scratch = float(derived.total_powers(scenario)[-1]), build_scratch(scenario)
     capacities, headroom = lane_zeros(blocks_for(frames)), []
     for amplitude, loads_per_nat, exponent in zip(
-        amplitudes, units.loads_per_nat(scenario), units.qos_exponents(scenario), strict=True
+        amplitudes, derived.loads_per_nat(scenario), derived.qos_exponents(scenario), strict=True
     ):
         _sample_capacities(keys, amplitude, power, lane_zeros(amplitude.shape, COMPLEX_LANES), scratch, capacities)
         headroom.append(effective_capacity(capacities["lanes"] * loads_per_nat, exponent))

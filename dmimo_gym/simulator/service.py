@@ -1,6 +1,8 @@
 """The rest of a frame: from the control to rates, queues and the reward."""
 
-from dmimo_gym.arrays import Ints
+from typing import NamedTuple
+
+from dmimo_gym.arrays import Floats, Ints
 from dmimo_gym.compiled.jit import inline, lane_kernel
 from dmimo_gym.compiled.lanes import (
     WIDTH,
@@ -22,6 +24,7 @@ from dmimo_gym.radio.block_diagonalisation import stream_gains
 from dmimo_gym.radio.capacity import capacity
 from dmimo_gym.radio.fading import random_word, uniform
 from dmimo_gym.radio.ranking import take_best
+from dmimo_gym.simulator.channel_state import solo_nats
 from dmimo_gym.simulator.state import (
     Control,
     Frames,
@@ -34,9 +37,18 @@ from dmimo_gym.simulator.state import (
     side_stream,
     switch_on,
 )
-from dmimo_gym.simulator.survey import solo_nats
 from dmimo_gym.traffic.packets import Packets, arrivals, serve_packets
 from dmimo_gym.traffic.queue import is_late, risk, serve_queue
+
+
+class _Slot(NamedTuple):
+    """A part of the frame in which the same stations are on. Their Gram matrix is in `scratch.total`."""
+
+    block: int
+    active: int  # The number of stations.
+    antennas: Lanes
+    tabulated: Mask  # Whether they are the top of the ranking, whose rates `frames` already holds.
+    frames: Frames
 
 
 @lane_kernel
@@ -66,7 +78,7 @@ def serve_frames(
 ) -> None:
     """Serve the frame of each copy that takes a step, in the blocks `first` to `end`. `outcome` starts as zeros."""
     for block in range(first, end):
-        _offer_rates(network, frames, scratch, control, block)
+        _frame_rates(network, frames, scratch, control, block)
         for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
             copy = block * WIDTH + lane
             if moves[copy, 0] == Move.STEP.value:
@@ -77,7 +89,7 @@ def serve_frames(
 
 
 @inline
-def _offer_rates(network: Network, frames: Frames, scratch: Scratch, control: Control, block: int) -> None:
+def _frame_rates(network: Network, frames: Frames, scratch: Scratch, control: Control, block: int) -> None:
     """Fill `scratch.rate` with each user's R / C, summed over the frame's slots of nested subsets."""
     duties = scratch.score
     for index in range(len(duties)):
@@ -94,60 +106,36 @@ def _offer_rates(network: Network, frames: Frames, scratch: Scratch, control: Co
         antennas += switch_on(network, frames.gram[block], pick(frames.order[block], place), scratch.total)
         deepest = maximum(deepest, place)
         place, next_duty = take_best(duties, scratch.remaining)
-        slot, duty = duty - maximum(next_duty, 0.0), next_duty
-        surveyed = deepest == index  # The active stations are the top of the ranking.
-        _add_tdma_slot(
-            network, frames, scratch, control, block, index, antennas, where(diagonalise, 0.0, slot), surveyed
-        )
-        _add_diagonalised_slot(
-            network, frames, scratch, control, block, index, antennas, where(diagonalise, slot, 0.0), surveyed
-        )
+        length, duty = duty - maximum(next_duty, 0.0), next_duty
+        slot = _Slot(block, index + 1, antennas, deepest == index, frames)
+        _add_tdma(network, slot, where(diagonalise, 0.0, length), control.share, scratch)
+        _add_diagonalised(network, slot, where(diagonalise, length, 0.0), control.share, scratch)
 
 
 @inline
-def _add_tdma_slot(
-    network: Network,
-    frames: Frames,
-    scratch: Scratch,
-    control: Control,
-    block: int,
-    index: int,
-    antennas: Lanes,
-    slot: Lanes,
-    surveyed: Mask,
-) -> None:
+def _add_tdma(network: Network, slot: _Slot, length: Lanes, share: Floats, scratch: Scratch) -> None:
     for user in range(len(scratch.rate)):
-        rate = frames.solo_rate[block, index, user]
-        if any_lane((slot > 0.0) & negate(surveyed)):
-            nats = solo_nats(network, scratch.total, user, index + 1, antennas, scratch.algebra)
-            rate = where(surveyed, rate, nats * network.loads_per_nat[user])
-        scratch.rate[user] += slot * read_column(control.share, block, user) * rate
+        rate = slot.frames.solo_rate[slot.block, slot.active - 1, user]
+        if any_lane((length > 0.0) & negate(slot.tabulated)):
+            nats = solo_nats(network, scratch.total, user, slot.active, slot.antennas, scratch.algebra)
+            rate = where(slot.tabulated, rate, nats * network.loads_per_nat[user])
+        scratch.rate[user] += length * read_column(share, slot.block, user) * rate
 
 
 @inline
-def _add_diagonalised_slot(
-    network: Network,
-    frames: Frames,
-    scratch: Scratch,
-    control: Control,
-    block: int,
-    index: int,
-    antennas: Lanes,
-    slot: Lanes,
-    surveyed: Mask,
-) -> None:
-    if not any_lane(slot > 0.0):
+def _add_diagonalised(network: Network, slot: _Slot, length: Lanes, share: Floats, scratch: Scratch) -> None:
+    if not any_lane(length > 0.0):
         return
-    gains = frames.stream_gain[block, index]
-    if any_lane((slot > 0.0) & negate(surveyed)):
-        stream_gains(scratch.total, network.user_rows, antennas, scratch.algebra, scratch.stream_gain)
+    gains = slot.frames.stream_gain[slot.block, slot.active - 1]
+    if any_lane((length > 0.0) & negate(slot.tabulated)):
+        stream_gains(scratch.total, network.user_rows, slot.antennas, scratch.algebra, scratch.stream_gain)
         for row in range(len(gains)):
-            scratch.stream_gain[row] = where(surveyed, gains[row], scratch.stream_gain[row])
+            scratch.stream_gain[row] = where(slot.tabulated, gains[row], scratch.stream_gain[row])
         gains = scratch.stream_gain
     for user in range(len(scratch.rate)):
-        power = read_column(control.share, block, user) * network.power[index + 1]
+        power = read_column(share, slot.block, user) * network.power[slot.active]
         nats = capacity(gains, network.user_rows[user], network.user_rows[user + 1], power)
-        scratch.rate[user] += slot * network.loads_per_nat[user] * nats
+        scratch.rate[user] += length * network.loads_per_nat[user] * nats
 
 
 @inline

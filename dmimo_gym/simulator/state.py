@@ -53,7 +53,7 @@ class Network(NamedTuple):
     loads_per_nat: Floats  # (U,)
     priority: Ints  # (U,) users, most demanding first
     ranking: int
-    multi_user: bool  # Whether block diagonalisation is on offer.
+    multi_user: bool  # Whether block diagonalisation is available.
     independent: bool  # Whether every frame draws its channel anew, as in the paper.
 
 
@@ -80,7 +80,7 @@ class Frames(NamedTuple):
     stream_gain: LaneArray  # (blocks, K, N) after block diagonalisation on the top L; multi-user only
 
 
-class Drift(NamedTuple):
+class ChannelProcess(NamedTuple):
     """What a channel with memory needs."""
 
     fading: LaneArray  # (blocks, N, T) H without its path gain
@@ -114,7 +114,7 @@ class Outcome(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for one block's intermediate results."""
+    """Workspace for one block's intermediate results."""
 
     algebra: Workspace
     total: LaneArray  # the Gram matrix of the active stations

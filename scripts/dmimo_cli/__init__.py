@@ -39,6 +39,6 @@ def sweep(
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's other options.
     """
-    from dmimo_cli.sweeping import run_sweep
+    from dmimo_cli.studies.sweeping import run_sweep
 
     return run_sweep(env, vary or {}, policies, seeds, out, frames, steps, interference, workers, scheduler, options)

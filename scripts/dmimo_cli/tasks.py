@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from dmimo_gym.envs.task import MULTI_USER, PRESETS, SINGLE_USER, Task, TooManyUsersError, make_task
+from dmimo_gym.scenario import MULTI_USER, PRESETS, SINGLE_USER, Task, TooManyUsersError, make_task
 
 
 def env_id_of(name: str) -> str:

@@ -1,15 +1,14 @@
-"""Lists of subsets, and samples of what they offer."""
+"""Lists of subsets, and samples of what they csi."""
 
 import functools
 import itertools
 
 import numpy as np
 
-from dmimo_baselines.sampling import sample_frames, split_load
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.envs.task import SINGLE_USER, Task
-from dmimo_gym.simulator.subsets import Subsets, tabulate_subsets
+from dmimo_gym.scenario import SINGLE_USER, Task
+from dmimo_gym.toolkit.sampling import Subsets, sample_frames, split_load
 
 _MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
 _MOST_PRODUCTS = 400_000_000
@@ -18,7 +17,7 @@ _MOST_PRODUCTS = 400_000_000
 def subsets_up_to(stations: int, largest: int) -> Subsets:
     """Every subset of at most `largest` stations, smallest first.
 
-    Each larger size gets one stand-in: all the stations, with that size's power. No real subset offers more.
+    Each larger size gets one stand-in: all the stations, with that size's power. No real subset gives more.
     """
     chosen = [members for size in range(1, largest + 1) for members in itertools.combinations(range(stations), size)]
     sizes = [*map(len, chosen), *range(largest + 1, stations + 1)]
@@ -36,7 +35,7 @@ def _best_rates(radio: Scenario, largest: int) -> Floats32:
         np.clip(_MOST_PRODUCTS // (len(subsets.size) * radio.user_antennas[0] ** 2), _FEWEST_FRAMES, _MOST_FRAMES)
     )
     batches = sample_frames(Task(SINGLE_USER, radio), frames)
-    return np.concatenate([np.maximum.reduceat(tabulate_subsets(each, subsets)[0], starts, axis=1) for each in batches])
+    return np.concatenate([np.maximum.reduceat(each.subset_rates(subsets)[0], starts, axis=1) for each in batches])
 
 
 def best_rates(scenario: Scenario, largest: int) -> Floats32:

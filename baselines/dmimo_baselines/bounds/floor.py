@@ -14,12 +14,11 @@ from scipy import optimize, special
 
 from dmimo_baselines.bounds.enumeration import best_rates, subsets_up_to
 from dmimo_baselines.errors import infeasible
-from dmimo_baselines.sampling import sample_frames
-from dmimo_gym import Scenario, units
+from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.compiled.jit import inline, kernel
-from dmimo_gym.envs.task import MULTI_USER, Task, task_of
-from dmimo_gym.simulator.subsets import tabulate_subsets
+from dmimo_gym.scenario import MULTI_USER, Task, derived, task_of
+from dmimo_gym.toolkit.kernels import inline, kernel
+from dmimo_gym.toolkit.sampling import sample_frames
 
 _MOST_FRAMES, _FEWEST_FRAMES = 60_000, 2_000
 _MOST_VALUES = 35_000_000
@@ -27,7 +26,7 @@ _MOST_SUBSETS = 5000
 
 
 class Catalogue(NamedTuple):
-    """What each subset offers in each of a sample of frames. Subsets are listed smallest first."""
+    """Each subset's rates in each of a sample of frames. Subsets are listed smallest first."""
 
     size: Ints  # (subsets,)
     rate: Floats32  # (frames, subsets, U) of each user alone, over the load
@@ -62,7 +61,7 @@ def find_floor(scenario: Scenario) -> Floor:
         subsets = subsets_up_to(stations, largest)
         frames = min(max(_MOST_VALUES // (len(subsets.size) * values), 100), _MOST_FRAMES)
         batches = sample_frames(Task(MULTI_USER, scenario.replace(ranking="none")), frames)
-        rate, gain = map(np.concatenate, zip(*(tabulate_subsets(each, subsets) for each in batches), strict=True))
+        rate, gain = map(np.concatenate, zip(*(each.subset_rates(subsets) for each in batches), strict=True))
         catalogue = Catalogue(subsets.size, rate, gain)
     return Floor(maximise_dual(scenario, catalogue)[0], is_tight=largest >= stations - 1)
 
@@ -89,7 +88,7 @@ def maximise_dual(scenario: Scenario, catalogue: Catalogue) -> tuple[float, Floa
 
     even = np.zeros(len(unit))
     usage, log_prices = search(even, max(len(catalogue.rate) // 20, 100), 100)
-    # Near the edge, the small sample may not carry the loads. Its prices then run off, and are no start.
+    # Near capacity, the small sample may not carry the loads. Its prices then run off, and are no start.
     has_run_off = usage > len(scenario.stations)
     usage, log_prices = search(even, None, 100) if has_run_off else search(log_prices, None, 12)
     return max(usage, 0.0), unit * np.exp(log_prices)
@@ -112,7 +111,7 @@ def _largest_scale(scenario: Scenario, everything: Catalogue) -> float:
 def _best_profit(scenario: Scenario, catalogue: Catalogue, prices: Floats, station_cost: float) -> tuple[float, Floats]:
     """The mean over the frames of the best profit, and of the rates that earn it."""
     owner = np.arange(len(prices)).repeat(scenario.user_antennas)
-    worth, power = prices * units.loads_per_nat(scenario), units.total_powers(scenario)
+    worth, power = prices * derived.loads_per_nat(scenario), derived.total_powers(scenario)
     revenues = np.zeros(len(prices))
     profit = _sum_best_profits(
         catalogue, prices, worth[owner], owner, power, station_cost, np.zeros((2, len(prices))), revenues
@@ -128,10 +127,10 @@ def _sum_best_profits(
     owner: Ints,
     power: Floats,
     station_cost: float,
-    room: Floats,
+    scratch: Floats,
     revenues: Floats,
 ) -> float:
-    total, best_revenue, trial = 0.0, room[0], room[1]
+    total, best_revenue, trial = 0.0, scratch[0], scratch[1]
     for frame in range(len(catalogue.rate)):
         best = 0.0
         best_revenue[:] = 0.0

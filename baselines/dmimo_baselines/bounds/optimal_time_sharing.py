@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_baselines.bounds.enumeration import best_rates, subsets_up_to
-from dmimo_baselines.design import design_scenario
-from dmimo_baselines.ibs_ts import share_time
-from dmimo_baselines.sampling import sample_frames
-from dmimo_baselines.single_user import calibrate_one_user
+from dmimo_baselines.paper.common.design import design_scenario
+from dmimo_baselines.paper.common.single_user import calibrate_one_user
+from dmimo_baselines.paper.ibs_ts import share_time
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
-from dmimo_gym.envs.task import SINGLE_USER, Task, task_of
-from dmimo_gym.radio.interference import interfering_areas_m2, radiated_powers, require_path_loss
-from dmimo_gym.simulator.subsets import tabulate_subsets
-from dmimo_gym.units import qos_exponents
+from dmimo_gym.evaluation import interfering_areas_m2, radiated_powers, require_path_loss
+from dmimo_gym.scenario import SINGLE_USER, Task, task_of
+from dmimo_gym.scenario.derived import qos_exponents
+from dmimo_gym.toolkit.sampling import sample_frames
 
 NAME = "Optimal-TS"
 MAX_STATIONS = 12
@@ -51,14 +50,14 @@ def _range_while_busy_m2(scenario: Scenario, log_multiplier: Floats) -> float:
     stations, generator = len(scenario.stations), np.random.default_rng(0)
     subsets, area, busy = subsets_up_to(stations, stations), 0.0, 0.0
     starts = np.flatnonzero(np.diff(subsets.size, prepend=0))
-    for simulator in sample_frames(Task(SINGLE_USER, scenario.replace(ranking="none")), _RANGE_FRAMES):
-        rates, _ = tabulate_subsets(simulator, subsets)
+    for sampled in sample_frames(Task(SINGLE_USER, scenario.replace(ranking="none")), _RANGE_FRAMES):
+        rates, _ = sampled.subset_rates(subsets)
         duty, _ = share_time(np.maximum.reduceat(rates, starts, axis=1), qos_exponents(scenario)[0], log_multiplier)
         lengths = -np.diff(duty, axis=1, append=0.0)  # Of the slot with 1, 2, ... stations.
         frame, index = np.nonzero(lengths)
         best = np.where(subsets.size == index[:, None] + 1, rates[frame, :, 0], -1.0).argmax(axis=1)
         alone = np.ones((len(frame), 1))
-        powers = radiated_powers(scenario, simulator.channels()[frame], subsets.members[best], alone[:, 0] < 0, alone)
+        powers = radiated_powers(scenario, sampled.channels()[frame], subsets.members[best], alone[:, 0] < 0, alone)
         area += float(lengths[frame, index] @ interfering_areas_m2(scenario, powers, generator))
         busy += lengths.sum()
     return float(area / busy)

@@ -6,27 +6,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import CalibrationError, InfeasibleError, format_loads, infeasible
-from dmimo_baselines.multi_user.modes import Modes
-from dmimo_baselines.offer import Offer
-from dmimo_baselines.queue_aware.detours import Detours
-from dmimo_baselines.queue_aware.near_edge import ExponentialRule
-from dmimo_baselines.queue_aware.one_user import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
-from dmimo_baselines.queue_aware.several_users import serve_users
-from dmimo_baselines.queue_aware.tuning import all_on_rates, reserves, tune_costs
+from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
+from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
+from dmimo_baselines.queue_aware.drift_plus_penalty.tuning import all_on_rates, reserves, tune_costs
+from dmimo_baselines.queue_aware.exponential_rule import ExponentialRule
+from dmimo_baselines.queue_aware.policy_iteration import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
 from dmimo_baselines.trial import trial_run
-from dmimo_gym import Report, units
+from dmimo_gym import Report
 from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.envs.action import box_actions
-from dmimo_gym.envs.observation import deadlines
-from dmimo_gym.envs.task import Task
+from dmimo_gym.envs import box_actions, deadlines
+from dmimo_gym.scenario import Task, derived
 
 # It aims at this share of the target, so that an evaluation can tell that the target is met.
 _AIM = 0.1
 # A trial run must stay under this share of the target.
 _ACCEPTED = 0.25
-# Each trial that fails leaves a user this share of its freedom to wait. The last leaves none.
-_FREEDOMS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
+# Each trial that fails leaves a user this share of its delay budget. The last leaves none.
+_BUDGETS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
 # From this share of what all stations can carry, the exponential rule is tried too.
 _NEAR_CAPACITY = 0.75
 # With packets, later frames are trusted to serve the rate that all stations give in all but this share of frames.
@@ -46,23 +45,23 @@ class QueueAware(Baseline):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         scenario, sample = self._task.scenario, self._sample()
-        self._bounds, aims = units.delay_frames(scenario), _AIM * np.array(scenario.violation_prob)
-        self._freedom = np.ones(len(aims))
+        self._bounds, aims = derived.delay_frames(scenario), _AIM * np.array(scenario.violation_prob)
+        self._budget = np.ones(len(aims))
         self._limits = self._bounds
         self._prices: BacklogPrices | None = None
-        self._near_edge: ExponentialRule | None = None
+        self._exponential_rule: ExponentialRule | None = None
         if len(aims) == 1 and scenario.packet_bytes is None:
             self._prices = solve_one_user(self.name, scenario, sample.rate, aims[0])
-            if units.has_memory(scenario):
+            if derived.has_memory(scenario):
                 self._require_targets(self._tighten_by_trials(), 1.0)
             return
         all_on, scale = all_on_rates(scenario, sample)
         self._demand = Modes.of(scenario, ()).demand
         self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
         self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
-        self._detours = Detours.fit(scenario)
+        self._off_rank = OffRankSubsets.fit(scenario)
         try:
-            self._costs = tune_costs(scenario, self._demand, sample, self._detours, self._limits)
+            self._costs = tune_costs(scenario, self._demand, sample, self._off_rank, self._limits)
         except InfeasibleError as error:
             if scale >= 1:
                 raise
@@ -87,28 +86,28 @@ class QueueAware(Baseline):
         targets = np.array(self._task.scenario.violation_prob)
         levels = np.zeros(len(targets), np.int64)
         while True:
-            self._freedom = np.array(_FREEDOMS)[levels]
+            self._budget = np.array(_BUDGETS)[levels]
             trial = trial_run(self, self._task)
             failing = self._failing(trial)
-            if not failing.any() or np.all(levels[failing] == len(_FREEDOMS) - 1):
+            if not failing.any() or np.all(levels[failing] == len(_BUDGETS) - 1):
                 return trial
-            levels = np.minimum(levels + failing * (1 + (trial.violation_rate > 30 * targets)), len(_FREEDOMS) - 1)
+            levels = np.minimum(levels + failing * (1 + (trial.violation_rate > 30 * targets)), len(_BUDGETS) - 1)
 
-    def _try_exponential_rule(self, sample: Offer, to_beat: Report) -> Report:
+    def _try_exponential_rule(self, sample: ChannelState, to_beat: Report) -> Report:
         """Keep the better rule, first by the targets and then by usage, and return its trial."""
-        scenario, freedom = self._task.scenario, self._freedom
+        scenario, budget = self._task.scenario, self._budget
 
         def rank(trial: Report) -> tuple[float, float]:
             return max(float(np.max(trial.violation_rate / scenario.violation_prob)), _ACCEPTED), trial.usage
 
         try:
-            self._near_edge = ExponentialRule(self.name, scenario, sample)
+            self._exponential_rule = ExponentialRule(self.name, scenario, sample)
         except (InfeasibleError, CalibrationError):
             return to_beat
         trial = self._tighten_by_trials()
         if rank(trial) < rank(to_beat):
             return trial
-        self._near_edge, self._freedom = None, freedom
+        self._exponential_rule, self._budget = None, budget
         return to_beat
 
     def _require_targets(self, trial: Report, scale: float) -> None:
@@ -125,14 +124,14 @@ class QueueAware(Baseline):
             )
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
-        offer, (waiting, limit) = self._offer(observations), self._queues(observations)
+        csi, (waiting, limit) = self._channel_state(observations), self._queues(observations)
         if self._prices is not None:
-            duty, _ = self._prices.serve(offer.rate, waiting[:, 0], float((1 - self._freedom[0]) * self._bounds[0]))
+            duty, _ = self._prices.serve(csi.rate, waiting[:, 0], float((1 - self._budget[0]) * self._bounds[0]))
             diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
-        elif self._near_edge is not None:
-            duty, diagonalise, share = self._near_edge.serve(offer, waiting, self._freedom)
+        elif self._exponential_rule is not None:
+            duty, diagonalise, share = self._exponential_rule.serve(csi, waiting, self._budget)
         else:
-            duty, method, share, _ = serve_users(self._demand, self._costs, offer, self._detours, waiting, limit)
+            duty, method, share, _ = serve_users(self._demand, self._costs, csi, self._off_rank, waiting, limit)
             diagonalise = method[:, 0] > 0
         return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
 
@@ -140,10 +139,10 @@ class QueueAware(Baseline):
         """The data that each user has waiting, and how much of it may safely be left."""
         if "due" not in self._fields:
             waiting = observations[:, self._fields["backlog"]] * self._bounds + 1
-            return waiting, np.tile(self._freedom * self._limits, (len(waiting), 1))
+            return waiting, np.tile(self._budget * self._limits, (len(waiting), 1))
         due = observations[:, self._fields["due"]].reshape(len(observations), *self._deadlines.shape) * (1 + 1e-6)
         # An entry may hold data due as early as just after the entry before it.
         frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
-        needed_now = np.max(due - frames_left * (self._freedom * self._safe_rate)[:, None], axis=2)
+        needed_now = np.max(due - frames_left * (self._budget * self._safe_rate)[:, None], axis=2)
         waiting = due[:, :, -1].astype(np.float64)
         return waiting, np.clip(waiting - needed_now, 0.0, None)

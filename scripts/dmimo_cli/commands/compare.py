@@ -38,13 +38,13 @@ def compare(
     ENV is single-user, multi-user, an environment id or a scenario file. The first agent's run gives the
     default, with its options. A Stable-Baselines3 zip holds pickles, so open only those that you trust.
     """
-    from dmimo_cli import policies
-    from dmimo_cli.agent_files import open_agent, task_for_agents
-    from dmimo_cli.comparison import compare_policies
+    from dmimo_cli.policies import named
+    from dmimo_cli.policies.agent_files import open_agent, task_for_agents
+    from dmimo_cli.studies.comparison import compare_policies
 
     opened = [open_agent(agent) for agent in agents]
     task = task_for_agents(env, given(flags), opened)
-    chosen = [policies.policy_name(name, task) for name in names] or policies.default_policies(task)
+    chosen = [named.policy_name(name, task) for name in names] or named.default_policies(task)
     comparison = compare_policies(task, [*opened, *chosen], frames, seed, workers)
     if as_json:
         click.echo(json.dumps(comparison.to_json(), indent=2))

@@ -11,10 +11,10 @@ import click
 @click.option("--overwrite", is_flag=True, help="Replace OUT.")
 def export(run: Path, out: Path, overwrite: bool) -> None:
     """Save the agent of the run folder RUN as OUT, a .safetensors file that runs without torch or pickle."""
-    from dmimo_agents.loading import load_policy
-    from dmimo_agents.portable import layers_of, to_bytes
-    from dmimo_cli import files, run_folder
-    from dmimo_cli.agent_files import PORTABLE_SUFFIX
+    from dmimo_agents.storage.loading import load_policy
+    from dmimo_agents.storage.portable import layers_of, to_bytes
+    from dmimo_cli.policies.agent_files import PORTABLE_SUFFIX
+    from dmimo_cli.storage import files, run_folder
 
     if out.suffix != PORTABLE_SUFFIX:
         raise ValueError(f"{out} must end in {PORTABLE_SUFFIX}.")

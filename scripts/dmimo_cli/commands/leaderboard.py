@@ -26,9 +26,9 @@ from dmimo_cli.flags import scheduler_flag, workers_flag
 @scheduler_flag
 def leaderboard(out: Path, store: Path, workers: int | None, scheduler: str | None) -> None:
     """Rebuild leaderboard.md and its plot. It trains 30 agents, and takes most of an hour on two cores."""
-    from dmimo_cli import files
-    from dmimo_cli.leaderboard import ENV_IDS, PAGE, build_leaderboard, leaderboard_jobs
     from dmimo_cli.runner.backends import open_backend
+    from dmimo_cli.storage import files
+    from dmimo_cli.studies.leaderboard import ENV_IDS, PAGE, build_leaderboard, leaderboard_jobs
 
     files.require_writable(out)
     with open_backend(workers, scheduler) as backend:

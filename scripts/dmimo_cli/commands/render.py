@@ -33,10 +33,11 @@ def render(
 
     Those that are not given are the paper's first scheme, and the shipped agent or else QueueAware.
     """
-    from dmimo_agents.shipping import has_shipped_agent
-    from dmimo_cli import files, policies
-    from dmimo_cli.agent_files import open_agent, task_for_agents
-    from dmimo_cli.animation import Player, write_animation
+    from dmimo_agents.storage.shipping import has_shipped_agent
+    from dmimo_cli.plots.animation import Player, write_animation
+    from dmimo_cli.policies import named
+    from dmimo_cli.policies.agent_files import open_agent, task_for_agents
+    from dmimo_cli.storage import files
     from dmimo_cli.tasks import make_env
 
     if out.suffix.lower() != ".gif":
@@ -45,14 +46,14 @@ def render(
         raise ValueError(f"At most {_MOST_POLICIES} policies fit side by side, not {len(agents) + len(names)}.")
     opened = [open_agent(agent) for agent in agents]
     task = task_for_agents(env, given(flags), opened)
-    chosen = [policies.policy_name(name, task) for name in names]
+    chosen = [named.policy_name(name, task) for name in names]
     files.refuse_existing(out, overwrite)
     defaults = (
-        next(iter(policies.paper_schemes(task))),
-        policies.SHIPPED if has_shipped_agent(task) else "QueueAware",
+        next(iter(named.paper_schemes(task))),
+        named.SHIPPED if has_shipped_agent(task) else "QueueAware",
     )
     chosen = [name for name in defaults if name not in chosen][: max(2 - len(chosen) - len(opened), 0)] + chosen
-    players = [Player(policies.label_of(name, task), *policies.ready_policy(name, task)) for name in chosen]
+    players = [Player(named.label_of(name, task), *named.ready_policy(name, task)) for name in chosen]
     write_animation(
         out, players + [Player(agent.name, agent.policy(), make_env(task)) for agent in opened], frames, seed
     )

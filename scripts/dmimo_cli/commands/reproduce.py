@@ -28,10 +28,11 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path, workers: int | Non
     from rich.table import Table
     from rich.text import Text
 
-    from dmimo_cli import files, terminal
-    from dmimo_cli.paper.figures import figures_named
-    from dmimo_cli.paper.reproduction import reproduce_figures
+    from dmimo_cli import terminal
     from dmimo_cli.runner.backends import open_backend
+    from dmimo_cli.storage import files
+    from dmimo_cli.studies.paper.figures import figures_named
+    from dmimo_cli.studies.paper.reproduction import reproduce_figures
 
     figures = figures_named(names)
     files.require_writable(out)

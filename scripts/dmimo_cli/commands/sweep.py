@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import dmimo_cli
-from dmimo_cli.flags import COUNT, ENV_FLAGS, OFF, env_flags, frames_flag, given, scheduler_flag, workers_flag
+from dmimo_cli.flags import COUNT, env_flags, frames_flag, given, option_parsers, scheduler_flag, workers_flag
 
 
 @click.command()
@@ -57,20 +57,19 @@ def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> No
 
 
 def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
-    from dmimo_gym.validation import known_options
+    from dmimo_gym.options import known_options
 
     grid: dict[str, list[Any]] = {}
     for entry in entries:
         name, _, text = entry.partition("=")
         name = name.strip().replace("-", "_")
-        known_options([name], list(ENV_FLAGS))
+        known_options([name], option_parsers())
         if not text or name in grid:
             raise ValueError(
                 f"--vary {entry} is not allowed: name each option once, with its values, as in load_kbps=500,700."
             )
         try:
-            values = [ENV_FLAGS[name][0](part.strip()) for part in text.split("|" if "|" in text else ",")]
+            grid[name] = [option_parsers()[name](part.strip()) for part in text.split("|" if "|" in text else ",")]
         except ValueError as error:
             raise ValueError(f"--vary {entry} is not allowed: {error}.") from None
-        grid[name] = [None if value is OFF else value for value in values]
     return grid

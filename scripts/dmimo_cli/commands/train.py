@@ -44,16 +44,17 @@ def train(
     """
     from dmimo_agents.extra import require_train_extra
     from dmimo_baselines import usage_floor
-    from dmimo_cli import files, policies, run_folder
-    from dmimo_cli.agent_files import open_agent
-    from dmimo_cli.comparison import compare_policies
-    from dmimo_cli.learning_curve import plot_learning_curve
+    from dmimo_cli.plots.learning_curve import plot_learning_curve
+    from dmimo_cli.policies import named
+    from dmimo_cli.policies.agent_files import open_agent
+    from dmimo_cli.storage import files, run_folder
+    from dmimo_cli.studies.comparison import compare_policies
     from dmimo_cli.tasks import make_env, short_name, task_from
     from dmimo_gym.progress import progress_bar
 
     task = task_from(env, given(flags))
     require_train_extra(*["tensorboard"] * tensorboard)
-    from dmimo_agents.training import Training
+    from dmimo_agents.training.run import Training
 
     run_folder.check_folder(out, overwrite)
     with progress_bar() as bar:
@@ -75,14 +76,14 @@ def train(
     with files.uninterrupted():
         run_folder.save_run(folder, task, seed, training, interrupted)
         if training.curve:
-            plot_learning_curve(folder / run_folder.PLOT, task, training.curve, None)
+            plot_learning_curve(folder / run_folder.PLOT, task, training.curve)
     if interrupted:
         raise click.Abort(f"The model so far is in {folder}.")
 
-    baselines = policies.default_policies(task) if compare else []
-    comparison = compare_policies(task, [open_agent(str(folder), policies.PPO), *baselines], frames, 0, workers)
+    baselines = named.default_policies(task) if compare else []
+    comparison = compare_policies(task, [open_agent(str(folder), named.PPO), *baselines], frames, 0, workers)
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
-    plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison)
+    plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison.rows_with_floor)
     comparison.show()
     click.echo(f"Saved {folder / run_folder.MODEL} and {folder / run_folder.PLOT}.")
     click.echo(_VERDICTS.get(comparison.rows[0].get("verdict", ""), "The agent could not be evaluated."))

@@ -12,9 +12,9 @@ from concurrent.futures import BrokenExecutor
 import joblib
 import numpy as np
 
-from dmimo_cli.agent_files import AgentFile
+from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Result, failure, run_job
-from dmimo_gym.envs.task import Task
+from dmimo_gym.scenario import Task
 
 _CONNECT_SECONDS = 5
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from dmimo_cli import files
 from dmimo_cli.runner.backends import Backend
 from dmimo_cli.runner.job import Job, Result
+from dmimo_cli.storage import files
 from dmimo_gym.progress import progress_bar
 
 FORMAT_VERSION = 1

@@ -13,14 +13,14 @@ from threadpoolctl import threadpool_limits
 
 import dmimo_agents
 from dmimo_agents.extra import one_torch_thread
-from dmimo_agents.shipping import shipped_digest
+from dmimo_agents.storage.shipping import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing
 from dmimo_baselines.bounds.floor import find_floor
-from dmimo_cli import policies
-from dmimo_cli.agent_files import AgentFile
+from dmimo_cli.policies import named
+from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.tasks import make_env
-from dmimo_gym import Scenario, evaluate, units
-from dmimo_gym.envs.task import Task, task_to_json
+from dmimo_gym import Scenario, evaluate
+from dmimo_gym.scenario import Task, derived, task_to_json
 
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
@@ -45,19 +45,19 @@ class Job:
 
     @property
     def label(self) -> str:
-        return self.policy.name if isinstance(self.policy, AgentFile) else policies.label_of(self.policy, self.task)
+        return self.policy.name if isinstance(self.policy, AgentFile) else named.label_of(self.policy, self.task)
 
     @property
     def needs_torch(self) -> bool:
-        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self.policy == policies.PPO
+        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self.policy == named.PPO
 
     @property
     def key(self) -> str:
         """A digest of all that the result depends on."""
         policy = hashlib.sha256(self.policy.content).hexdigest() if isinstance(self.policy, AgentFile) else self.policy
-        if self.policy == policies.SHIPPED:
+        if self.policy == named.SHIPPED:
             policy = shipped_digest(self.task.env_id)
-        training = [self.training_seed, self.steps] if self.policy == policies.PPO else None
+        training = [self.training_seed, self.steps] if self.policy == named.PPO else None
         task = task_to_json(self.task, portable=True)
         # Unused options are left out, so that a release with more options still finds stored results.
         options = {name: value for name, value in task["options"].items() if value is not None}
@@ -76,7 +76,7 @@ class Job:
 
 def usual_frames(scenario: Scenario) -> int:
     """Enough for a policy with no violations to be seen to meet the target."""
-    run = max(units.channel_memory_frames(scenario), _TYPICAL_RUN_FRAMES)
+    run = max(derived.channel_memory_frames(scenario), _TYPICAL_RUN_FRAMES)
     needed = min(_RUNS_AT_TARGET * run / min(scenario.violation_prob), _MOST_FRAMES)
     least = _ONE_USER_FRAMES if len(scenario.users) == 1 else _SEVERAL_USERS_FRAMES
     return int(max(least, np.ceil(needed / 1e6) * 1e6))
@@ -100,16 +100,16 @@ def failure(error: BaseException) -> Result:
 
 
 def _measure(job: Job) -> Result:
-    if job.policy == policies.FLOOR:
+    if job.policy == named.FLOOR:
         return find_floor(job.task.scenario)._asdict()
-    if job.policy == policies.OPTIMAL:
-        return optimal_time_sharing(policies.baseline_env(job.task), interference=job.interference)._asdict()
+    if job.policy == named.OPTIMAL:
+        return optimal_time_sharing(named.baseline_env(job.task), interference=job.interference)._asdict()
     env = make_env(job.task)
     if isinstance(job.policy, AgentFile):
         policy = job.policy.policy()
-    elif job.policy == policies.PPO:
+    elif job.policy == named.PPO:
         policy = dmimo_agents.train(env, job.training_seed, steps=job.steps, check=False)
     else:
-        policy, env = policies.ready_policy(job.policy, job.task)
+        policy, env = named.ready_policy(job.policy, job.task)
     report = evaluate(policy, env, job.frames, job.seed, interference=job.interference, progress=False)
-    return report.to_dict() | ({"tightening": policy.tightening} if job.label.endswith(policies.TIGHTENED) else {})
+    return report.to_dict() | ({"tightening": policy.tightening} if job.label.endswith(named.TIGHTENED) else {})

@@ -1,0 +1,101 @@
+"""Agents as safetensors files, which run on NumPy alone. docs/training.md describes the format."""
+
+import hashlib
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
+
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.envs import action_space, observation_space
+from dmimo_gym.evaluation import as_batch
+from dmimo_gym.scenario import Task, task_from_json, task_to_json
+
+FORMAT_VERSION = 1
+
+Layer = tuple[Floats32, Floats32]  # The weight (outputs, inputs) and the bias.
+
+
+class PortableAgent:
+    """A trained network with ReLU between its layers. It is only known to work on `scenario`."""
+
+    def __init__(self, task: Task, layers: list[Layer], training: dict[str, Any]) -> None:
+        self._task, self._layers, self._training = task, layers, training
+        self.env_id, self.scenario = task.env_id, task.scenario
+        self.observation_space, self.action_space = observation_space(task), action_space(task)
+        outputs = getattr(self.action_space, "n", None) or (self.action_space.shape or (0,))[0]
+        sizes = [self.observation_space.shape[0], *(len(bias) for _, bias in layers[:-1]), outputs]
+        if [(weight.shape, bias.shape) for weight, bias in layers] != [
+            ((b, a), (b,)) for a, b in itertools.pairwise(sizes)
+        ]:
+            raise ValueError(f"its layers do not fit the spaces of {task.env_id}")
+
+    @property
+    def trained_on(self) -> Task:
+        """`evaluate` warns when it is given another."""
+        return self._task
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[NDArray[Any], None]:
+        """The action for one observation or a batch. It is always the deterministic one."""
+        values = as_batch(observation, self.observation_space, "The agent")
+        for weight, bias in self._layers[:-1]:
+            values = np.maximum(values @ weight.T + bias, 0)
+        values = values @ self._layers[-1][0].T + self._layers[-1][1]
+        actions = values.argmax(axis=1) if self._task.discrete else np.clip(values, -1, 1)
+        return (actions if np.ndim(observation) == 2 else actions[0]), None
+
+
+def layers_of(policy: Any) -> list[Layer]:
+    """The actor of a Stable-Baselines3 policy that `train` made."""
+    modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+    if [type(module).__name__ for module in modules] != ["Linear", "ReLU"] * (len(modules) // 2) + ["Linear"]:
+        raise ValueError("Only a network of linear layers and ReLU, as `dmimo train` makes, can be exported.")
+    return [(module.weight.detach().numpy(), module.bias.detach().numpy()) for module in modules[::2]]
+
+
+def to_bytes(task: Task, layers: list[Layer], training: dict[str, Any]) -> bytes:
+    tensors = {
+        f"{index}.{name}": array
+        for index, layer in enumerate(layers)
+        for name, array in zip(("weight", "bias"), layer, strict=True)
+    }
+    description = json.dumps(task_to_json(task) | {"training": training})
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "description": description,
+        "sha256": _checksum(description, layers),
+    }
+    return safetensors.numpy.save(tensors, metadata)
+
+
+def load_agent(path: Path) -> PortableAgent:
+    try:
+        with safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+            if (version := int(metadata["format_version"])) <= FORMAT_VERSION:
+                layers = [
+                    (file.get_tensor(f"{index}.weight"), file.get_tensor(f"{index}.bias"))
+                    for index in range(len(file.keys()) // 2)
+                ]
+                if _checksum(metadata["description"], layers) != metadata["sha256"]:
+                    raise ValueError("its checksum does not match")
+                description = json.loads(metadata["description"])
+                return PortableAgent(task_from_json(description), layers, description["training"])
+    except (SafetensorError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or not an agent of dmimo-gym: {error}.") from error
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dmimo-gym."
+    )
+
+
+def _checksum(description: str, layers: list[Layer]) -> str:
+    return hashlib.sha256(
+        description.encode() + b"".join(array.tobytes() for layer in layers for array in layer)
+    ).hexdigest()

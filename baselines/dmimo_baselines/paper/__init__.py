@@ -1,0 +1,1 @@
+"""The schemes of Du and Zhang, each in a file of its own name."""

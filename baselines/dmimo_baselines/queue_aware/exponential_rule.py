@@ -1,0 +1,38 @@
+"""The exponential rule, for loads near what all stations can carry.
+
+There, drift-plus-penalty's coarse split of the power and its even barriers can lose more than there is to spare.
+This takes the hybrid scheme's exact allocation, and multiplies each user's multiplier by exp(theta x backlog).
+"""
+
+import numpy as np
+
+from dmimo_baselines.channel_state import ChannelState
+from dmimo_baselines.paper.multi_user.calibration import calibrate
+from dmimo_baselines.paper.multi_user.modes import BOTH_METHODS, Modes
+from dmimo_gym import Scenario
+from dmimo_gym.arrays import Bools, Floats
+from dmimo_gym.envs import top_duties
+from dmimo_gym.scenario import derived
+
+# With its whole delay budget, a user has the hybrid scheme's multiplier at this share of its bound.
+_PIVOT = 0.5
+
+
+class ExponentialRule:
+    """Raises `InfeasibleError` where the hybrid scheme cannot carry the loads."""
+
+    def __init__(self, name: str, scenario: Scenario, sample: ChannelState) -> None:
+        self._log_multiplier = calibrate(name, scenario, BOTH_METHODS, sample)
+        self._modes, self._bounds = Modes.of(scenario, BOTH_METHODS), derived.delay_frames(scenario)
+
+    def serve(self, csi: ChannelState, waiting: Floats, budget: Floats) -> tuple[Floats, Bools, Floats]:
+        """The duties, access methods and shares.
+
+        `waiting` (rows, U) counts this frame's arrival. A `budget` (U,) of 0 is the safest.
+        """
+        urgency = self._modes.demand.qos_exponent * (waiting - 1 - _PIVOT * budget * self._bounds)
+        choice = self._modes.choose(csi, self._log_multiplier + urgency)
+        # The stations go off once every served user's queue is empty.
+        needed = np.divide(waiting, choice.rate, out=np.zeros_like(waiting), where=choice.rate > 0)
+        fraction = np.minimum(needed.max(axis=1, keepdims=True), 1.0)
+        return fraction * top_duties(choice.active, csi.rate.shape[1]), choice.diagonalise, choice.share

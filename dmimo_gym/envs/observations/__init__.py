@@ -1,0 +1,1 @@
+"""What a policy sees: the fields, their bounds, and the kernels that fill them."""

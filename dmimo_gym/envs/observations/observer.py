@@ -1,0 +1,123 @@
+"""Read observations from the simulator."""
+
+from functools import partial
+
+import numpy as np
+
+from dmimo_gym.arrays import Floats, Floats32, Ints
+from dmimo_gym.compiled.jit import lane_kernel
+from dmimo_gym.compiled.lanes import WIDTH, get_lane, log, log1p, pick, write_column
+from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_space
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.tasks import Task
+from dmimo_gym.simulator.core import Reader, Simulator
+from dmimo_gym.simulator.state import Frames
+
+
+class Observer:
+    def __init__(self, task: Task, simulator: Simulator) -> None:
+        space = observation_space(task)
+        self._simulator, self._shape = simulator, (simulator.copies, *space.shape)
+        self._low, self._high = np.array([space.low, space.high], np.float32)
+        self._raw, self._multi_user = task.observation == "channel", task.multi_user
+        self._deadlines = deadlines(task.scenario)
+        self._age_start = observation_fields(task)["age"].start if task.scenario.packet_bytes else 0
+        # The paper's fading cannot leave the bounds. The other models can, about once in 1e12 frames.
+        self._clips = derived.has_memory(task.scenario)
+
+    def prepare(self) -> tuple[Floats32, Reader]:
+        """A new array of shape (copies, size), and the function with which the simulator fills it."""
+        result = np.empty(self._shape, np.float32)
+        return result, partial(self._read, result)
+
+    def _read(self, result: Floats32, first: int, end: int) -> None:
+        simulator = self._simulator
+        frames, queues, users = simulator.frames, simulator.queues, len(simulator.queues.bound)
+        _write_backlogs(first, end, queues.backlog, queues.bound, result)
+        if self._raw:
+            _write_channel(first, end, frames, simulator.network.station_columns, users, result)
+        elif self._multi_user:
+            _write_multi_user(first, end, frames, users, result)
+        else:
+            _write_single_user(first, end, frames, users, result)
+        if self._age_start:
+            _write_ages(first, end, simulator.packets.waiting, queues.bound, self._deadlines, self._age_start, result)
+        if self._clips:
+            _clip(first, end, self._low, self._high, result)
+
+    def observe(self) -> Floats32:
+        """The frames as they stand."""
+        result, read = self.prepare()
+        read(0, len(self._simulator.frames.key))
+        return result
+
+
+@lane_kernel
+def _write_backlogs(first: int, end: int, backlog: Floats, bound: Floats, result: Floats32) -> None:
+    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
+        for user in range(len(bound)):
+            result[copy, user] = backlog[copy, user] / bound[user]
+
+
+@lane_kernel
+def _write_single_user(first: int, end: int, frames: Frames, start: int, result: Floats32) -> None:
+    stations = frames.order.shape[1]
+    for block in range(first, end):
+        for place in range(stations):
+            log_gain = log(pick(frames.gain[block, 0], frames.order[block, place]))
+            write_column(result, block, start + place, frames.solo_rate[block, place, 0])
+            write_column(result, block, start + stations + place, log_gain)
+            write_column(result, block, start + 2 * stations + place, frames.gain_rate[block, place])
+
+
+@lane_kernel
+def _write_multi_user(first: int, end: int, frames: Frames, start: int, result: Floats32) -> None:
+    (_, stations, rows), users = frames.stream_gain.shape, frames.solo_rate.shape[2]
+    rates_start = start + stations * rows
+    for block in range(first, end):
+        for place in range(stations):
+            for row in range(rows):
+                write_column(result, block, start + place * rows + row, log1p(frames.stream_gain[block, place, row]))
+            for user in range(users):
+                write_column(result, block, rates_start + place * users + user, frames.solo_rate[block, place, user])
+
+
+@lane_kernel
+def _write_channel(first: int, end: int, frames: Frames, station_columns: Ints, start: int, result: Floats32) -> None:
+    """H with its stations' columns in the order of the ranking."""
+    _, rows, columns = frames.channel.shape
+    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
+        block, lane = divmod(copy, WIDTH)
+        target = start
+        for row in range(rows):
+            for place in range(frames.order.shape[1]):
+                station = np.int64(get_lane(frames.order[block, place], lane))
+                for column in range(station_columns[station], station_columns[station + 1]):
+                    result[copy, target] = get_lane(frames.channel[block, row, column].real, lane)
+                    result[copy, target + rows * columns] = get_lane(frames.channel[block, row, column].imag, lane)
+                    target += 1
+
+
+@lane_kernel
+def _write_ages(
+    first: int, end: int, waiting: Floats, bound: Floats, deadlines: Ints, start: int, result: Floats32
+) -> None:
+    users, entries = deadlines.shape
+    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
+        for user in range(users):
+            oldest, due, age = 0, 0.0, waiting.shape[2] - 1
+            for entry in range(entries):
+                # The last deadline is that of the data that has just arrived.
+                while age >= deadlines[user, -1] - deadlines[user, entry]:
+                    due += waiting[copy, user, age]
+                    oldest = max(oldest, age if due > 0.0 else 0)
+                    age -= 1
+                result[copy, start + users + user * entries + entry] = due
+            result[copy, start + user] = oldest / bound[user]
+
+
+@lane_kernel
+def _clip(first: int, end: int, low: Floats32, high: Floats32, result: Floats32) -> None:
+    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
+        for column in range(len(low)):
+            result[copy, column] = min(max(result[copy, column], low[column]), high[column])

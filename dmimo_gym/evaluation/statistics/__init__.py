@@ -1,0 +1,1 @@
+"""From a roll-out's frames to totals and confidence intervals."""

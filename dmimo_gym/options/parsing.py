@@ -1,0 +1,31 @@
+"""From a flag's text to a value. The option's check then judges the value."""
+
+import re
+from typing import Any
+
+
+def parse_number(text: str) -> int | float:
+    try:
+        return int(text)
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            raise ValueError(f"{text.strip()!r} is not a number") from None
+
+
+def parse_numbers(text: str) -> Any:
+    """One value, or one for each: `50`, `50,50,40` or `50/50/40`."""
+    values = [parse_number(part) for part in re.split(r"\s*[,/]\s*|\s+", text.strip().strip("[]()").strip())]
+    return values[0] if len(values) == 1 else values
+
+
+def parse_positions(text: str) -> Any:
+    """`0,0;30,40`, `0,0 30,40` or `[(0, 0), (30, 40)]`."""
+    points = re.split(r"[\])]\s*[,;]?\s*[\[(]|;|(?<=\d)\s+(?=[-+.\d])", text.strip().strip(";"))
+    return [[parse_number(part) for part in point.strip("[]() ").split(",")] for point in points]
+
+
+def parse_sites(text: str) -> Any:
+    """Rows of numbers, or else the path of a file."""
+    return parse_positions(text) if re.fullmatch(r"[-+\d.,;eE\s()\[\]]+", text) else text

@@ -1,0 +1,31 @@
+"""The frozen descriptions of a network, their presets, and what follows from them. Importing this loads no Numba."""
+
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.scenario.tasks import (
+    MULTI_USER,
+    PRESETS,
+    SINGLE_USER,
+    Task,
+    TooManyUsersError,
+    all_options,
+    make_task,
+    task_from_json,
+    task_of,
+    task_to_json,
+    what_differs,
+)
+
+__all__ = [
+    "MULTI_USER",
+    "PRESETS",
+    "SINGLE_USER",
+    "Scenario",
+    "Task",
+    "TooManyUsersError",
+    "all_options",
+    "make_task",
+    "task_from_json",
+    "task_of",
+    "task_to_json",
+    "what_differs",
+]

@@ -1,0 +1,78 @@
+"""What the users ask for, in the units of the paper's equations. Every scenario class has these options."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from dmimo_gym.arrays import Floats
+from dmimo_gym.options import kinds
+from dmimo_gym.options.checks import invalid
+from dmimo_gym.options.declaration import option
+
+MAX_PACKET_BOUND_FRAMES = 1000
+PACKETS_PER_FRAME = (1e-6, 1e8)
+
+
+class Demand(Protocol):
+    @property
+    def frame_ms(self) -> float: ...
+    @property
+    def load_kbps(self) -> tuple[float, ...]: ...
+    @property
+    def delay_ms(self) -> tuple[float, ...]: ...
+    @property
+    def violation_prob(self) -> tuple[float, ...]: ...
+    @property
+    def packet_bytes(self) -> tuple[float, ...] | None: ...
+
+
+def frame_option(default: float) -> Any:
+    return option(default, kinds.number(1e-3, 1e6), "The length of a frame.", unit="ms")
+
+
+def load_option(default: float) -> Any:
+    return option(default, kinds.number(1e-6, 1e12), "The mean load.", unit="kbit/s", each="user")
+
+
+def delay_option(default: float) -> Any:
+    meaning = "The delay bound: older data is late. It is at least one frame."
+    return option(default, kinds.number(1e-3, 1e9), meaning, unit="ms", each="user")
+
+
+def target_option(default: float) -> Any:
+    return option(default, kinds.PROBABILITY, "The target: the share of frames that may end late.", each="user")
+
+
+def packet_option(default: float | None) -> Any:
+    meaning = "Data arrives in Poisson packets of this size, at the same mean load."
+    return option(default, kinds.number(1.0, 1e9), meaning, unit="bytes", each="user", example=500)
+
+
+def delay_frames(demand: Demand) -> Floats:
+    return np.asarray(np.array(demand.delay_ms) / demand.frame_ms)
+
+
+def qos_exponents(demand: Demand) -> Floats:
+    """The decay rate that each queue's tail needs, per frame of delay: theta x C in Eq. 8."""
+    return np.asarray(-np.log(demand.violation_prob) / delay_frames(demand))
+
+
+def packets_per_frame(demand: Demand) -> Floats:
+    """Each user's mean. Empty with constant arrivals."""
+    if demand.packet_bytes is None:
+        return np.zeros(0)
+    return np.asarray(np.array(demand.load_kbps) * demand.frame_ms / (8 * np.array(demand.packet_bytes)))
+
+
+def check_demand(demand: Demand) -> None:
+    if min(demand.delay_ms) < demand.frame_ms:
+        allowed = f"the bound must be at least one frame (frame_ms={demand.frame_ms:g})"
+        raise invalid("delay_ms", min(demand.delay_ms), allowed)
+    if demand.packet_bytes is not None and delay_frames(demand).max() > MAX_PACKET_BOUND_FRAMES:
+        allowed = f"with packet_bytes, the bound is at most {MAX_PACKET_BOUND_FRAMES} frames"
+        raise invalid("delay_ms", max(demand.delay_ms), allowed)
+    low, high = PACKETS_PER_FRAME
+    for count in packets_per_frame(demand):
+        if not low <= count <= high:
+            allowed = f"it gives {count:g} packets a frame, outside {low:g} to {high:g}"
+            raise invalid("packet_bytes", demand.packet_bytes, allowed)

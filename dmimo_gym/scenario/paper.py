@@ -1,0 +1,173 @@
+"""The scenario of the paper's environments, and the paper's two settings."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+from dmimo_gym.options import kinds
+from dmimo_gym.options.checks import invalid
+from dmimo_gym.options.declaration import option
+from dmimo_gym.options.recording import Recording
+from dmimo_gym.scenario import demand
+from dmimo_gym.scenario.base import BaseScenario
+from dmimo_gym.scenario.links import GivenGains, PathLoss, RecordedLinks, Table, check_level, placeholder_sites
+
+_SINGLE_USER_STATIONS = ((37.96, -21.56), (-7.83, 13.33), (25.50, -22.49), (17.98, 25.00), (-26.34, 11.62))
+_MULTI_USER_STATIONS = (
+    (35.77, 22.69),
+    (13.06, -37.45),
+    (27.15, -26.33),
+    (-40.28, -0.14),
+    (-32.86, -28.65),
+    (-5.10, 29.98),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(BaseScenario):
+    """Where the stations and users are, what the users ask for, and how the radio behaves.
+
+    The fields are the environments' options (docs/options.md), and the defaults are the paper's
+    single-user setting. An option of each user or station takes one value or one for each, and reads
+    back as a tuple.
+
+        Scenario(load_kbps=800)
+        Scenario.multi_user(station_antennas=4).replace(load_kbps=[200, 300, 400])
+    """
+
+    stations: Table = option(
+        _SINGLE_USER_STATIONS, kinds.POSITIONS, "The stations' positions, or a file of them.", unit="m"
+    )
+    users: Table = option(((4.0, -11.0),), kinds.POSITIONS, "The users' positions, or a file of them.", unit="m")
+    station_antennas: tuple[int, ...] = option(2, kinds.whole_number(1, 256), "A station's antennas.", each="station")
+    user_antennas: tuple[int, ...] = option(2, kinds.whole_number(1, 64), "A user's antennas.", each="user")
+    load_kbps: tuple[float, ...] = demand.load_option(1000.0)
+    delay_ms: tuple[float, ...] = demand.delay_option(50.0)
+    violation_prob: tuple[float, ...] = demand.target_option(1e-4)
+    p_ref: float = option(4.0, kinds.number(1e-12, 1e15), "The power of one station, in multiples of the noise.")
+    kappa: float = option(
+        2.4,
+        kinds.number(0.0, 1e15),
+        "The power that each further station adds: L stations share p_ref + kappa (L - 1).",
+    )
+    frame_ms: float = demand.frame_option(10.0)
+    bandwidth_hz: float = option(1e5, kinds.number(1.0, 1e12), "The bandwidth.", unit="Hz")
+    path_loss_exponent: float = option(
+        3.0,
+        kinds.number(0.1, 10.0),
+        "Beyond 1 m, a link's mean gain is (unit_gain_distance_m / distance) to this power.",
+    )
+    unit_gain_distance_m: float = option(
+        50.0, kinds.number(1e-3, 1e6), "The distance at which the mean gain is 0 dB.", unit="m"
+    )
+    ranking: str | None = option(
+        None,
+        kinds.choice("incremental", "priority", "gain", "random", "none"),
+        "The order of the stations in observations and actions. "
+        "By default, incremental for one user and priority for several.",
+        example="incremental",
+    )
+    delay_weight: float | None = option(
+        None,
+        kinds.number(0.0, 1e12),
+        "The weight of the delay penalty in the reward. By default, half the number of stations.",
+        example=2.5,
+    )
+    doppler_hz: tuple[float, ...] | None = option(
+        None,
+        kinds.number(0.0, 1e6),
+        "The Doppler shift, which gives the fading memory.",
+        unit="Hz",
+        each="user",
+        example=5.56,
+    )
+    packet_bytes: tuple[float, ...] | None = demand.packet_option(None)
+    speed_kmh: tuple[float, ...] | None = option(
+        None,
+        kinds.number(0.0, 1000.0),
+        "Users walk between random waypoints at this speed.",
+        unit="km/h",
+        each="user",
+        example=3,
+    )
+    carrier_ghz: float = option(
+        2.0, kinds.number(1e-3, 1e4), "With speed_kmh it sets the Doppler shift, unless that is given.", unit="GHz"
+    )
+    gain_db: Table | None = option(
+        None,
+        kinds.GAINS,
+        "Mean gains in place of path loss, with one row a user and one column a station.",
+        unit="dB",
+        example=[[3.0, 7.5, 9.0, 3.0, 3.5]],
+    )
+    channels: Recording | None = option(
+        None, kinds.RECORDING, "Recorded channels to replay, in place of path loss and fading.", example="channels.npy"
+    )
+    noise_power: float = option(
+        1.0, kinds.number(1e-40, 1e40), "The noise for gain_db or channels, in the units of p_ref."
+    )
+
+    if TYPE_CHECKING:  # The constructor takes more forms than the fields hold.
+
+        def __init__(self, **options: Any) -> None: ...
+
+    @classmethod
+    def single_user(cls, **options: Any) -> Self:
+        """The setting of the paper's Fig. 5a and 6, with `options` changed."""
+        return cls().replace(**options)
+
+    @classmethod
+    def multi_user(cls, **options: Any) -> Self:
+        """The setting of the paper's Fig. 5b and 8, with `options` changed."""
+        users = ((-11, 0), (3, 5), (2, -12))
+        preset = cls(
+            stations=_MULTI_USER_STATIONS,
+            users=users,
+            station_antennas=6,
+            load_kbps=400,
+            delay_ms=(50, 50, 40),
+            kappa=1.2,
+        )
+        return preset.replace(**options)
+
+    @property
+    def _links(self) -> PathLoss | GivenGains | RecordedLinks:
+        if self.channels is not None:
+            return RecordedLinks(self.channels, self.user_antennas, self.station_antennas, self.noise_power)
+        if self.gain_db is not None:
+            return GivenGains(self.gain_db, self.noise_power)
+        return PathLoss(self.users, self.stations, self.path_loss_exponent, self.unit_gain_distance_m)
+
+    def _check(self) -> None:
+        demand.check_demand(self)
+        if isinstance(links := self._links, PathLoss):
+            if self.noise_power != 1:
+                allowed = "it scales gain_db or channels; with path loss, set unit_gain_distance_m"
+                raise invalid("noise_power", self.noise_power, allowed)
+            links.check(self.speed_kmh)
+            return
+        name = "gain_db" if self.channels is None else self.channels.name
+        if any(self.speed_kmh or ()):
+            allowed = f"moving users need path loss, which {name} replaces; pass speed_kmh=None"
+            raise invalid("speed_kmh", self.speed_kmh, allowed)
+        for other in ("gain_db", "doppler_hz") if self.channels else ():
+            if (value := getattr(self, other)) is not None:
+                raise invalid(
+                    other, value, f"a recording in channels brings its own gains and fading; pass {other}=None"
+                )
+        links.check_shape(len(self.users), len(self.stations))
+        check_level(name, links, self.p_ref + self.kappa * (len(self.stations) - 1))
+
+    def _implied_by(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The numbers of sites and antennas that new gains or a new recording bring. Converts both in `options`."""
+        implied: dict[str, Any] = {}
+        counts: dict[str, int] = {}
+        if options.get("gain_db") is not None:
+            matrix = options["gain_db"] = kinds.GAINS.check("gain_db", options["gain_db"])
+            counts = {"users": len(matrix), "stations": len(matrix[0])}
+        if options.get("channels") is not None:
+            options["channels"] = kinds.RECORDING.check("channels", options["channels"])
+            if len(shape := options["channels"].shape) == 5:
+                counts = {"users": shape[1], "stations": shape[3]}
+                implied = {"user_antennas": shape[2], "station_antennas": shape[4]}
+        changed = {kind: count for kind, count in counts.items() if count != len(getattr(self, kind))}
+        return implied | {kind: placeholder_sites(kind, count) for kind, count in changed.items()}

@@ -1,0 +1,140 @@
+"""What an environment id and its options amount to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from dmimo_gym.options import checks, kinds
+from dmimo_gym.options.declaration import Option, option, options_of
+from dmimo_gym.options.scenario_file import is_path
+from dmimo_gym.scenario.derived import ranking_of
+from dmimo_gym.scenario.paper import Scenario
+
+
+class Preset(NamedTuple):
+    """What an id stands for. Once released, it never changes: new behaviour takes a new id."""
+
+    name: str  # On the command line.
+    scenario: Callable[[], Scenario]
+    multi_user: bool
+    discrete: bool = False
+
+
+def _large_network() -> Scenario:
+    grid = (-60, -20, 20, 60)
+    users = ((-44, -35), (6, -48), (41, -9), (33, 45), (-5, 8), (-38, 37))
+    stations = [(x, y) for y in grid for x in grid]
+    return Scenario.multi_user(stations=stations, users=users, station_antennas=4, load_kbps=400)
+
+
+SINGLE_USER, MULTI_USER = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0"
+PRESETS = {
+    SINGLE_USER: Preset("single-user", Scenario.single_user, multi_user=False),
+    MULTI_USER: Preset("multi-user", Scenario.multi_user, multi_user=True),
+    "DMIMO-SingleUserDiscrete-v0": Preset("single-user-discrete", Scenario.single_user, False, discrete=True),
+    "DMIMO-MultiUserDiscrete-v0": Preset("multi-user-discrete", Scenario.multi_user, True, discrete=True),
+    # A walker's Doppler shift: 3 km/h at 2 GHz.
+    "DMIMO-SlowFading-v0": Preset("slow-fading", partial(Scenario.single_user, doppler_hz=5.56, load_kbps=800), False),
+    "DMIMO-Bursty-v0": Preset("bursty", partial(Scenario.multi_user, packet_bytes=500, load_kbps=300), True),
+    "DMIMO-Mobile-v0": Preset("mobile", partial(Scenario.multi_user, speed_kmh=3, load_kbps=300), True),
+    "DMIMO-Large-v0": Preset("large", _large_network, multi_user=True),
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that it takes to build an environment again."""
+
+    env_id: str
+    scenario: Scenario
+    observation: str = option(
+        "features",
+        kinds.choice("features", "channel"),
+        "What a policy sees of the channel: the top stations' rates, or the matrix H itself.",
+    )
+
+    def __post_init__(self) -> None:
+        for name, declared in options_of(Task).items():
+            declared.check(name, getattr(self, name))
+
+    @property
+    def multi_user(self) -> bool:
+        return PRESETS[self.env_id].multi_user
+
+    @property
+    def discrete(self) -> bool:
+        return PRESETS[self.env_id].discrete
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For `gym.make(env_id, **options)`."""
+        return {"scenario": self.scenario} | _values(self)
+
+
+class TooManyUsersError(ValueError):
+    """A single-user environment was given several."""
+
+
+def all_options() -> dict[str, Option]:
+    """Those of the scenario, and then those of the environment around it."""
+    return options_of(Scenario) | options_of(Task)
+
+
+def _values(declaring: Any) -> dict[str, Any]:
+    return {name: getattr(declaring, name) for name in options_of(type(declaring))}
+
+
+def make_task(env_id: str, /, scenario: Any = None, **options: Any) -> Task:
+    checks.known_options(options, (*all_options(), "scenario", "max_episode_steps", "render_mode"))
+    own = {name: options.pop(name) for name in options_of(Task) if name in options}
+    preset = PRESETS[env_id]
+    if scenario is None or is_path(scenario):
+        scenario = preset.scenario().replace(scenario, **options)
+    elif isinstance(scenario, Scenario):
+        scenario = scenario.replace(**options)
+    else:
+        raise checks.invalid("scenario", scenario, "it must be a dmimo_gym.Scenario or the path of a TOML file")
+    if len(scenario.users) > 1 and not preset.multi_user:
+        allowed = f"{env_id} takes one user, not {len(scenario.users)}; use {MULTI_USER}"
+        raise TooManyUsersError(*checks.invalid("users", scenario.users, allowed).args)
+    return Task(env_id, scenario, **own)
+
+
+def task_to_json(task: Task, portable: bool = False) -> dict[str, Any]:
+    """A recording is given by its path or, if `portable` or it has none, by its digest, which cannot be read back."""
+    options = _values(task.scenario) | _values(task)
+    if recording := task.scenario.channels:
+        options["channels"] = (
+            f"sha256:{recording.digest}" if portable or recording.path is None else str(recording.path)
+        )
+    return {"env_id": task.env_id, "options": options}
+
+
+def task_from_json(stored: dict[str, Any]) -> Task:
+    return make_task(checks.choice("env_id", stored["env_id"], PRESETS), **stored["options"])
+
+
+def what_differs(first: Task, second: Task) -> list[str]:
+    """The options in which two tasks give a policy different problems. The reward's weight is not one."""
+
+    def problem(task: Task) -> dict[str, Any]:
+        return _values(task.scenario) | _values(task) | {"ranking": ranking_of(task.scenario), "delay_weight": None}
+
+    theirs = problem(second)
+    return [name for name, value in problem(first).items() if value != theirs[name]]
+
+
+def task_of(env: Any) -> Task:
+    """The task behind a single or vector environment, of Gymnasium or Stable-Baselines3, however wrapped."""
+    base = getattr(env, "unwrapped", None)
+    task = getattr(base, "_task", None)
+    if task is None and isinstance(base, gym.vector.AsyncVectorEnv | gym.vector.SyncVectorEnv):
+        task = base.get_attr("_task")[0] if base.call("has_wrapper_attr", "_task")[0] else None
+    elif task is None and base is not None and hasattr(base, "has_attr") and base.has_attr("_task"):
+        task = base.get_attr("_task")[0]
+    if not isinstance(task, Task):
+        raise TypeError(f"env must be a dmimo-gym environment, such as gym.make({SINGLE_USER!r}), not {env!r}.")
+    return task

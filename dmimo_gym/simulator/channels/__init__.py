@@ -1,0 +1,1 @@
+"""Channels that depend on earlier frames: fading with memory, motion and recordings."""

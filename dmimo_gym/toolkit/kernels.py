@@ -1,0 +1,46 @@
+"""For policies that are compiled: the means to write a kernel, and the simulator's own arithmetic."""
+
+from dmimo_gym.compiled.jit import inline, kernel, lane_kernel, subroutine
+from dmimo_gym.compiled.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    Mask,
+    any_lane,
+    fill,
+    floats,
+    lane_zeros,
+    maximum,
+    minimum,
+    read_column,
+    sqrt,
+    where,
+    write_column,
+)
+from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.traffic.queue import DROP_BOUNDS, is_late, risk
+
+__all__ = [
+    "DROP_BOUNDS",
+    "WIDTH",
+    "LaneArray",
+    "Lanes",
+    "Mask",
+    "any_lane",
+    "capacity",
+    "fill",
+    "floats",
+    "inline",
+    "is_late",
+    "kernel",
+    "lane_kernel",
+    "lane_zeros",
+    "maximum",
+    "minimum",
+    "read_column",
+    "risk",
+    "sqrt",
+    "subroutine",
+    "where",
+    "write_column",
+]

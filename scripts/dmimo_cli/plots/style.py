@@ -1,0 +1,62 @@
+"""One look for each policy in every figure, and how figures are saved."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dmimo_cli.storage import files
+from dmimo_gym.rendering.palette import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+
+# Markers and dashes repeat what the colours say.
+_STYLES = {
+    "IBS-TS": (BLUE, "o", "-"),
+    "Optimal-TS": (BLACK, "+", ":"),
+    "OGBS-PT": (ORANGE, "s", "--"),
+    "Fixed cardinality": (PURPLE, "^", "-."),
+    "PBS-BD-PT": (BLUE, "D", "-"),
+    "Semi-random-BD-PT": (SKY, "v", "--"),
+    "PBS-TDMA-PT": (ORANGE, "P", "-"),
+    "Semi-random-TDMA-PT": (PURPLE, "<", "--"),
+    "Hybrid-BD-TDMA": (SKY, "p", "-."),
+    "QueueAware": (GREEN, "h", "-"),
+    "PPO": (VERMILION, "*", "-"),
+    "Shipped agent": (BLACK, "*", "--"),
+    "Floor": (GREY, "", ":"),
+}
+_SPARE_MARKERS = ">Xd1234"
+_SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
+_SPARE_FILLS = ("none", "left", "top", "right", "bottom")
+
+
+def style_of(policy: str, index: int = 0) -> dict[str, Any]:
+    """`index` tells apart the policies that have no style of their own."""
+    plain = policy.removesuffix(" (tightened)")
+    colour, marker, dashes = _STYLES.get(plain, (GREY, _SPARE_MARKERS[index % len(_SPARE_MARKERS)], "-"))
+    if plain != policy:
+        return {"color": colour, "marker": marker, "linestyle": (0, (1, 1)), "markerfacecolor": "white"}
+    return {"color": colour, "marker": marker, "linestyle": dashes}
+
+
+def variant_of(style: dict[str, Any], index: int, count: int) -> dict[str, Any]:
+    """For one policy in `count` settings: colour and marker stay, and dashes and fill tell the setting."""
+    if count == 1:
+        return style
+    spare = (index - 1) % len(_SPARE_DASHES)
+    return style | (
+        {"linestyle": _SPARE_DASHES[spare], "fillstyle": _SPARE_FILLS[spare]} if index else {"linestyle": "-"}
+    )
+
+
+def literal(text: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics, and hides labels that start with _."""
+    return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
+
+
+def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with files.atomic(path) as temporary:
+        figure.savefig(temporary, dpi=130, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)

@@ -1,0 +1,70 @@
+"""The plot of a sweep: usage against the first varied option, with 95% intervals."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmimo_cli.plots.curves import Curves
+from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, variant_of
+from dmimo_gym.evaluation import mean_interval
+
+Row = dict[str, Any]
+# Values that span more than this ratio get a logarithmic axis.
+_LOGARITHMIC_FROM = 50
+
+
+def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: str | None = None) -> None:
+    """Each policy has a curve for each combination of the other varied options."""
+    x_name, others = (varied[0], varied[1:]) if varied else ("env_id", [])
+    values = list(dict.fromkeys(row[x_name] for row in rows))
+    is_numeric = all(isinstance(value, int | float) for value in values)
+    places = (
+        {value: value for value in sorted(values)}
+        if is_numeric
+        else {value: place for place, value in enumerate(values)}
+    )
+    series: dict[tuple[str, str], dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        series[row["policy"], "".join(f", {name}={row[name]}" for name in others)][row[x_name]].append(row)
+    figure = new_figure(8.6 + 1.5 * len(others), 4.8)
+    axes = figure.subplots()
+    curves, settings, names = (
+        Curves(axes),
+        list(dict.fromkeys(key[1] for key in series)),
+        list(dict.fromkeys(key[0] for key in series)),
+    )
+    for (policy, setting), runs in series.items():
+        present = [value for value in places if value in runs]
+        usage, low, high, statuses = zip(*(summarise(runs[value]) for value in present), strict=True)
+        errors = np.abs(np.array([low, high]) - usage)
+        style = variant_of(style_of(policy, names.index(policy)), settings.index(setting), len(settings))
+        curves.add(policy + setting, style, [places[value] for value in present], usage, statuses, errors)
+    if not is_numeric:
+        axes.set_xticks(range(len(values)), [literal(str(value)) for value in values])
+    elif min(values) > 0 and max(values) > _LOGARITHMIC_FROM * min(values):
+        axes.set_xscale("log")
+    curves.finish(title or f"{rows[0]['env_id']}: means over the seeds, with 95% intervals", x_name, "usage")
+    save_figure(figure, path)
+
+
+def summarise(runs: Sequence[Row]) -> tuple[float, float, float, str]:
+    """The mean usage of one point's seeds, its interval, and the status to mark it with."""
+    good = [run for run in runs if run["status"] == "ok"]
+    if not good:
+        return np.nan, np.nan, np.nan, runs[0]["status"]
+    usages = np.array([run["usage"] for run in good])
+    own = (
+        (good[0]["usage_ci_low"], good[0]["usage_ci_high"])
+        if good[0]["usage_ci_low"] is not None
+        else (usages[0], usages[0])
+    )
+    low, high = mean_interval(usages, 0.95) if len(good) > 1 else own
+    return (
+        float(usages.mean()),
+        low,
+        high,
+        "misses" if any(run["verdict"] == "misses" for run in good) else "ok",
+    )

@@ -1,0 +1,1 @@
+"""What a command can be given as a policy."""

@@ -1,0 +1,95 @@
+"""The policies and figures that the command knows by name."""
+
+import difflib
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dmimo_agents.storage.shipping import has_shipped_agent, shipped_for
+from dmimo_baselines import (
+    IBSTS,
+    OGBSPT,
+    PBSBDPT,
+    PBSTDMAPT,
+    FixedCardinality,
+    HybridBDTDMA,
+    QueueAware,
+    tightened,
+)
+from dmimo_baselines.paper.common.scheme import PaperScheme
+from dmimo_cli.tasks import make_env
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
+from dmimo_gym.scenario.derived import has_memory
+
+PPO, SHIPPED, FLOOR, OPTIMAL = "PPO", "Shipped agent", "Floor", "Optimal-TS"
+TIGHTENED = " (tightened)"
+_ALIASES = {
+    "fixed": FixedCardinality.name,
+    "hybrid": HybridBDTDMA.name,
+    "shipped": SHIPPED,
+    "pretrained": SHIPPED,
+}
+
+
+def paper_schemes(task: Task) -> dict[str, type[PaperScheme]]:
+    schemes = (PBSBDPT, PBSTDMAPT) if task.multi_user else (IBSTS, OGBSPT, FixedCardinality)
+    return {scheme.name: scheme for scheme in schemes}
+
+
+def baselines(task: Task) -> dict[str, Callable[[Any], Any]]:
+    schemes = paper_schemes(task)
+    result: dict[str, Callable[[Any], Any]] = dict(schemes)
+    result |= {name + TIGHTENED: partial(tightened, scheme) for name, scheme in schemes.items()}
+    return result | ({HybridBDTDMA.name: HybridBDTDMA} if task.multi_user else {}) | {QueueAware.name: QueueAware}
+
+
+def default_policies(task: Task) -> list[str]:
+    """The rows of a comparison. The schemes appear twice where their assumptions do not hold."""
+    names = [name for name in baselines(task) if has_memory(task.scenario) or not name.endswith(TIGHTENED)]
+    return [*names, *([SHIPPED] if has_shipped_agent(task) else []), FLOOR]
+
+
+def policy_name(text: str, task: Task) -> str:
+    """The name as it is spelt here. Letter case and punctuation do not matter."""
+    names = [*baselines(task), PPO, SHIPPED, FLOOR, *([] if task.multi_user else [OPTIMAL])]
+    by_letters = {_letters(name): name for name in names} | {
+        alias: name for alias, name in _ALIASES.items() if name in names
+    }
+    if _letters(text) not in by_letters:
+        nearest = difflib.get_close_matches(_letters(text), by_letters, n=1, cutoff=0.75)
+        hint = f" Did you mean {by_letters[nearest[0]]!r}?" if nearest else ""
+        raise ValueError(
+            f"Unknown policy {text!r} for {task.env_id}.{hint} "
+            f"Give a run folder, a model file, or one of: {', '.join(names)}."
+        )
+    return by_letters[_letters(text)]
+
+
+def label_of(name: str, task: Task) -> str:
+    """As a report shows it: with a random ranking, the paper calls its schemes semi-random."""
+    plain = name.removesuffix(TIGHTENED)
+    return (
+        name.replace(plain, paper_schemes(task)[plain]._name_for(task.scenario))
+        if plain in paper_schemes(task)
+        else name
+    )
+
+
+def baseline_env(task: Task) -> Any:
+    """The same world and channels, with the Box action and the observation that baselines need."""
+    return make_env(Task(MULTI_USER if task.multi_user else SINGLE_USER, task.scenario))
+
+
+def ready_policy(name: str, task: Task) -> tuple[Any, Any]:
+    """A baseline or the shipped agent, and the environment to run it on."""
+    if name == SHIPPED:
+        return shipped_for(task), make_env(task)
+    if name not in baselines(task):
+        raise ValueError(f"{name} is not a ready-made policy. Give a baseline, the shipped agent, or a run folder.")
+    env = baseline_env(task)
+    return baselines(task)[name](env), env
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", text.lower())

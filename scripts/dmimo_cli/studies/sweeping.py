@@ -1,0 +1,128 @@
+"""A grid of options, by policies, by seeds."""
+
+import itertools
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmimo_agents.extra import require_train_extra
+from dmimo_cli.plots.sweep import plot_sweep
+from dmimo_cli.policies import named as known
+from dmimo_cli.policies.agent_files import AgentFile, is_agent_path, open_agent
+from dmimo_cli.runner.backends import open_backend
+from dmimo_cli.runner.execute import run_jobs
+from dmimo_cli.runner.job import Job, usual_frames
+from dmimo_cli.runner.rows import columns_of, flatten
+from dmimo_cli.storage import files
+from dmimo_cli.tasks import task_from
+from dmimo_gym.options import invalid, whole_number
+from dmimo_gym.scenario import Task
+
+FORMAT_VERSION = 1
+MANIFEST, RESULTS, PLOT, STORE = "sweep.json", "results.csv", "usage.png", "runs"
+MAX_RUNS = 100_000
+
+
+def run_sweep(
+    env: str | None,
+    vary: Mapping[str, Sequence[Any]],
+    policies: Sequence[str],
+    seeds: int,
+    out: str | os.PathLike[str],
+    frames: int | None,
+    steps: int | None,
+    interference: bool,
+    workers: int | None,
+    scheduler: str | None,
+    options: dict[str, Any],
+) -> list[dict[str, Any]]:
+    folder, seeds = Path(out), whole_number("seeds", seeds, 1, MAX_RUNS)
+    frames, steps, workers = (
+        None if value is None else whole_number(name, value, 1)
+        for name, value in (("frames", frames), ("steps", steps), ("workers", workers))
+    )
+    if workers and scheduler:
+        raise ValueError("workers is for the local cores. With a scheduler, the cluster's own workers are used.")
+    policies = [policies] if isinstance(policies, str) else list(dict.fromkeys(map(os.fspath, policies)))
+    points = _grid(vary, options, seeds * max(len(policies), 1))
+    tasks = [task_from(env, options | point) for point in points]
+    agents: dict[str, AgentFile] = {}
+    labelled = [
+        (point, Job(task, entry, frames or usual_frames(task.scenario), seed, seed, steps, interference))
+        for point, task in zip(points, tasks, strict=True)
+        for entry in [_entry(text, task, agents) for text in policies] or known.paper_schemes(task)
+        for seed in range(seeds)
+    ]
+    jobs = [job for _, job in labelled]
+    if scheduler is None and any(job.needs_torch for job in jobs):
+        require_train_extra()
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "varied": list(vary),
+        "runs": sorted({job.key for job in jobs}),
+    }
+    _check_folder(folder, manifest)
+    with open_backend(workers, scheduler) as backend:
+        files.write_json(folder / MANIFEST, manifest)
+        results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
+    rows = [
+        {"env_id": job.task.env_id}
+        | {name: _as_cell(value) for name, value in point.items()}
+        | {"policy": job.label, "seed": job.seed}
+        | flatten(result)
+        for (point, job), result in zip(labelled, results, strict=True)
+    ]
+    files.write_csv(folder / RESULTS, columns_of(rows), rows)
+    plot_sweep(folder / PLOT, rows, list(vary))
+    return rows
+
+
+def _grid(vary: Mapping[str, Sequence[Any]], options: dict[str, Any], runs_each: int) -> list[dict[str, Any]]:
+    runs = runs_each
+    for name, values in vary.items():
+        if name in options:
+            raise ValueError(f"{name} is both fixed and varied. Give it once.")
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
+            raise invalid(name, values, "vary takes a list of values for each option")
+        if len(set(map(_as_cell, values))) < len(values):
+            raise invalid(name, values, "a value appears twice")
+        runs *= len(values)
+    if runs > MAX_RUNS:
+        raise ValueError(f"The sweep has {runs:,} runs, and the limit is {MAX_RUNS:,}.")
+    return [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+
+
+def _entry(text: str, task: Task, agents: dict[str, AgentFile]) -> str | AgentFile:
+    """A known name wins over a folder of the same name."""
+    try:
+        name = known.policy_name(text, task)
+    except ValueError:
+        if not is_agent_path(text):
+            raise
+        if text not in agents:
+            agents[text] = open_agent(text)
+        return agents[text]
+    return name
+
+
+def _as_cell(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray | np.generic):
+        plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        return json.dumps(plain, default=float) if isinstance(plain, list | tuple) else plain
+    return value if isinstance(value, int | float) else "none" if value is None else str(value)
+
+
+def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
+    files.require_writable(folder)
+    if (folder / MANIFEST).is_file():
+        stored = files.read_versioned_json(folder / MANIFEST, "sweep", FORMAT_VERSION)
+        if stored.get("runs") != manifest["runs"]:
+            raise FileExistsError(
+                f"{folder} holds a different sweep: other options, policies, seeds or frames. Choose another folder."
+            )
+    elif any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise FileExistsError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
