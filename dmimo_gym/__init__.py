@@ -10,12 +10,13 @@ from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.registration import register_environments
 
 if TYPE_CHECKING:
-    from dmimo_gym.evaluation import Report, evaluate
+    from dmimo_gym.evaluation import Report, evaluate, record
+    from dmimo_gym.toolkit import Toolkit
 
-__all__ = ["Report", "Scenario", "evaluate"]
+__all__ = ["Report", "Scenario", "Toolkit", "evaluate", "record"]
 
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
-_LOADED_ON_USE = {"Report": "evaluation", "evaluate": "evaluation"}
+_LOADED_ON_USE = {"Report": "evaluation", "Toolkit": "toolkit", "evaluate": "evaluation", "record": "evaluation"}
 
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 

@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import safetensors.numpy
+from gymnasium.utils.env_checker import data_equivalence
 from safetensors import safe_open
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecVideoRecorder
 
 from dmimo_agents import make_sb3_env, pretrained, train
 from dmimo_agents.storage import shipping
@@ -138,3 +139,31 @@ def test_a_damaged_or_newer_weights_file_is_refused_by_name(tmp_path, damage, me
     path.write_bytes({"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1]), "newer": newer}[damage])
     with pytest.raises(ValueError, match=rf"broken\.safetensors.*{message}"):
         load_agent(path)
+
+
+def test_the_adapter_takes_options_for_each_copy_and_resets_in_the_same_step():
+    def ours(**more):
+        return make_sb3_env(SINGLE, 3, max_episode_steps=2, speed_kmh=3, disable_env_checker=True, **more)
+
+    same_step = {"vectorization_mode": "sync", "vector_kwargs": {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}}
+    runs = []
+    for envs in (
+        make_vec_env(SINGLE, 3, env_kwargs={"max_episode_steps": 2, "speed_kmh": 3}),
+        ours(),
+        ours(**same_step),
+    ):
+        envs.seed(1)
+        envs.set_options([{}, {"steady_state": True}, {}])
+        first, steps = envs.reset(), [envs.step(np.zeros((3, 5))) for _ in range(4)]
+        last = [(info["terminal_observation"], info["usage"]) for info in steps[-1][3]]
+        runs.append((first, [step[0] for step in steps], last))
+    assert data_equivalence(runs[0], runs[1])
+    assert data_equivalence(runs[0], runs[2])
+
+
+def test_the_adapter_renders_for_humans_and_gives_videos_their_frame_rate(tmp_path):
+    envs = make_sb3_env(SINGLE, 2, render_mode="human")
+    envs.reset()
+    assert envs.render() is None
+    envs.close()
+    assert VecVideoRecorder(make_sb3_env(SINGLE, 1, render_mode="rgb_array"), tmp_path, bool).frames_per_sec == 10

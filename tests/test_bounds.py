@@ -14,12 +14,13 @@ from dmimo_baselines import (
     PBSBDPT,
     FixedCardinality,
     InfeasibleError,
+    PartialFrameTDMA,
     QueueAware,
+    SilentPBSBDPT,
     optimal_time_sharing,
     usage_floor,
 )
-from dmimo_baselines.bounds import floor
-from dmimo_gym import Scenario, evaluate
+from dmimo_gym import Scenario, evaluate, record
 from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers
 from helpers import MULTI, constant, multi, random_layout, single
 
@@ -60,13 +61,6 @@ def test_the_floor_of_a_short_recording_is_the_optimum_of_a_linear_program():
     constraints = np.vstack([frames == np.arange(12)[:, None], -np.array(rates) / 12])
     optimum = optimize.linprog(sizes / 12, constraints, [1] * 12 + [-220, -300]).fun
     assert 0.99 * optimum <= usage_floor(env) <= optimum * (1 + 1e-6)
-
-
-def test_with_too_many_subsets_the_floor_is_weaker_but_valid(monkeypatch):
-    monkeypatch.setattr(floor, "_MOST_SUBSETS", 5)
-    weaker = floor.find_floor.__wrapped__(Scenario(load_kbps=1400))
-    assert not weaker.is_tight
-    assert 1.5 < weaker.usage < 2.8
 
 
 @pytest.mark.parametrize("figure", [usage_floor, optimal_time_sharing, QueueAware])
@@ -191,3 +185,26 @@ def test_the_range_matches_an_independent_implementation(load, expected):
         assert evaluate(scheme(env), env, 24_000, interference=True).interfering_range_m2 == pytest.approx(
             area, rel=0.02
         )
+
+
+def test_queue_aware_says_when_its_trials_cannot_show_the_target(monkeypatch):
+    monkeypatch.setattr("dmimo_baselines.trial._MOST_FRAMES", 100_000)
+    with pytest.warns(UserWarning, match="could not show that it meets its target"):
+        QueueAware(single(packet_bytes=100, load_kbps=400, violation_prob=1e-8))
+
+
+def test_partial_frame_tdma_serves_one_frames_load_and_never_reads_the_queue():
+    env = multi(load_kbps=200)
+    policy = PartialFrameTDMA(env)
+    run = record(policy, env, 4000)
+    np.testing.assert_allclose(run["rate_kbps"], 200, rtol=2e-3)
+    assert run["usage"].mean() == pytest.approx(0.594, rel=0.01)
+    full = run["observation"] + (np.arange(57) < 3)
+    np.testing.assert_array_equal(policy.predict(full)[0], run["action"])
+
+
+def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
+    env = gym.make("DMIMO-Bursty-v0")
+    plain, silent = (evaluate(scheme(env), env, 48_000) for scheme in (PBSBDPT, SilentPBSBDPT))
+    assert (plain.usage, silent.usage) == pytest.approx((1.62, 1.27), rel=0.015)
+    np.testing.assert_array_equal(plain.delay_ccdf, silent.delay_ccdf)

@@ -77,6 +77,7 @@ def test_queues_and_rewards_follow_from_the_offered_rates():
         (SINGLE, {"ranking": "random"}),
         (MULTI, {"user_antennas": [3, 1, 2]}),
         (MULTI, EVERY_MODEL),
+        (MULTI, EVERY_MODEL | {"fading": "clarke"}),
         ("DMIMO-MultiUserDiscrete-v0", {}),
     ],
 )

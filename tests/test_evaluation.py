@@ -6,6 +6,7 @@ import pytest
 from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 
+from dmimo_baselines import QueueAware
 from dmimo_gym import evaluate
 from helpers import SINGLE, Rule, constant, multi, single
 
@@ -123,3 +124,47 @@ def test_without_frames_the_run_stops_once_the_verdict_is_clear():
     easy, harder = evaluate(ALL_ON, single()), evaluate(ALL_ON, single(violation_prob=3e-6))
     assert easy.verdict == harder.verdict == "meets"
     assert harder.frames == 2 * easy.frames
+
+
+def test_a_policy_that_never_transmits_misses_however_sparse_the_packets():
+    env = single(packet_bytes=1500, load_kbps=1.5, violation_prob=1e-2)
+    silent, busy = (evaluate(policy, env, 800_000) for policy in (constant(-np.ones(5)), ALL_ON))
+    assert silent.violation_ci[0, 1] < 1e-2
+    assert (silent.verdict, busy.verdict) == ("misses", "meets")
+    assert (silent.late_share[0], silent.dropped_share[0]) == pytest.approx((1, 1), abs=0.01)
+    assert evaluate(ALL_ON, env, 80_000).verdict == "undecided"  # A hundred packets cannot show 1%.
+
+
+def test_the_late_and_dropped_shares_are_those_of_the_data():
+    half = evaluate(serving(0.5), single(load_kbps=200), 1600)
+    assert (half.late_share[0], half.dropped_share[0]) == pytest.approx((1, 0.5))
+    every_eighth = evaluate(
+        lambda each: np.where(each[:, :1] > 1.39, 1, -1) * np.ones(5), single(load_kbps=50), 16 * 80
+    )
+    assert (every_eighth.late_share[0], every_eighth.dropped_share[0]) == (2 / 8, 0)
+
+
+def test_the_late_shares_interval_covers_a_known_share():
+    """With a bound of one frame, a packet is late if the station is off in its own frame and the next."""
+    env = single(packet_bytes=100, load_kbps=4, delay_ms=10)
+
+    def often_off(observations):
+        return np.where(np.random.random((len(observations), 1)) < 0.1, -1, 1) * np.ones(5)  # noqa: NPY002
+
+    low, high = np.transpose([evaluate(often_off, env, 16_000, seed).late_share_ci[0] for seed in range(30)])
+    assert np.mean((low <= 0.01) & (high >= 0.01)) >= 0.9
+    assert np.median(high) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_queue_that_wanders_slowly_is_undecided_and_says_how_long_it_needs(seed):
+    noisy = serving(lambda rows: 0.99999 * (1 + 0.003 * np.random.randn(rows)))  # noqa: NPY002
+    report = evaluate(noisy, single(load_kbps=500, delay_ms=500), 200_000, seed)
+    assert report.verdict == "undecided"
+    assert report.frames_to_settle > 100 * report.frames
+
+
+def test_a_queue_that_fills_slowly_and_then_holds_has_settled():
+    env = single(load_kbps=1400, violation_prob=1e-2)
+    policy = QueueAware(env)
+    assert {evaluate(policy, env, 200_000, seed).verdict for seed in range(8)} == {"meets"}

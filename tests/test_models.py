@@ -242,3 +242,13 @@ def test_intervals_cover_the_truth_when_the_channel_has_memory():
     low, high = np.transpose([evaluate(policy, env, 16_000, seed).violation_ci[0] for seed in range(20)])
     assert truth > 0
     assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+
+
+@pytest.mark.parametrize("doppler_hz", [0.5, 5.56, 50])
+def test_clarkes_fading_has_j0_at_25_lags_from_the_first_frame_and_rayleighs_deep_fades(doppler_hz):
+    channels = channels_over(gym.make_vec(SINGLE, 1500, doppler_hz=doppler_hz, fading="clarke", gain_db=[[0] * 5]), 90)
+    for start in (0, 60):
+        correlation = np.mean(channels[start : start + 26] * channels[start].conj(), axis=(1, 2, 3))
+        np.testing.assert_allclose(correlation, special.j0(2 * np.pi * doppler_hz * 0.01 * np.arange(26)), atol=0.03)
+    assert stats.kstest(np.abs(channels[-1].ravel()) ** 2, "expon").pvalue > 1e-3
+    assert np.mean(np.abs(channels) ** 2 < 0.01) == pytest.approx(0.01, rel=0.1)

@@ -7,12 +7,12 @@ import pytest
 
 from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.job import Job
-from dmimo_cli.studies import leaderboard
+from dmimo_cli.studies.leaderboard import page, protocol
 from dmimo_cli.studies.paper.claims import judge_claims
 from dmimo_cli.studies.paper.figures import PANELS
 from dmimo_cli.studies.paper.reproduction import reproduce_figures
 from dmimo_gym.scenario.tasks import make_task
-from helpers import SINGLE
+from helpers import ALL_IDS, SINGLE
 
 
 def verdicts(findings, *starts):
@@ -103,12 +103,30 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     jobs = [Job(task, name, 1600) for name in ("Fixed cardinality", "IBS-TS", "Floor")]
     jobs += [Job(task, "PPO", 1600, training_seed=seed, steps=1) for seed in range(2)]
     with open_backend(1) as backend:
-        leaderboard.build_leaderboard(jobs, tmp_path, tmp_path / "store", backend)
+        page.build_leaderboard(jobs, tmp_path, tmp_path / "store", backend)
     rows = [
         line.split(" | ")
         for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines()
         if line.startswith("| ")
     ][2:]
-    assert [row[0] for row in rows[:2]] == ["| *Floor*", "| IBS-TS"]
-    assert "(sd " in next(row[1] for row in rows if row[0] == "| PPO")
-    assert sum(job.policy == "PPO" for job in leaderboard.leaderboard_jobs(leaderboard.ENV_IDS)) == 2 * 3 * 5
+    # A run this short shows nothing, so no policy is ranked.
+    assert [row[:2] for row in rows[:2]] == [["| ", "*Floor*"], ["| ", "IBS-TS †"]]
+    assert "(sd " in next(row[2] for row in rows if row[1] == "PPO")
+
+
+def test_the_protocol_gives_every_row_of_an_environment_the_same_frames_and_a_seed_of_its_own():
+    jobs = protocol.leaderboard_jobs(list(protocol.PROTOCOLS))
+    assert len({(job.task.env_id, job.frames, job.seed) for job in jobs}) == len(protocol.PROTOCOLS)
+    assert {job.task.env_id for job in jobs} == set(ALL_IDS)
+    assert 0 not in {job.seed for job in jobs}
+    assert sum(job.policy == "PPO" for job in jobs) == (2 * 3 + 2) * 5
+
+
+def test_an_own_policy_goes_through_the_protocol_and_is_ranked_only_if_it_meets(dmimo, monkeypatch):
+    monkeypatch.setitem(protocol.PROTOCOLS, SINGLE, protocol.Protocol(160_000))
+    Path("my_rules.py").write_text(
+        "import numpy as np\non, off = (lambda env, x=x: lambda o: np.full((len(o), 5), x) for x in (1, -1))"
+    )
+    out = dmimo("leaderboard single-user --policy my_rules.py:off --policy my_rules.py:on --workers 1").out
+    rows = [line.split(" | ")[:2] for line in out.splitlines() if "rules" in line]
+    assert rows == [["| 1", r"my\_rules.py:on"], ["| ", r"my\_rules.py:off"]]

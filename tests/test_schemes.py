@@ -30,7 +30,7 @@ from dmimo_baselines.paper.common.design import design_scenario
 from dmimo_baselines.paper.ibs_ts import share_time
 from dmimo_baselines.paper.multi_user import calibration
 from dmimo_baselines.paper.multi_user.modes import Modes
-from dmimo_gym import Scenario, evaluate
+from dmimo_gym import Scenario, Toolkit, evaluate
 from dmimo_gym.scenario import derived
 from helpers import MULTI, SINGLE, field, multi, observations_of, random_layout, single
 
@@ -101,7 +101,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
         envs.scenario,
         generator.uniform(-1, 4, 3),
     )
-    csi = read_channel_state(observations, envs.observation_fields, "tdma_rate", 3)._replace(
+    csi = read_channel_state(Toolkit(envs).fields(observations), "tdma_rate")._replace(
         station_price=np.ones(3, np.float32)
     )
     choice = Modes.of(scenario, (diagonalise,)).choose(csi, log_multipliers[None])

@@ -162,3 +162,14 @@ def test_a_sweep_of_format_version_1_opens_whole(tmp_path, monkeypatch):
     )
     assert rows_in(tmp_path / "old") == rows_in(DATA / "v1" / "sweep")
     assert json.loads((tmp_path / "old" / "sweep.json").read_text())["format_version"] == 1
+
+
+def test_only_stored_results_that_a_correction_outdates_are_made_again(tmp_path, monkeypatch):
+    study = {"out": tmp_path, "vary": {"packet_bytes": [None, 500]}, "policies": ["Fixed", "Floor"], "workers": 1}
+    old = json.loads((DATA / "v1" / "sweep" / "runs" / "0a53dd6ec6f55dd4fcaa.json").read_text())
+    old["result"]["verdict"] = "meets"
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: {"usage": 7.0})
+    sweep(**study)
+    for path in (tmp_path / "runs").iterdir():
+        path.write_text(json.dumps(old))
+    assert [row["usage"] == 7 for row in sweep(**study)] == [False, True, True, True]

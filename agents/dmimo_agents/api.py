@@ -5,6 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
+import numpy as np
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_gym.evaluation import measure
@@ -22,6 +23,7 @@ def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
     require_train_extra()
     from dmimo_agents.vec_env import adapt
 
+    options.pop("disable_env_checker", None)  # The native vector environment has no checker to disable.
     return adapt(gym.make_vec(env_id, whole_number("n_envs", n_envs, 1), **options))
 
 
@@ -63,7 +65,9 @@ def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
         finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"
         warnings.warn(
             f"The trained model {finding}: the violation rates are {report.violation_rate.tolist()}, "
-            "and may be as high as "
-            f"{report.violation_ci[:, 1].tolist()}. Train for more steps, or lower the load.",
+            f"the late shares {report.late_share.tolist()}, "
+            "and either may be as high as "
+            f"{np.maximum(report.violation_ci, report.late_share_ci)[:, 1].tolist()}. "
+            "Train for more steps, or lower the load.",
             stacklevel=3,
         )

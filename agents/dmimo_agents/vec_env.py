@@ -1,13 +1,16 @@
 """A Gymnasium vector environment as a Stable-Baselines3 `VecEnv`."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
+from dmimo_gym.arrays import Bools
 from dmimo_gym.envs import AnyVectorEnv
 
 
@@ -25,11 +28,22 @@ class GymnasiumVecEnv(VecEnv):
         self.restart_options: dict[str, Any] = {}
         self._step_info = step_info
         self._actions: NDArray[Any] | None = None
+        self._resets_itself = envs.metadata.get("autoreset_mode") in (AutoresetMode.SAME_STEP, "SameStep")
+        self._is_started = False
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self.metadata |= {name: value for name, value in envs.metadata.items() if name == "render_fps"}
 
     def reset(self) -> VecEnvObs:
         # `seed` gives the copies consecutive seeds, as Gymnasium does from the first.
-        observations: VecEnvObs = self.vector_env.reset(seed=self._seeds[0], options=self._options[0] or None)[0]
+        seed, first = self._seeds[0], self._options[0] or {}
+        if len(self._options) != self.num_envs:
+            raise ValueError(f"set_options takes one dict, or a list of {self.num_envs}, not {len(self._options)}.")
+        are_alike = all(data_equivalence(options or {}, first) for options in self._options)
+        if are_alike or not self._is_started:
+            observations = self._restart(np.ones(self.num_envs, np.bool_), first, seed)
+        for copy, options in enumerate([] if are_alike else self._options):
+            observations = self._restart(np.arange(self.num_envs) == copy, options or {}, seed)
+        self._is_started = True
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -39,17 +53,34 @@ class GymnasiumVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, self.last_info = self.vector_env.step(self._actions)
-        infos = [{"TimeLimit.truncated": flag} for flag in (truncated & ~terminated).tolist()]
-        for name, values in self.last_info.items() if self._step_info else ():
+        dones, last = terminated | truncated, observations
+        if self._resets_itself and dones.any():
+            last, self.last_info = self.last_info["final_obs"], _with_final_info(self.last_info, dones)
+        infos = self._by_copy(self.last_info)
+        for info, flag in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            info["TimeLimit.truncated"] = flag
+        if dones.any():
+            for copy in np.flatnonzero(dones):
+                infos[copy]["terminal_observation"] = last[copy].copy()
+            if not self._resets_itself:
+                observations = self._restart(dones, self.restart_options)
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def _restart(self, chosen: Bools, options: dict[str, Any], seed: int | None = None) -> VecEnvObs:
+        mask = {} if chosen.all() else {"reset_mask": chosen.copy()}
+        observations, info = self.vector_env.reset(seed=seed, options=options | mask or None)
+        for copy, own in enumerate(self._by_copy(info)):
+            if chosen[copy]:
+                self.reset_infos[copy] = own
+        return cast(VecEnvObs, observations)
+
+    def _by_copy(self, batched: dict[str, Any]) -> list[dict[str, Any]]:
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for name, values in batched.items() if self._step_info else ():
             if isinstance(values, np.ndarray) and not name.startswith("_"):
                 for info, value in zip(infos, values.tolist() if values.ndim == 1 else values, strict=True):
                     info[name] = value
-        dones = terminated | truncated
-        if dones.any():
-            for copy in np.flatnonzero(dones):
-                infos[copy]["terminal_observation"] = observations[copy].copy()
-            observations, _ = self.vector_env.reset(options=self.restart_options | {"reset_mask": dones.copy()})
-        return observations, rewards.astype(np.float32), dones, infos
+        return infos
 
     def get_images(self) -> list[Any]:
         return list(self.vector_env.render() or [None] * self.num_envs)
@@ -61,7 +92,7 @@ class GymnasiumVecEnv(VecEnv):
         base = self.vector_env.unwrapped
         if isinstance(base, gym.vector.SyncVectorEnv):
             values = list(base.get_attr(attr_name))
-        elif attr_name == "channel":
+        elif attr_name in ("channel", "order"):
             values = list(getattr(base, attr_name))
         else:
             values = [
@@ -75,9 +106,22 @@ class GymnasiumVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
+        if method_name == "render":
+            images = self.get_images()
+            return [images[copy] for copy in self._get_indices(indices)]
         raise AttributeError(f"Cannot call {method_name!r} on single copies: they run in one compiled loop.")
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _with_final_info(info: dict[str, Any], dones: Bools) -> dict[str, Any]:
+    """Under same-step autoreset, a finished copy's own entries are those of its reset. Put those of its step back."""
+    merged = {name: values for name, values in info.items() if not name.lstrip("_").startswith("final_")}
+    for name, final in info["final_info"].items():
+        if isinstance(final, np.ndarray):
+            merged[name] = merged.get(name, final).copy()
+            merged[name][dones] = final[dones]
+    return merged

@@ -2,6 +2,8 @@
 
 from dmimo_baselines.bounds.floor import usage_floor
 from dmimo_baselines.bounds.optimal_time_sharing import optimal_time_sharing
+from dmimo_baselines.controls.partial_frame_tdma import PartialFrameTDMA
+from dmimo_baselines.controls.silent_pbs_bd_pt import SilentPBSBDPT
 from dmimo_baselines.errors import CalibrationError, InfeasibleError
 from dmimo_baselines.paper.fixed_cardinality import FixedCardinality
 from dmimo_baselines.paper.hybrid import HybridBDTDMA
@@ -21,7 +23,9 @@ __all__ = [
     "FixedCardinality",
     "HybridBDTDMA",
     "InfeasibleError",
+    "PartialFrameTDMA",
     "QueueAware",
+    "SilentPBSBDPT",
     "optimal_time_sharing",
     "tightened",
     "usage_floor",

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.channel_state import ChannelState, read_channel_state, sample_channel_state
-from dmimo_gym import Scenario
-from dmimo_gym.arrays import Floats32
-from dmimo_gym.envs import action_space, observation_fields, observation_space
+from dmimo_baselines.errors import format_loads
+from dmimo_gym import Scenario, Toolkit
+from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, task_of
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, derived, task_of
 
 
 class Baseline(ABC):
@@ -31,7 +32,7 @@ class Baseline(ABC):
         self._check_task(self._task)
         self.observation_space = observation_space(self._task)
         self.action_space = action_space(self._task)
-        self._fields = observation_fields(self._task)
+        self._kit = Toolkit(self._task)
         self._rate_field = self._rate_field_of(self._task)
         self._stations = len(self._task.scenario.stations)
 
@@ -47,7 +48,16 @@ class Baseline(ABC):
 
     @classmethod
     def _name_for(cls, scenario: Scenario) -> str:
-        return cls.name
+        """On another ranking than its own, a baseline is another policy."""
+        is_own = scenario.ranking in (None, cls._own_ranking(scenario))
+        return cls.name if is_own else f"{cls.name} (ranking={scenario.ranking})"
+
+    @classmethod
+    def _own_ranking(cls, scenario: Scenario) -> str | None:
+        return "incremental" if len(scenario.users) == 1 else "priority"
+
+    def __repr__(self) -> str:
+        return f"<{self.name} for {self._task.env_id} at {format_loads(self._task.scenario.load_kbps)} kbps>"
 
     def _check_task(self, task: Task) -> None:
         """By default, a baseline is for one user and needs the Box action."""
@@ -62,7 +72,20 @@ class Baseline(ABC):
         return "tdma_rate" if task.multi_user else "rate"
 
     def _channel_state(self, observations: Floats32) -> ChannelState:
-        return read_channel_state(observations, self._fields, self._rate_field, self._stations)
+        return read_channel_state(self._kit.fields(observations), self._rate_field)
+
+    def _waiting(self, observations: Floats32) -> Floats:
+        """The data that this frame can serve, arrivals included. Shape (rows, U), in frames of the load."""
+        fields = self._kit.fields(observations)
+        if "due" in fields:
+            return np.asarray(fields["due"][:, :, -1], np.float64)
+        return np.asarray(fields["backlog"] * derived.delay_frames(self._task.scenario) + 1)
 
     def _sample(self) -> ChannelState:
         return sample_channel_state(self._task, self._rate_field)
+
+
+def busy_fraction(waiting: Floats, rates: Floats) -> Floats:
+    """The share of the frame after which every served user's queue is empty. Shape (rows, 1)."""
+    needed = np.divide(waiting, rates, out=np.zeros_like(waiting), where=rates > 0)
+    return np.asarray(np.minimum(needed.max(axis=1, keepdims=True), 1.0))

@@ -6,8 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats, Floats32
-from dmimo_gym.envs import observation_fields, observation_space
+from dmimo_gym.envs import observation_space
 from dmimo_gym.scenario import Task, derived
 from dmimo_gym.toolkit.sampling import sample_frames, split_load, user_priority
 
@@ -39,12 +40,10 @@ class ChannelState(NamedTuple):
         return self._replace(rate=rate, station_price=_station_price(rate))
 
 
-def read_channel_state(
-    observations: Floats32, fields: dict[str, slice], rate_field: str, stations: int
-) -> ChannelState:
-    rate = np.array(observations[:, fields[rate_field]], order="C").reshape(len(observations), stations, -1)
-    log_eigenvalue = observations[:, fields.get("log_eigenvalue", slice(0))]
-    gain = np.expm1(log_eigenvalue, order="C").reshape(len(rate), stations, log_eigenvalue.shape[1] // stations)
+def read_channel_state(fields: dict[str, Floats32], rate_field: str) -> ChannelState:
+    """From `Toolkit.fields`."""
+    rate = np.array(np.atleast_3d(fields[rate_field]), order="C")
+    gain = np.expm1(fields.get("log_eigenvalue", rate[:, :, :0]), order="C")
     with np.errstate(divide="ignore"):
         log_gain = np.log(gain)
     return ChannelState(rate, gain, log_gain, _station_price(rate))
@@ -56,7 +55,7 @@ def sample_channel_state(task: Task, rate_field: str) -> ChannelState:
     radio, scale = split_load(scenario)
     task = dataclasses.replace(task, scenario=radio)
     observations = _sample_observations(task, user_priority(scenario))
-    return read_channel_state(observations, observation_fields(task), rate_field, len(scenario.stations)).scaled(scale)
+    return read_channel_state(Toolkit(task).fields(observations), rate_field).scaled(scale)
 
 
 def _station_price(rate: Floats32) -> Floats32:

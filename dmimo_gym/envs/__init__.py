@@ -4,6 +4,7 @@ from dmimo_gym.envs.action import action_space, box_actions, top_duties
 from dmimo_gym.envs.copies import (
     AnyVectorEnv,
     is_native,
+    late_data,
     native_copies,
     set_backlogs,
     takes_backlogs,
@@ -11,6 +12,7 @@ from dmimo_gym.envs.copies import (
     waiting_data,
 )
 from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_space
+from dmimo_gym.envs.staleness import running_copies
 
 __all__ = [
     "AnyVectorEnv",
@@ -18,9 +20,11 @@ __all__ = [
     "box_actions",
     "deadlines",
     "is_native",
+    "late_data",
     "native_copies",
     "observation_fields",
     "observation_space",
+    "running_copies",
     "set_backlogs",
     "takes_backlogs",
     "top_duties",

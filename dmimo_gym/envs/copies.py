@@ -2,11 +2,12 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
@@ -14,9 +15,19 @@ from dmimo_gym.envs.single import DistributedMimoEnv
 from dmimo_gym.envs.vector import DistributedMimoVectorEnv
 from dmimo_gym.scenario.tasks import Task, task_of
 from dmimo_gym.simulator.core import Simulator
+from dmimo_gym.simulator.state import LATE
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
+# Wrappers that only keep a record. In endless copies they would fill the memory, or write over the user's files.
+_RECORDERS = {
+    "DataCollector": "minari",
+    "HumanRendering": "gymnasium",
+    "Monitor": "stable_baselines3",
+    "RecordEpisodeStatistics": "gymnasium",
+    "RecordVideo": "gymnasium",
+    "RenderCollection": "gymnasium",
+}
 
 
 def native_copies(task: Task, copies: int, episode_frames: int | None = None) -> DistributedMimoVectorEnv:
@@ -30,8 +41,11 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
     """
     task = task_of(env)
     if type(env) is SyncVectorEnv:
-        env = _common_member(env)
-    if type(env) is DistributedMimoVectorEnv or _is_plain(env):
+        env = common_member(env.envs)
+    elif type(env) is AsyncVectorEnv:
+        require_plain_members(env)
+        return native_copies(task, copies, episode_frames)
+    if _is_plain(env):
         return native_copies(task, copies, episode_frames)
     if isinstance(env, gym.Env):
         return SyncVectorEnv([lambda: _with_limit(_deep_copy(env), episode_frames)] * copies)
@@ -45,7 +59,8 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
         return clone
     raise TypeError(
         f"A {type(env).__name__} cannot be copied with its wrappers. "
-        "Pass the environment from gym.make or gym.make_vec, with any Gymnasium wrappers around it."
+        "Pass the environment from gym.make, or from gym.make_vec without vectorization_mode='async', "
+        "with any Gymnasium wrappers around it."
     )
 
 
@@ -59,6 +74,11 @@ def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
 def waiting_data(envs: AnyVectorEnv) -> Floats:
     """What each copy's next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
     return np.concatenate([simulator.waiting() for simulator in simulators_of(envs)])
+
+
+def late_data(envs: AnyVectorEnv) -> Floats:
+    """What passed the bound in each copy's last frame. Shape (copies, U), in frames of the load."""
+    return np.concatenate([simulator.queues.data[LATE] for simulator in simulators_of(envs)])
 
 
 def takes_backlogs(envs: AnyVectorEnv) -> bool:
@@ -77,21 +97,50 @@ def is_native(envs: AnyVectorEnv) -> bool:
     return type(envs) is DistributedMimoVectorEnv
 
 
-def _common_member(env: SyncVectorEnv) -> Any:
-    if len({(task_of(member), str(member)) for member in env.envs}) > 1:
-        raise ValueError("The environments in this SyncVectorEnv differ. Pass one of them.")
-    return env.envs[0]
+def common_member(members: Sequence[Any]) -> Any:
+    if len({(task_of(member), str(member)) for member in members}) > 1:
+        raise ValueError("The environments in this vector environment differ. Pass one of them.")
+    return members[0]
+
+
+def require_plain_members(envs: Any) -> None:
+    """For environments in other processes, whose wrappers and their state cannot be copied from here."""
+    if len(set(envs.get_attr("_task"))) > 1:
+        raise ValueError("The environments in this vector environment differ. Pass one of them.")
+    names = {wrapper.name for spec in envs.get_attr("spec") if spec for wrapper in spec.additional_wrappers}
+    if names := names - _RECORDERS.keys():
+        raise TypeError(
+            f"The wrappers inside this {type(envs).__name__} ({', '.join(sorted(names))}) live in other processes, so "
+            "they cannot be copied. Pass one such environment, with its wrappers; it is then run in many copies."
+        )
+
+
+def _is_recorder(env: Any) -> bool:
+    return any(_RECORDERS.get(kind.__name__) == kind.__module__.partition(".")[0] for kind in type(env).__mro__)
+
+
+def _layers(env: Any) -> list[Any]:
+    """The environment and all inside it, outermost first."""
+    if isinstance(env, SyncVectorEnv):
+        return [env, *(layer for member in env.envs for layer in _layers(member))]
+    return [env, *_layers(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
 
 
 def _is_plain(env: Any) -> bool:
-    while type(env) in _ADDED_BY_MAKE:
-        env = env.env
-    return type(env) is DistributedMimoEnv
+    *wrappers, base = _layers(env)
+    is_ours = type(base) in (DistributedMimoEnv, DistributedMimoVectorEnv)
+    return is_ours and all(type(each) in _ADDED_BY_MAKE or _is_recorder(each) for each in wrappers)
 
 
 def _deep_copy(env: Any) -> Any:
+    """Without the recorders. Specs are shared, since their arguments may hold a whole recording."""
+    layers = _layers(env)
+    specs = [vars(layer).get(name) for layer in layers for name in ("spec", "_cached_spec")]
+    copied: dict[int, Any] = {id(spec): spec for spec in specs if spec is not None}
     try:
-        clone = copy.deepcopy(env)
+        for recorder in filter(_is_recorder, reversed(layers)):
+            copied[id(recorder)] = copy.deepcopy(recorder.env, copied)
+        clone = copy.deepcopy(env, copied)
     except TypeError as error:
         raise TypeError(f"The wrappers of {env} must allow copy.deepcopy, and one does not: {error}.") from error
     if clone.unwrapped.render_mode == "human":  # Hundreds of copies must not each open a window.

@@ -4,12 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from dmimo_gym.arrays import Complexes, Floats32
+from dmimo_gym.arrays import Complexes, Floats32, Ints
 from dmimo_gym.envs.action import action_space
-from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
+from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
 from dmimo_gym.options import checks
-from dmimo_gym.scenario.tasks import make_task
+from dmimo_gym.simulator.state import Outcome
 
 
 class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
@@ -30,39 +30,37 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(self, env_id: str, render_mode: str | None = None, **options: Any) -> None:
-        super().__init__(make_task(env_id, **options), (), render_mode)
+        super().__init__(task_from_keywords(env_id, options), (), render_mode)
         self.observation_space = observation_space(self._task)
         self.action_space = action_space(self._task)
 
     @property
     def channel(self) -> Complexes:
         """The matrix H that the next action meets: user antennas by station antennas, in the scenario's order."""
-        channel: Complexes = self._channels()[0]
+        channel: Complexes = self._live("channel").channels()[0]
         return channel
+
+    @property
+    def order(self) -> Ints:
+        """The station at each place of the next frame's ranking, which is the order of observations and actions."""
+        order: Ints = self._live("order").orders()[0]
+        return order
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         if seed is not None:
             seed = checks.whole_number("seed", seed, 0)
+        warn_of_unused(options, "steady_state")
         super().reset(seed=seed)
         if seed is None and not self._started:
             seed = int(self.np_random.integers(2**63))
         self._simulator.seed([seed])
-        return self._restart(None, options)[0], {}
+        return self._restart(None, options)[0], _info(self._nothing_served())
 
     def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         observations, outcome = self._serve(action)
-        info = {
-            "usage": outcome.usage.item(),
-            "duty": outcome.duty[0],
-            "rate_kbps": outcome.rate_kbps[0],
-            "delay_ms": outcome.delay_ms[0],
-            "violation": outcome.violation[0],
-            "dropped_bits": outcome.dropped_bits[0],
-            "cost": outcome.cost.item(),
-        }
-        return observations[0], outcome.reward.item(), False, False, info
+        return observations[0], outcome.reward.item(), False, False, _info(outcome)
 
     def render(self) -> Any:
         """With `render_mode="rgb_array"`, a picture of the frame that was served last."""
@@ -70,3 +68,15 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
 
     def close(self) -> None:
         self._window.close()
+
+
+def _info(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "usage": outcome.usage.item(),
+        "duty": outcome.duty[0],
+        "rate_kbps": outcome.rate_kbps[0],
+        "delay_ms": outcome.delay_ms[0],
+        "violation": outcome.violation[0],
+        "dropped_bits": outcome.dropped_bits[0],
+        "cost": outcome.cost.item(),
+    }

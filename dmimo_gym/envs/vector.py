@@ -10,10 +10,10 @@ from gymnasium.vector.utils import batch_space
 
 from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.action import action_space
-from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv
+from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
 from dmimo_gym.options import checks
-from dmimo_gym.scenario.tasks import make_task
+from dmimo_gym.simulator.state import Outcome
 from dmimo_gym.simulator.threads import MAX_THREADS
 
 
@@ -44,7 +44,7 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         unlimited = max_episode_steps is None or max_episode_steps == -1
         self._episode_frames = math.inf if unlimited else checks.whole_number("max_episode_steps", max_episode_steps, 1)
         threads = checks.whole_number("num_threads", num_threads, 1, MAX_THREADS)
-        super().__init__(make_task(env_id, **options), (self.num_envs,), render_mode, threads)
+        super().__init__(task_from_keywords(env_id, options), (self.num_envs,), render_mode, threads)
         self.single_observation_space = observation_space(self._task)
         self.single_action_space = action_space(self._task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -54,12 +54,18 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     @property
     def channel(self) -> Complexes:
         """Each copy's H, shape (num_envs, user antennas, station antennas)."""
-        return self._channels()
+        return self._live("channel").channels()
+
+    @property
+    def order(self) -> Ints:
+        """The station at each place of each copy's ranking, shape (num_envs, stations)."""
+        return self._live("order").orders()
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         """As in Gymnasium's own, `seed` may be a list, and `options["reset_mask"]` picks the copies."""
+        warn_of_unused(options, "steady_state", "reset_mask")
         chosen = self._copies_to_reset(options or {})
         seeds = self._seeds(seed)
         super().reset(seed=seeds[0])
@@ -67,17 +73,20 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
         self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
         self._elapsed[chosen] = 0
-        return self._restart(chosen, options), {}
+        return self._restart(chosen, options), _info(self._nothing_served(), chosen)
 
     def step(self, actions: Any) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
         running = self._elapsed < self._episode_frames
         observations, outcome = self._serve(actions, None if running.all() else ~running)
-        info = outcome._asdict()
-        rewards = info.pop("reward")
-        info |= {f"_{name}": running.copy() for name in info}
         self._elapsed = (self._elapsed + 1) * running
         truncated = self._elapsed >= self._episode_frames
-        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
+        return (
+            observations,
+            outcome.reward,
+            np.zeros_like(truncated),
+            truncated,
+            _info(outcome, np.ones_like(truncated)),
+        )
 
     def render(self) -> Any:
         """With `render_mode="rgb_array"`, a picture for each copy. The window of "human" shows the first."""
@@ -107,3 +116,9 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         if not chosen.all():
             self._require_reset()
         return chosen
+
+
+def _info(outcome: Outcome, present: Bools) -> dict[str, Any]:
+    """In Gymnasium's form, with a mask for each key."""
+    info = dict(zip(outcome._fields[1:], outcome[1:], strict=True))
+    return info | {f"_{name}": present.copy() for name in info}

@@ -1,8 +1,10 @@
 """Steady-state measurement of a policy."""
 
+from dmimo_gym.evaluation.acting.randomness import seeded_generators
+from dmimo_gym.evaluation.measurement import evaluate, measure, record
 from dmimo_gym.evaluation.policy import Policy, as_batch, check_policy
-from dmimo_gym.evaluation.report import Report
-from dmimo_gym.evaluation.rollout import evaluate, measure
+from dmimo_gym.evaluation.report import Report, short_rate
+from dmimo_gym.evaluation.rollout import roll_out
 from dmimo_gym.evaluation.statistics.intervals import mean_interval
 from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers, require_path_loss
 
@@ -16,5 +18,9 @@ __all__ = [
     "mean_interval",
     "measure",
     "radiated_powers",
+    "record",
     "require_path_loss",
+    "roll_out",
+    "seeded_generators",
+    "short_rate",
 ]

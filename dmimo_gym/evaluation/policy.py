@@ -1,5 +1,6 @@
 """The one interface of everything that acts, and the check that it fits an environment."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +15,18 @@ class Policy(Protocol):
     def predict(
         self, observation: Any, /, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Any, Any]: ...
+
+
+# A batch of observations in, a batch of actions out.
+PolicyFunction = Callable[[Any], Any]
+
+
+class SharedAction(np.ndarray[Any, Any]):
+    """One action that is meant for every row of a batch. Any other result without the batch's axis is a mistake."""
+
+
+class PolicyError(TypeError, ValueError):
+    """A policy does not have the right form."""
 
 
 def as_batch(observation: Any, space: spaces.Box, owner: str) -> Floats32:
@@ -32,10 +45,6 @@ def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space
     An observation's bounds follow from the scenario, and trying a model on another scenario is fair, so
     they may differ.
     """
-    if not callable(getattr(policy, "predict", None)):
-        raise TypeError(
-            f"policy must have a method predict(observation, state, episode_start, deterministic); got {policy!r}."
-        )
     for name, expected in (("observation", observation_space), ("action", action_space)):
         declared = getattr(policy, f"{name}_space", None)
         if isinstance(declared, spaces.Space) and _outline(declared, name) != _outline(expected, name):

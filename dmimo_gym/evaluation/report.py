@@ -1,8 +1,9 @@
 """The result of an evaluation."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,27 +13,49 @@ from dmimo_gym.arrays import Floats
 Verdict = Literal["meets", "misses", "undecided"]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+_NOT_MEASURED = partial(np.zeros, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report:
-    """A policy's steady state. Intervals are at 95%."""
+    """A policy's steady state, as `evaluate` measures it. Intervals are at 95%, and U is the number of users.
+
+    Attributes:
+        usage: the mean number of stations that are on.
+        usage_ci: its interval.
+        violation_rate: for each user, the share of frames that end with data older than the delay bound.
+        violation_ci: its interval, shape (U, 2). The upper end is 1 for a user whose queue had not settled.
+        late_share: for each user, the share of its data that passes the delay bound.
+        late_share_ci: its interval, shape (U, 2).
+        dropped_share: for each user, the share of its data that passes twice the bound, and is dropped.
+        mean_delay_ms: for each user, the mean age of the oldest queued data.
+        delay_levels_ms: the delays at which the tail was measured. Each user's bound is among them.
+        delay_ccdf: the share of frames that end with data older than each level, shape (U, levels).
+        mean_power: the mean power that the stations transmit, in the units of `p_ref`.
+        mean_reward: the mean reward of a frame, with the environment's wrappers.
+        frames: the frames that were measured, after the warm-up.
+        verdict: `meets` if the intervals of every violation rate and late share lie under the target, `misses` if
+            one lies above it, and otherwise `undecided`.
+        frames_to_settle: if the run was too short for a queue to settle, about how many frames it would need.
+        interfering_range_m2: the mean area in which the stations are heard above the noise, if it was asked for.
+    """
 
     usage: float
-    """The mean number of stations that are on."""
     usage_ci: tuple[float, float]
     violation_rate: Floats
-    """The share of frames that end with late data, for each user."""
     violation_ci: Floats
-    """Shape (users, 2). The upper end is 1 for a user whose queue was still growing."""
+    late_share: Floats = field(default_factory=_NOT_MEASURED)
+    late_share_ci: Floats = field(default_factory=_NOT_MEASURED)
+    dropped_share: Floats = field(default_factory=_NOT_MEASURED)
     mean_delay_ms: Floats
-    """The mean age of the oldest queued data, for each user."""
+    delay_levels_ms: Floats = field(default_factory=_NOT_MEASURED)
+    delay_ccdf: Floats = field(default_factory=_NOT_MEASURED)
     mean_power: float
     mean_reward: float
     frames: int
-    """Frames measured, after the warm-up."""
     verdict: Verdict
-    """`meets` if every interval lies under its target, `misses` if one lies above, else `undecided`."""
+    frames_to_settle: int | None = None
     interfering_range_m2: float | None = None
-    """The mean area in which the stations are heard above the noise, if it was asked for."""
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, lists and text, ready for JSON."""
@@ -41,8 +64,32 @@ class Report:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Report) and self.to_dict() == other.to_dict()
 
+    def __repr__(self) -> str:
+        low, high = self.usage_ci
+        lines = [
+            f"Report: {self.verdict}, over {self.frames:,} frames",
+            f"  usage {self.usage:.4f} [{low:.4f}, {high:.4f}]",
+        ]
+        for user, delay in enumerate(self.mean_delay_ms):
+            parts = [f"violation rate {short_rate(self.violation_rate[user], self.violation_ci[user])}"]
+            if len(self.late_share):
+                parts.append(f"late share {short_rate(self.late_share[user], self.late_share_ci[user])}")
+            lines.append(f"  user {user + 1}: {', '.join(parts)}, mean delay {delay:.1f} ms")
+        if self.interfering_range_m2 is not None:
+            lines.append(f"  interfering range {self.interfering_range_m2:,.0f} m^2")
+        if self.frames_to_settle:
+            lines.append(f"  A queue had not settled. That would take about {self.frames_to_settle:,} frames.")
+        return "\n".join(lines)
 
-def verdict_of(violation_ci: Floats, targets: Sequence[float]) -> Verdict:
-    if np.any(violation_ci[:, 0] > targets):
+
+def short_rate(rate: float, interval: Iterable[float] | None = None) -> str:
+    """Such as `1.5e-4 [3.3e-5, 4.5e-4]`."""
+    text = "0" if rate == 0 else f"{rate:.2g}" if rate >= 0.01 else f"{rate:.1e}".replace("e-0", "e-")
+    return text if interval is None else f"{text} [{', '.join(map(short_rate, interval))}]"
+
+
+def verdict_of(targets: Sequence[float], *intervals: Floats) -> Verdict:
+    """Each of `intervals` has shape (users, 2)."""
+    if any(np.any(each[:, 0] > targets) for each in intervals):
         return "misses"
-    return "meets" if np.all(violation_ci[:, 1] < targets) else "undecided"
+    return "meets" if all(np.all(each[:, 1] < targets) for each in intervals) else "undecided"

@@ -1,6 +1,7 @@
 """Checks of users' values. Every error names the option, the value and what is allowed."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
@@ -90,12 +91,24 @@ def gain_matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     )
 
 
+class UnknownOptionError(ValueError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def known_options(given: Collection[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-            raise ValueError(f"Unknown option {name!r}.{hint} The options are {', '.join(known)}.")
+            hint = f" Did you mean {nearest!r}?" if (nearest := closest(name, known)) else ""
+            raise UnknownOptionError(f"Unknown option {name!r}.{hint} The options are {', '.join(known)}.", name)
+
+
+def closest(name: str, known: Collection[str]) -> str | None:
+    """The known name of which `name` is a misspelling, or which it gives without its unit."""
+    name = name.lower()
+    misspelt = difflib.get_close_matches(name, known, n=1, cutoff=0.78)
+    return next(iter(misspelt or [each for each in known if re.match(f"{re.escape(name)}[-_]", each)]), None)
 
 
 def _scalar(value: Any) -> Any:

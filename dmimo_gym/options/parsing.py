@@ -1,5 +1,6 @@
 """From a flag's text to a value. The option's check then judges the value."""
 
+import os
 import re
 from typing import Any
 
@@ -29,3 +30,11 @@ def parse_positions(text: str) -> Any:
 def parse_sites(text: str) -> Any:
     """Rows of numbers, or else the path of a file."""
     return parse_positions(text) if re.fullmatch(r"[-+\d.,;eE\s()\[\]]+", text) else text
+
+
+def split_hints(text: str) -> tuple[str, dict[str, str]]:
+    """`FILE?key=value&key=value`. A file that exists under the whole name has no hints."""
+    path, _, query = text.rpartition("?")
+    if not path or "=" not in query or os.path.exists(text):  # noqa: PTH110  # Path.exists raises on odd names.
+        return text, {}
+    return path, {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in query.split("&"))}

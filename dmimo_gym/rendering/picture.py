@@ -18,7 +18,7 @@ from dmimo_gym.simulator.interference import radiated_powers, received_power
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
 _SIZE_INCHES, _DOTS_PER_INCH = (4.0, 5.2), 100
-_GRID_POINTS, _MOST_SLOTS, _MOST_NUMBERED_USERS = 150, 24, 8
+_GRID_POINTS, _MOST_SLOTS, _MOST_NUMBERED = 150, 24, 32
 _AREA_OPACITY = 0.35
 
 
@@ -56,8 +56,9 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
     fills = [to_rgba(BLUE, 0.3 + 0.7 * duty) if duty else to_rgba("white") for duty in snapshot.duty]
     axes.scatter(stations[:, 0], stations[:, 1], s=75, marker="^", c=fills, edgecolors=BLUE, zorder=3, label="station")
     axes.scatter(users[:, 0], users[:, 1], s=32, c="black", zorder=4, label="user")
-    for number, position in enumerate(users if 1 < len(users) <= _MOST_NUMBERED_USERS else (), start=1):
-        axes.annotate(str(number), position, xytext=(3, 3), textcoords="offset points", fontsize=8)
+    for sites, colour, offset in ((stations, BLUE, (5, 4)), (users, "black", (3, -9))):
+        for number, position in enumerate(sites if 1 < len(sites) <= _MOST_NUMBERED else (), start=1):
+            axes.annotate(str(number), position, xytext=offset, textcoords="offset points", fontsize=7.5, color=colour)
     axes.set(
         xlim=(centre[0] - half_width, centre[0] + half_width),
         ylim=(centre[1] - half_width, centre[1] + half_width),
@@ -75,7 +76,7 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
         borderaxespad=0.1,
     )
     method = "" if len(users) == 1 or not links else ", block diagonalisation" if snapshot.diagonalise else ", TDMA"
-    axes.set_title(f"{snapshot.duty.sum():.2f} stations on{method}", fontsize=10)
+    axes.set_title(f"Usage in this frame: {snapshot.duty.sum():.2f}{method}", fontsize=9)
 
 
 def _draw_area(axes: Axes, scenario: Scenario, snapshot: Snapshot, centre: Floats, half_width: float) -> None:
@@ -114,6 +115,6 @@ def _draw_delays(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
         ylim=(numbers[-1] + 0.6, 0.4),
         yticks=numbers[:: 1 + len(numbers) // 7],
     )
-    axes.set_xlabel("Delay (ms); the line is the bound", fontsize=8, labelpad=1)
+    axes.set_xlabel("Age of the oldest data (ms); the line is the bound", fontsize=8, labelpad=1)
     axes.set_ylabel("User", fontsize=8)
     axes.tick_params(labelsize=8)

@@ -76,3 +76,13 @@ def check_demand(demand: Demand) -> None:
         if not low <= count <= high:
             allowed = f"it gives {count:g} packets a frame, outside {low:g} to {high:g}"
             raise invalid("packet_bytes", demand.packet_bytes, allowed)
+
+
+def has_packets(demand: Demand) -> bool:
+    """Whether data arrives in bursts, so that a queue must know its data's ages."""
+    return demand.packet_bytes is not None
+
+
+def burst_frames(demand: Demand) -> Floats:
+    """How much arrives together with a typical bit, in frames of the load: E[a^2] for a frame's arrivals a."""
+    return 1 + 1 / packets_per_frame(demand) if has_packets(demand) else np.ones(len(demand.load_kbps))

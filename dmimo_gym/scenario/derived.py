@@ -6,7 +6,9 @@ import numpy as np
 from scipy import special
 
 from dmimo_gym.arrays import Floats
+from dmimo_gym.scenario.demand import burst_frames as burst_frames
 from dmimo_gym.scenario.demand import delay_frames as delay_frames
+from dmimo_gym.scenario.demand import has_packets as has_packets
 from dmimo_gym.scenario.demand import packets_per_frame as packets_per_frame
 from dmimo_gym.scenario.demand import qos_exponents as qos_exponents
 from dmimo_gym.scenario.paper import Scenario
@@ -51,17 +53,17 @@ def is_mobile(scenario: Scenario) -> bool:
     return bool(speeds_m_per_s(scenario).any())
 
 
-def fading_correlations(scenario: Scenario) -> Floats:
-    """Jakes' correlation J0(2 pi x Doppler x frame) between one frame's fading and the next, for each user.
-
-    A user with neither a Doppler shift nor a speed has the paper's independent frames.
-    """
+def doppler_cycles(scenario: Scenario) -> Floats:
+    """Each user's Doppler shift times the frame. It is NaN for one with the paper's independent frames."""
     if scenario.doppler_hz is not None:
-        doppler_hz = np.array(scenario.doppler_hz)
-    else:
-        doppler_hz = speeds_m_per_s(scenario) * scenario.carrier_ghz * 1e9 / _LIGHT_M_PER_S
-    correlations = special.j0(2 * np.pi * doppler_hz * scenario.frame_ms / 1000)
-    return np.where((doppler_hz > 0) | (scenario.doppler_hz is not None), correlations, 0.0)
+        return np.asarray(np.array(scenario.doppler_hz) * scenario.frame_ms / 1000)
+    doppler_hz = speeds_m_per_s(scenario) * scenario.carrier_ghz * 1e9 / _LIGHT_M_PER_S
+    return np.where(doppler_hz > 0, doppler_hz * scenario.frame_ms / 1000, np.nan)
+
+
+def fading_correlations(scenario: Scenario) -> Floats:
+    """Jakes' correlation J0(2 pi x Doppler x frame) between one frame's fading and the next, for each user."""
+    return np.asarray(np.nan_to_num(special.j0(2 * np.pi * doppler_cycles(scenario))))
 
 
 def channel_memory_frames(scenario: Scenario) -> float:
@@ -69,6 +71,8 @@ def channel_memory_frames(scenario: Scenario) -> float:
     recording, speeds = scenario.channels, speeds_m_per_s(scenario)
     correlation = np.abs(fading_correlations(scenario)).max() if recording is None else recording.correlation
     fade = 1 / (1 - correlation**2) if correlation < 1 else math.inf
+    if scenario.fading == "clarke" and fade < math.inf:  # Its correlation falls with the square of the lag.
+        fade = max(2 * math.sqrt(fade), 2.0)
     return float(np.max(1000 / (speeds[speeds > 0] * scenario.frame_ms), initial=fade))
 
 
@@ -76,3 +80,8 @@ def has_memory(scenario: Scenario) -> bool:
     """Whether the paper's assumptions of independent frames and constant arrivals are gone."""
     is_plain_fading = scenario.channels is None and not fading_correlations(scenario).any() and not is_mobile(scenario)
     return not is_plain_fading or scenario.packet_bytes is not None
+
+
+def replay_frames(scenario: Scenario) -> int | None:
+    """The length of what is replayed, which is all the evidence that a run can have."""
+    return scenario.channels.frames if scenario.channels else None

@@ -80,6 +80,12 @@ class Scenario(BaseScenario):
         each="user",
         example=5.56,
     )
+    fading: str = option(
+        "gauss-markov",
+        kinds.choice("gauss-markov", "clarke"),
+        "How fading with memory decorrelates: as J0 at a lag of one frame "
+        "and exponentially from there, or as J0 over 25 lags.",
+    )
     packet_bytes: tuple[float, ...] | None = demand.packet_option(None)
     speed_kmh: tuple[float, ...] | None = option(
         None,
@@ -139,6 +145,8 @@ class Scenario(BaseScenario):
 
     def _check(self) -> None:
         demand.check_demand(self)
+        if self.fading == "clarke" and self.doppler_hz is None and not any(self.speed_kmh or ()):
+            raise invalid("fading", self.fading, "it needs a Doppler shift, from doppler_hz or speed_kmh")
         if isinstance(links := self._links, PathLoss):
             if self.noise_power != 1:
                 allowed = "it scales gain_db or channels; with path loss, set unit_gain_distance_m"

@@ -55,6 +55,11 @@ class Task:
         kinds.choice("features", "channel"),
         "What a policy sees of the channel: the top stations' rates, or the matrix H itself.",
     )
+    observation_bounds: str = option(
+        "scenario",
+        kinds.choice("scenario", "fixed"),
+        "The observation space's bounds: those of this scenario, or wide ones that all scenarios of its sizes share.",
+    )
 
     def __post_init__(self) -> None:
         for name, declared in options_of(Task).items():
@@ -67,6 +72,13 @@ class Task:
     @property
     def discrete(self) -> bool:
         return PRESETS[self.env_id].discrete
+
+    @property
+    def declared_options(self) -> dict[str, Option]:
+        return options_of(type(self.scenario)) | options_of(Task)
+
+    def with_options(self, **options: Any) -> "Task":
+        return make_task(self.env_id, **self.options | options)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -121,7 +133,11 @@ def what_differs(first: Task, second: Task) -> list[str]:
     """The options in which two tasks give a policy different problems. The reward's weight is not one."""
 
     def problem(task: Task) -> dict[str, Any]:
-        return _values(task.scenario) | _values(task) | {"ranking": ranking_of(task.scenario), "delay_weight": None}
+        return (
+            _values(task.scenario)
+            | _values(task)
+            | {"ranking": ranking_of(task.scenario), "delay_weight": None, "observation_bounds": None}
+        )
 
     theirs = problem(second)
     return [name for name, value in problem(first).items() if value != theirs[name]]

@@ -7,11 +7,22 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.lanes import COMPLEX_LANES, FLOAT_LANES, WIDTH, WORD_LANES, blocks_for, lane_zeros
+from dmimo_gym.radio import clarke
 from dmimo_gym.radio.hermitian import Workspace, triangle_size
 from dmimo_gym.radio.mobility import Walk
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.state import ChannelProcess, Control, Frames, Network, Outcome, Queues, Ranking, Scratch
+from dmimo_gym.simulator.state import (
+    ChannelProcess,
+    ClarkeFading,
+    Control,
+    Frames,
+    Network,
+    Outcome,
+    Queues,
+    Ranking,
+    Scratch,
+)
 from dmimo_gym.traffic.packets import Packets, build_packets
 from dmimo_gym.traffic.queue import DROP_BOUNDS
 
@@ -44,6 +55,7 @@ def build_network(scenario: Scenario, multi_user: bool) -> Network:
 def build_queues(scenario: Scenario, copies: int) -> Queues:
     return Queues(
         backlog=np.zeros((copies, len(scenario.users))),
+        data=np.ones((3, copies, len(scenario.users))),
         bound=derived.delay_frames(scenario),
         qos_exponent=derived.qos_exponents(scenario),
         load_kbps=np.array(scenario.load_kbps),
@@ -83,6 +95,22 @@ def build_channel_process(scenario: Scenario, copies: int) -> ChannelProcess | N
         stations=np.array(scenario.stations) @ (1, 1j),
         path_loss_exponent=scenario.path_loss_exponent,
         unit_gain_distance_m=scenario.unit_gain_distance_m,
+    )
+
+
+def build_clarke_fading(scenario: Scenario, copies: int) -> ClarkeFading | None:
+    if scenario.fading != "clarke":
+        return None
+    independent = np.zeros((clarke.ORDER + 1,) * 2)
+    independent[:, -1] = 1.0
+    entries = (sum(scenario.user_antennas), sum(scenario.station_antennas))
+    return ClarkeFading(
+        history=lane_zeros((blocks_for(copies), *entries, clarke.ORDER), COMPLEX_LANES),
+        newest=np.zeros(blocks_for(copies), np.int64),
+        age=np.zeros(copies, np.int64),
+        predictors=np.array(
+            [independent if np.isnan(each) else clarke.predictors(each) for each in derived.doppler_cycles(scenario)]
+        ),
     )
 
 
@@ -132,6 +160,7 @@ def build_scratch(scenario: Scenario) -> Scratch:
         remaining=lane_zeros(stations),
         stream_gain=lane_zeros(rows),
         rate=lane_zeros(len(scenario.users)),
+        weights=lane_zeros(clarke.ORDER + 1),
     )
 
 
@@ -178,4 +207,6 @@ def _frame_layout(scenario: Scenario) -> dict[str, tuple[tuple[int, ...], np.dty
 def _bytes_per_block(scenario: Scenario) -> int:
     frames = sum(math.prod(shape) * dtype.itemsize for shape, dtype in _frame_layout(scenario).values())
     ages = int(DROP_BOUNDS * derived.delay_frames(scenario).max()) + 1 if scenario.packet_bytes else 0
+    if scenario.fading == "clarke":
+        frames += clarke.ORDER * sum(scenario.user_antennas) * sum(scenario.station_antennas) * COMPLEX_LANES.itemsize
     return frames + ages * len(scenario.users) * FLOAT_LANES.itemsize

@@ -11,7 +11,7 @@ from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.seeding import stream_key
 from dmimo_gym.simulator import build
 from dmimo_gym.simulator.channel_state import count_frames, measure_frames
-from dmimo_gym.simulator.channels.process import advance_channels
+from dmimo_gym.simulator.channels.process import advance_channels, advance_clarke_channels
 from dmimo_gym.simulator.channels.replay import Replay
 from dmimo_gym.simulator.priority import user_priority
 from dmimo_gym.simulator.service import receive_packets, serve_frames
@@ -45,6 +45,7 @@ class Simulator:
         self.queues = build.build_queues(scenario, copies)
         self.control = build.build_control(scenario, copies)
         self.process = build.build_channel_process(scenario, copies)
+        self.clarke = build.build_clarke_fading(scenario, copies)
         self.packets = build.build_packets_of(scenario, copies)
         self.replay = None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
         self._parts = split_blocks(blocks_for(copies), threads)
@@ -91,6 +92,14 @@ class Simulator:
         copies = min(most or self.copies, self.copies)
         return by_copy(self.frames.channel[: blocks_for(copies)], copies)
 
+    def orders(self) -> Ints:
+        """The station at each place, shape (copies, K)."""
+        return by_copy(self.frames.order, self.copies).astype(np.int64)
+
+    def frame_numbers(self) -> Ints:
+        """Each copy's frames since it was seeded."""
+        return by_copy(self.frames.number, self.copies).astype(np.int64)
+
     def waiting(self) -> Floats:
         """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
         return self.queues.backlog + (self.packets.waiting[:, :, 0] if len(self.packets.mean) else 1.0)
@@ -115,7 +124,9 @@ class Simulator:
         (first, end), scratch = self._parts[part], self.scratches[part]
         if outcome is not None:
             serve_frames(first, end, network, frames, self.queues, packets, scratch, self.control, moves, outcome)
-        if self.process is not None:
+        if self.clarke is not None and self.process is not None:
+            advance_clarke_channels(first, end, network, frames, self.process, self.clarke, scratch.weights, moves)
+        elif self.process is not None:
             advance_channels(first, end, network, frames, self.process, moves)
         if len(packets.mean):
             receive_packets(first, end, network, frames, packets, moves)

@@ -57,8 +57,12 @@ class Network(NamedTuple):
     independent: bool  # Whether every frame draws its channel anew, as in the paper.
 
 
+ARRIVED, LATE, DROPPED = range(3)
+
+
 class Queues(NamedTuple):
     backlog: Floats  # (copies, U) in frames of arrivals
+    data: Floats  # (3, copies, U) what arrived, passed the bound and was dropped in the last frame
     bound: Floats  # (U,) in frames
     qos_exponent: Floats  # (U,) per frame of backlog
     load_kbps: Floats  # (U,)
@@ -92,6 +96,15 @@ class ChannelProcess(NamedTuple):
     unit_gain_distance_m: float
 
 
+class ClarkeFading(NamedTuple):
+    """The last frames of each entry's fading, in a ring."""
+
+    history: LaneArray  # (blocks, N, T, order)
+    newest: Ints  # (blocks,) the ring's position
+    age: Ints  # (copies,) how many of the frames belong to this episode
+    predictors: Floats  # (U, order + 1, order + 1) from `radio.clarke.predictors`
+
+
 class Control(NamedTuple):
     """What each copy does in a frame."""
 
@@ -123,6 +136,7 @@ class Scratch(NamedTuple):
     remaining: LaneArray  # (K,)
     stream_gain: LaneArray  # (N,)
     rate: LaneArray  # (U,)
+    weights: LaneArray  # of the predictor of Clarke's fading
 
 
 @inline

@@ -16,7 +16,7 @@ from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.priority import user_priority
 from dmimo_gym.toolkit.subsets import Subsets, tabulate_subsets
 
-__all__ = ["SampledFrames", "Subsets", "sample_frames", "split_load", "user_priority"]
+__all__ = ["SampledFrames", "Subsets", "sample_frames", "sample_windows", "split_load", "user_priority"]
 
 _MOST_COPIES, _MEMORY_BYTES = 1000, 50 * 2**20
 _STANDARD_LOAD_KBPS = 1000.0
@@ -67,6 +67,23 @@ def sample_frames(task: Task, frames: int, priority: Sequence[int] | None = None
         yield batch
 
 
+def sample_windows(task: Task, count: int, length: int, subsets: Subsets, index: int) -> tuple[Floats32, Floats32]:
+    """`subset_rates` of `count` independent runs of `length` consecutive frames, one run after another.
+
+    Each `index` gives other runs.
+    """
+    simulator, seed = Simulator(task.scenario, count, task.multi_user), first_seed(Purpose.CALIBRATION, index + 1)
+    simulator.seed(range(seed, seed + count))
+    simulator.restart(steady_state=True)
+    rate, gain = (
+        np.empty((count, length, *table.shape[1:]), np.float32) for table in tabulate_subsets(simulator, subsets)
+    )
+    for frame in range(length):
+        rate[:, frame], gain[:, frame] = tabulate_subsets(simulator, subsets)
+        simulator.step()
+    return rate.reshape(count * length, *rate.shape[2:]), gain.reshape(count * length, *gain.shape[2:])
+
+
 def split_load(scenario: Scenario) -> tuple[Scenario, Floats]:
     """The scenario with standard traffic, and the factors that turn its rates over the load into ours.
 
@@ -78,5 +95,6 @@ def split_load(scenario: Scenario) -> tuple[Scenario, Floats]:
         violation_prob=0.5,
         delay_weight=None,
         packet_bytes=None,
+        fading="gauss-markov",  # A sample's frames are independent, so the models agree, and this one is quicker.
     )
     return radio, _STANDARD_LOAD_KBPS / np.array(scenario.load_kbps)

@@ -1,13 +1,53 @@
-"""The `dmimo` command, and its sweep as a function. Only the names in `__all__` are public.
+"""The `dmimo` command, and its comparison and sweep as functions. Only the names in `__all__` are public.
 
 Work is imported only when it runs, so that `dmimo --help` is quick.
 """
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-__all__ = ["sweep"]
+__all__ = ["compare", "sweep"]
+
+
+def compare(
+    env: str | None = None,
+    *,
+    policies: Sequence[Any] = (),
+    frames: int | None = None,
+    seed: int = 0,
+    plot: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Evaluate policies on the same channels, and return the rows of `dmimo compare --json`.
+
+    Each row has `policy`, `status` and `gap_to_floor`, and then a report's fields or a `reason`.
+
+    Args:
+        env: a short name such as "single-user", an environment id, or a scenario file.
+        policies: any of: a baseline's name or class; a maker, which takes the environment and returns a policy;
+            "mine.py:make" or "package.module:make"; a model with `predict`; an agent's file. By default every baseline.
+        frames: to evaluate each policy on. By default, enough for the target.
+        seed: of the evaluation.
+        plot: a picture to draw every policy's delay tail into.
+        workers: local processes. By default, one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        options: the environment's options.
+    """
+    from dmimo_cli.plots.delays import plot_delays
+    from dmimo_cli.studies.comparison import run_comparison
+
+    comparison = run_comparison(env, policies, (), frames, seed, workers, scheduler, plot, options)
+    if plot is not None:
+        plot_delays(Path(plot), comparison.task, comparison.rows)
+    for row in comparison.rows_with_floor:
+        for message in [f"it failed. {row['reason']}"] if row["status"] == "failed" else row.get("warnings", ()):
+            warnings.warn(f"{row['policy']}: {message}", stacklevel=2)
+    return comparison.rows
 
 
 def sweep(
@@ -15,7 +55,7 @@ def sweep(
     *,
     out: str | os.PathLike[str],
     vary: Mapping[str, Sequence[Any]] | None = None,
-    policies: Sequence[str] = (),
+    policies: Sequence[Any] = (),
     seeds: int = 1,
     frames: int | None = None,
     steps: int | None = None,
@@ -30,7 +70,7 @@ def sweep(
         env: a short name such as "single-user", an environment id, or a scenario file.
         out: the folder. A sweep that was cut short goes on from the runs in it.
         vary: the values of each varied option.
-        policies: names such as "IBS-TS" or "PPO", or agents' files. By default the paper's schemes.
+        policies: as for `compare`, and "PPO" to train for each point. By default the paper's schemes.
         seeds: runs of each point, with the seeds 0, 1 and so on for both training and evaluation.
         frames: to evaluate each run on. By default, enough for the target.
         steps: to train "PPO" for.

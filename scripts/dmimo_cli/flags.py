@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from dmimo_gym.options import parse_number
-from dmimo_gym.scenario import all_options
+from dmimo_gym.scenario import PRESETS, all_options
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,15 +48,21 @@ scheduler_flag = click.option(
 )
 
 
+def option_flags(*names: str) -> Callable[[F], F]:
+    def decorate(command: F) -> F:
+        for name in reversed(names):
+            each = all_options()[name]
+            command = click.option(
+                f"--{name.replace('_', '-')}", type=Parsed(each.parse), metavar=each.placeholder, help=each.help
+            )(command)
+        return command
+
+    return decorate
+
+
 def env_flags(command: F) -> F:
-    flags = [
-        click.option(f"--{name.replace('_', '-')}", type=Parsed(each.parse), metavar=each.placeholder, help=each.help)
-        for name, each in all_options().items()
-    ]
-    flags.append(click.option("--scenario", metavar="FILE", help="A TOML file of these options. Flags override it."))
-    for flag in reversed(flags):
-        command = flag(command)
-    return command
+    scenario_flag = click.option("--scenario", metavar="FILE", help="A TOML file of these options. Flags override it.")
+    return option_flags(*all_options())(scenario_flag(command))
 
 
 def option_parsers() -> dict[str, Callable[[str], Any]]:
@@ -65,3 +71,29 @@ def option_parsers() -> dict[str, Callable[[str], Any]]:
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: None if value is OFF else value for name, value in flags.items() if value is not None}
+
+
+def policy_flag(help_text: str) -> Callable[[F], F]:
+    kinds = "A name from the list below, a maker such as mine.py:make, or an agent's file."
+    return click.option("--policy", "policies", multiple=True, metavar="POLICY", help=f"{kinds} {help_text}")
+
+
+agent_flag = click.option(
+    "--agent",
+    "agents",
+    multiple=True,
+    metavar="RUN_OR_ZIP",
+    help="A run folder or a model file; model.zip?vec_normalize=stats.pkl gives it its statistics. May be repeated.",
+)
+
+# The policies are spelt out, because importing them would make the help slow. A test keeps the list complete.
+ENVIRONMENTS = f"Environments: {', '.join(preset.name for preset in PRESETS.values())}; an id; or a scenario file."
+NAMES = f"""{ENVIRONMENTS}
+
+\b
+Policies for one user:  IBS-TS, OGBS-PT, 'Fixed cardinality', Optimal-TS
+Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
+                        'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
+Policies for both:      QueueAware, PPO, 'Shipped agent', Floor
+Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
+"""

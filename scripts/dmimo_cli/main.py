@@ -13,11 +13,22 @@ from dmimo_cli.commands.render import render
 from dmimo_cli.commands.reproduce import reproduce
 from dmimo_cli.commands.sweep import sweep
 from dmimo_cli.commands.train import train
+from dmimo_cli.flags import NAMES
+from dmimo_gym.options import closest
 
 INTERRUPTED = 130
 
 
+class _Commands(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Click would cut each summary to one line."""
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(1000)) for name, each in self.commands.items()])
+
+
 @click.group(
+    cls=_Commands,
+    epilog=NAMES,
     commands=[train, compare, sweep, reproduce, leaderboard, render, init, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
@@ -31,6 +42,9 @@ def main(arguments: list[str] | None = None) -> None:
         dmimo.main(arguments, prog_name="dmimo", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
+    except click.NoSuchOption as error:
+        nearest = closest(error.option_name, error.possibilities or ())
+        _fail(f"Error: No such option: {error.option_name}." + (f" Did you mean {nearest}?" if nearest else ""), 2)
     except click.ClickException as error:
         _fail(f"Error: {error.format_message()}", error.exit_code)
     except click.Abort as error:

@@ -1,5 +1,6 @@
 """Open a saved Stable-Baselines3 model, whichever algorithm made it."""
 
+import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 from dmimo_agents.extra import require_train_extra
 
 
-def load_policy(path: Path) -> Any:
-    """The model's policy, which has `predict`. Like every Stable-Baselines3 load, this unpickles the file."""
+def load_policy(path: Path, statistics: Path | None = None) -> Any:
+    """The model's policy, which has `predict`. Like every Stable-Baselines3 load, this unpickles the file.
+
+    `statistics` is the file that `VecNormalize.save` wrote, if the model was trained under one.
+    """
     if not zipfile.is_zipfile(path):
         raise ValueError(f"{path} is not a Stable-Baselines3 model: it is not a zip file.")
     require_train_extra()
@@ -24,4 +28,22 @@ def load_policy(path: Path) -> Any:
         policy.load_state_dict(parameters["policy"])
     except Exception as error:  # A damaged pickle can raise anything.
         raise ValueError(f"{path} cannot be opened as a Stable-Baselines3 model: {error}") from error
+    # As on the model itself, these tell `evaluate` whether it needs normalised observations.
+    vars(policy).update(
+        {name: data[name] for name in ("_last_obs", "_last_original_obs", "buffer_size") if name in data}
+    )
+    if statistics is not None:
+        policy._vec_normalize_env = _load_statistics(statistics, policy.observation_space.shape)
     return policy
+
+
+def _load_statistics(path: Path, shape: tuple[int, ...]) -> Any:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    try:
+        statistics = pickle.loads(path.read_bytes())
+    except Exception as error:  # A damaged pickle can raise anything.
+        raise ValueError(f"{path} cannot be opened as the statistics of a VecNormalize: {error}") from error
+    if not isinstance(statistics, VecNormalize) or statistics.observation_space.shape != shape:
+        raise ValueError(f"{path} does not hold a VecNormalize for observations of shape {shape}.")
+    return statistics

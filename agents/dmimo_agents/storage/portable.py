@@ -40,6 +40,10 @@ class PortableAgent:
         """`evaluate` warns when it is given another."""
         return self._task
 
+    def __repr__(self) -> str:
+        sizes = " x ".join(str(len(bias)) for _, bias in self._layers[:-1])
+        return f"<Agent for {self.env_id}: {sizes} hidden units, {self._training.get('steps', 0):,} frames of training>"
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[Any], None]:

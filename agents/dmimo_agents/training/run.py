@@ -1,9 +1,10 @@
 """One run of PPO, from its start to a self-contained model."""
 
+import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,18 @@ from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
+from torch.distributions import Distribution
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_agents.training.exploring_starts import ExploringStarts
+from dmimo_agents.training.lean_ppo import LeanPPO
 from dmimo_agents.training.learning_env import LearningEnv
 from dmimo_agents.training.penalty import AdaptivePenalty
 from dmimo_agents.training.recipe import Recipe, recipe_for
 from dmimo_agents.training.standardise import fit_standardiser
 from dmimo_agents.training.warm_start import find_start
 from dmimo_agents.vec_env import adapt
-from dmimo_gym.envs import is_native, observation_fields, vectorise
+from dmimo_gym.envs import is_native, late_data, observation_fields, running_copies, vectorise
 from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
@@ -45,6 +48,7 @@ class CurvePoint(NamedTuple):
 class Training:
     """Call `run`, then `finish`. After an interruption, `finish` gives the model so far."""
 
+    @running_copies()
     def __init__(
         self,
         env: Any,
@@ -99,18 +103,29 @@ class Training:
             self._model.ent_coef = self.recipe.entropy_bonus * left_to_explore
             on_update(point)
 
-        with one_torch_thread():
+        with one_torch_thread(), running_copies(), _unchecked_distributions():
             self._model.learn(self.recipe.steps, callback=_AfterRollout(self._learning_env, self.penalty, record))
 
     def finish(self) -> PPO:
-        self._standardiser.fold_into(self._model.policy)
-        self._model.policy.optimizer.state.clear()  # Its moments belong to the weights before folding.
-        self._model.set_env(adapt(self._envs))
-        return self._model
+        model = self._model.to_plain()
+        self._standardiser.fold_into(model.policy)
+        model.set_env(adapt(self._envs))
+        return model
 
 
-def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None) -> PPO:
-    return PPO(
+@contextlib.contextmanager
+def _unchecked_distributions() -> Iterator[None]:
+    """The environment checks the actions anyway."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def _new_model(env: LearningEnv, recipe: Recipe, seed: int, tensorboard_log: str | os.PathLike[str] | None) -> LeanPPO:
+    return LeanPPO(
         "MlpPolicy",
         env,
         learning_rate=LinearSchedule(recipe.learning_rate, 0.0, 1.0),
@@ -136,15 +151,22 @@ class _AfterRollout(BaseCallback):
     def __init__(self, env: LearningEnv, penalty: AdaptivePenalty, record: Callable[[CurvePoint], None]) -> None:
         super().__init__()
         self._env, self._penalty, self._record = env, penalty, record
-        self._frames: list[tuple[Any, Any, Any]] = []
+        self._frames: list[tuple[Any, Any, Any, Any]] = []
 
     def _on_step(self) -> bool:
         info, ordinary = self._env.last_info, slice(self._env.exploring_starts.count, None)
-        self._frames.append((info["usage"][ordinary], info["violation"][ordinary], self._env.last_rewards[ordinary]))
+        self._frames.append(
+            (
+                info["usage"][ordinary],
+                info["violation"][ordinary],
+                self._env.last_rewards[ordinary],
+                late_data(self._env.vector_env)[ordinary],
+            )
+        )
         return True
 
     def _on_rollout_end(self) -> None:
-        usage, violation, reward = map(np.concatenate, zip(*self._frames, strict=True))
+        usage, violation, reward, late = map(np.concatenate, zip(*self._frames, strict=True))
         self._frames.clear()
         point = CurvePoint(
             self.num_timesteps, float(usage.mean()), float(violation.mean(axis=0).max()), float(reward.mean())
@@ -152,5 +174,5 @@ class _AfterRollout(BaseCallback):
         for name in CurvePoint._fields[1:]:
             self.logger.record(f"rollout/{name}", getattr(point, name))
         if self.num_timesteps > _UNTRAINED_SHARE * self.locals["total_timesteps"]:
-            self._penalty.adapt(violation.mean(axis=0), len(violation))
+            self._penalty.adapt(np.maximum(violation.mean(axis=0), late.mean(axis=0)), len(violation))
         self._record(point)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
@@ -14,6 +15,12 @@ _MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
 _MOST_PRODUCTS = 400_000_000
 
 
+def largest_listed(stations: int, affordable: int) -> int:
+    """The size up to which there are at most `affordable` subsets."""
+    counts = itertools.accumulate(math.comb(stations, size) for size in range(1, stations + 1))
+    return sum(count <= affordable for count in counts)
+
+
 def subsets_up_to(stations: int, largest: int) -> Subsets:
     """Every subset of at most `largest` stations, smallest first.
 
@@ -23,7 +30,8 @@ def subsets_up_to(stations: int, largest: int) -> Subsets:
     sizes = [*map(len, chosen), *range(largest + 1, stations + 1)]
     members = np.ones((len(sizes), stations), np.bool_)
     for row, subset in enumerate(chosen):
-        members[row] = np.isin(np.arange(stations), subset)
+        members[row] = False
+        members[row, subset] = True
     return Subsets(members, np.array(sizes))
 
 

@@ -10,7 +10,6 @@ from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.common.scheme import MultiplierScheme
 from dmimo_baselines.paper.common.single_user import calibrate_one_user
 from dmimo_gym.arrays import Floats, Floats32
-from dmimo_gym.envs import box_actions
 from dmimo_gym.toolkit.kernels import inline, kernel
 
 
@@ -31,7 +30,7 @@ class IBSTS(MultiplierScheme):
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         duty, rates = share_time(self._channel_state(observations).rate, self._qos_exponents[0], log_multipliers)
-        return box_actions(duty), rates
+        return self._kit.action(duty), rates
 
 
 def share_time(rate: Floats32, qos_exponent: float, log_multipliers: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmimo_baselines.errors import CalibrationError, InfeasibleError
 from dmimo_baselines.paper.common.scheme import PaperScheme
-from dmimo_baselines.trial import trial_run
+from dmimo_baselines.trial import lateness, trial_run
 from dmimo_gym.scenario import task_of
 
 S = TypeVar("S", bound=PaperScheme)
@@ -27,13 +27,12 @@ def tightened(scheme: type[S], env: Any) -> S:
     Raises `InfeasibleError` if the scheme runs out of capacity, or of tightenings, before it gets there.
     """
     task = task_of(env)
-    accepted = _ACCEPTED * np.array(task.scenario.violation_prob)
 
     def attempt(step: int) -> tuple[S, float] | None:
         """The scheme and its usage, if it passes."""
         policy = scheme(env, tightening=_TIGHTENINGS[step])
-        report = trial_run(policy, task)
-        return (policy, report.usage) if np.all(report.violation_rate <= accepted) else None
+        report = trial_run(policy, task, _ACCEPTED, extend=False)
+        return (policy, report.usage) if np.all(lateness(report, task) <= _ACCEPTED) else None
 
     if best := attempt(0):
         return best[0]

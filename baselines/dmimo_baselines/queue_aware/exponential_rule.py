@@ -4,8 +4,7 @@ There, drift-plus-penalty's coarse split of the power and its even barriers can 
 This takes the hybrid scheme's exact allocation, and multiplies each user's multiplier by exp(theta x backlog).
 """
 
-import numpy as np
-
+from dmimo_baselines.baseline import busy_fraction
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.multi_user.calibration import calibrate
 from dmimo_baselines.paper.multi_user.modes import BOTH_METHODS, Modes
@@ -32,7 +31,5 @@ class ExponentialRule:
         """
         urgency = self._modes.demand.qos_exponent * (waiting - 1 - _PIVOT * budget * self._bounds)
         choice = self._modes.choose(csi, self._log_multiplier + urgency)
-        # The stations go off once every served user's queue is empty.
-        needed = np.divide(waiting, choice.rate, out=np.zeros_like(waiting), where=choice.rate > 0)
-        fraction = np.minimum(needed.max(axis=1, keepdims=True), 1.0)
+        fraction = busy_fraction(waiting, choice.rate)
         return fraction * top_duties(choice.active, csi.rate.shape[1]), choice.diagonalise, choice.share

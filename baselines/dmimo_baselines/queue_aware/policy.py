@@ -14,10 +14,10 @@ from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
 from dmimo_baselines.queue_aware.drift_plus_penalty.tuning import all_on_rates, reserves, tune_costs
 from dmimo_baselines.queue_aware.exponential_rule import ExponentialRule
 from dmimo_baselines.queue_aware.policy_iteration import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
-from dmimo_baselines.trial import trial_run
+from dmimo_baselines.trial import lateness, trial_run, warn_unless_shown
 from dmimo_gym import Report
 from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.envs import box_actions, deadlines
+from dmimo_gym.envs import deadlines
 from dmimo_gym.scenario import Task, derived
 
 # It aims at this share of the target, so that an evaluation can tell that the target is met.
@@ -76,29 +76,28 @@ class QueueAware(Baseline):
         self._require(task, task.multi_user)
 
     def _failing(self, trial: Report) -> Bools:
-        return np.asarray(trial.violation_rate > _ACCEPTED * np.array(self._task.scenario.violation_prob))
+        return np.asarray(lateness(trial, self._task) > _ACCEPTED)
 
     def _tighten_by_trials(self) -> Report:
         """The sample knows nothing of memory, bursts or users who compete, so the policy is tried out.
 
         Returns the last trial.
         """
-        targets = np.array(self._task.scenario.violation_prob)
-        levels = np.zeros(len(targets), np.int64)
+        levels = np.zeros(len(self._bounds), np.int64)
         while True:
             self._budget = np.array(_BUDGETS)[levels]
-            trial = trial_run(self, self._task)
+            trial = trial_run(self, self._task, _ACCEPTED)
             failing = self._failing(trial)
             if not failing.any() or np.all(levels[failing] == len(_BUDGETS) - 1):
                 return trial
-            levels = np.minimum(levels + failing * (1 + (trial.violation_rate > 30 * targets)), len(_BUDGETS) - 1)
+            levels = np.minimum(levels + failing * (1 + (lateness(trial, self._task) > 30)), len(_BUDGETS) - 1)
 
     def _try_exponential_rule(self, sample: ChannelState, to_beat: Report) -> Report:
         """Keep the better rule, first by the targets and then by usage, and return its trial."""
         scenario, budget = self._task.scenario, self._budget
 
         def rank(trial: Report) -> tuple[float, float]:
-            return max(float(np.max(trial.violation_rate / scenario.violation_prob)), _ACCEPTED), trial.usage
+            return max(float(np.max(lateness(trial, self._task))), _ACCEPTED), trial.usage
 
         try:
             self._exponential_rule = ExponentialRule(self.name, scenario, sample)
@@ -111,7 +110,7 @@ class QueueAware(Baseline):
         return to_beat
 
     def _require_targets(self, trial: Report, scale: float) -> None:
-        scenario, rates = self._task.scenario, trial.violation_rate
+        scenario, rates = self._task.scenario, np.maximum(trial.violation_rate, trial.late_share)
         targets = np.array(scenario.violation_prob)
         if np.any(rates > targets) and scale < 1:
             raise infeasible(self.name, scenario, scale)
@@ -119,9 +118,10 @@ class QueueAware(Baseline):
             raise InfeasibleError(
                 f"load_kbps={format_loads(scenario.load_kbps)} is more than {self.name} can carry "
                 "at this delay target: serving "
-                f"all it can, it is late in {rates.max():.1e} of the frames. "
+                f"all it can, it is late in {rates.max():.1e} of the frames or the data. "
                 "Lower the load, or raise delay_ms, p_ref or kappa."
             )
+        warn_unless_shown(self.name, trial, self._task)
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         csi, (waiting, limit) = self._channel_state(observations), self._queues(observations)
@@ -133,14 +133,15 @@ class QueueAware(Baseline):
         else:
             duty, method, share, _ = serve_users(self._demand, self._costs, csi, self._off_rank, waiting, limit)
             diagonalise = method[:, 0] > 0
-        return (box_actions(duty, diagonalise, share) if self._task.multi_user else box_actions(duty)), None
+        return self._kit.action(duty, diagonalise, share), None
 
     def _queues(self, observations: Floats32) -> tuple[Floats, Floats]:
         """The data that each user has waiting, and how much of it may safely be left."""
-        if "due" not in self._fields:
-            waiting = observations[:, self._fields["backlog"]] * self._bounds + 1
+        fields = self._kit.fields(observations)
+        if "due" not in fields:
+            waiting = self._waiting(observations)
             return waiting, np.tile(self._budget * self._limits, (len(waiting), 1))
-        due = observations[:, self._fields["due"]].reshape(len(observations), *self._deadlines.shape) * (1 + 1e-6)
+        due = fields["due"] * (1 + 1e-6)
         # An entry may hold data due as early as just after the entry before it.
         frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
         needed_now = np.max(due - frames_left * (self._budget * self._safe_rate)[:, None], axis=2)

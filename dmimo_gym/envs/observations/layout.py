@@ -3,7 +3,7 @@
 import numpy as np
 from gymnasium import spaces
 
-from dmimo_gym.arrays import Floats, Ints
+from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.radio.fading import STRONGEST_FADE, WEAKEST_FADE
 from dmimo_gym.radio.path_loss import REFERENCE_DISTANCE_M, path_gain
 from dmimo_gym.scenario import derived
@@ -19,6 +19,9 @@ _MOST_DEADLINES = 8
 # The part of a long recording that was not sampled may be stronger than the sample.
 _RECORDING_HEADROOM = 1000.0
 _FAINTEST_GAIN = 1e-30
+# No legal scenario reaches it. It is finite, because Gymnasium's checker warns of infinite bounds.
+_FIXED_BOUND = 1e30
+_SIGNED_FIELDS = {"log_gain", "channel_real", "channel_imag"}
 
 
 def observation_fields(task: Task) -> dict[str, slice]:
@@ -29,11 +32,25 @@ def observation_fields(task: Task) -> dict[str, slice]:
     return fields
 
 
+def field_shapes(task: Task) -> dict[str, tuple[int, ...]]:
+    return {name: high.shape for name, (_, high) in _field_bounds(task).items()}
+
+
 def observation_space(task: Task) -> spaces.Box:
+    low, high = observation_range(task)
+    if task.observation_bounds == "fixed":
+        fields = observation_fields(task)
+        low, high = np.zeros_like(low), np.full_like(high, _FIXED_BOUND)
+        for name in fields.keys() & _SIGNED_FIELDS:
+            low[fields[name]] = -_FIXED_BOUND
+    return spaces.Box(low, high, dtype=np.float32)
+
+
+def observation_range(task: Task) -> tuple[Floats32, Floats32]:
+    """The least and the most that each entry can be in this scenario."""
     bounds = _field_bounds(task).values()
     low = np.concatenate([np.full(high.size, low) for low, high in bounds], dtype=np.float32)
-    high = np.concatenate([high.ravel() for _, high in bounds], dtype=np.float32)
-    return spaces.Box(low, high, dtype=np.float32)
+    return low, np.concatenate([high.ravel() for _, high in bounds], dtype=np.float32)
 
 
 def deadlines(scenario: Scenario) -> Ints:
@@ -44,14 +61,14 @@ def deadlines(scenario: Scenario) -> Ints:
 
 
 def _field_bounds(task: Task) -> dict[str, tuple[float, Floats]]:
-    """Each field's lower bound, and the upper bound of each of its entries."""
+    """Each field's lower bound, and the upper bound of each of its entries in the field's own shape."""
     scenario = task.scenario
     bounds = derived.delay_frames(scenario)
     if scenario.packet_bytes is None:
         return {"backlog": (0.0, np.full(len(bounds), DROP_BOUNDS))} | _channel_bounds(task)
     mean = derived.packets_per_frame(scenario)
     most_queued = most_packets(mean * (DROP_BOUNDS * bounds + 1)) / mean
-    due = most_queued.repeat(deadlines(scenario).shape[1])
+    due = most_queued[:, None].repeat(deadlines(scenario).shape[1], axis=1)
     ages = {"age": (0.0, np.full(len(bounds), DROP_BOUNDS)), "due": (0.0, due)}
     return {"backlog": (0.0, most_queued / bounds)} | _channel_bounds(task) | ages
 
@@ -62,7 +79,7 @@ def _channel_bounds(task: Task) -> dict[str, tuple[float, Floats]]:
     weakest, strongest = _entry_power_range(scenario)
     if task.observation == "channel":
         magnitude = float(np.sqrt(strongest.max()))
-        entries = np.full(antennas.sum() * sum(scenario.station_antennas), magnitude)
+        entries = np.full((antennas.sum(), sum(scenario.station_antennas)), magnitude)
         return {"channel_real": (-magnitude, entries), "channel_imag": (-magnitude, entries)}
 
     # No eigenvalue exceeds the energy of the user's whole channel.
@@ -70,9 +87,10 @@ def _channel_bounds(task: Task) -> dict[str, tuple[float, Floats]]:
     nats = antennas * np.log1p(derived.total_powers(scenario)[1:, None] * energy / antennas) + _SLACK
     rate = (0.0, nats * derived.loads_per_nat(scenario))
     if task.multi_user:
-        log_eigenvalue = np.tile(np.log1p(energy).repeat(antennas) + _SLACK, stations)
+        log_eigenvalue = np.tile(np.log1p(energy).repeat(antennas) + _SLACK, (stations, 1))
         return {"log_eigenvalue": (0.0, log_eigenvalue), "tdma_rate": rate}
     low, high = np.log(antennas[0] * np.array([weakest, strongest.max()]))
+    rate = (0.0, rate[1][:, 0])
     return {"rate": rate, "log_gain": (low, np.full(stations, high)), "gain_rate": rate}
 
 

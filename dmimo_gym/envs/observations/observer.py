@@ -7,7 +7,7 @@ import numpy as np
 from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import WIDTH, get_lane, log, log1p, pick, write_column
-from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_space
+from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_range
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.core import Reader, Simulator
@@ -16,9 +16,8 @@ from dmimo_gym.simulator.state import Frames
 
 class Observer:
     def __init__(self, task: Task, simulator: Simulator) -> None:
-        space = observation_space(task)
-        self._simulator, self._shape = simulator, (simulator.copies, *space.shape)
-        self._low, self._high = np.array([space.low, space.high], np.float32)
+        self._low, self._high = observation_range(task)
+        self._simulator, self._shape = simulator, (simulator.copies, len(self._low))
         self._raw, self._multi_user = task.observation == "channel", task.multi_user
         self._deadlines = deadlines(task.scenario)
         self._age_start = observation_fields(task)["age"].start if task.scenario.packet_bytes else 0

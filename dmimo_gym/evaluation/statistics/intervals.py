@@ -11,9 +11,6 @@ from scipy import special
 
 from dmimo_gym.arrays import Floats
 
-# Student's t that a queue's growth must reach: along the run, and between independent copies.
-_TREND_T, _AGREEMENT_T = 5.0, 3.0
-_FEWEST_COPIES_TO_AGREE = 8
 _BATCHES_TO_MEASURE_RUNS = 30
 
 
@@ -59,18 +56,6 @@ def run_length(histograms: Floats, climbs: Floats, frames: float) -> float:
     # nothing about a run. A queue that stays above a level for m frames at a time is gone within about (2 m)^2.
     stays = totals / np.maximum(climbs[:0:-1][: len(totals)], 1e-9)
     return float(np.max(np.minimum(inflation, (2 * stays - 1) ** 2)))
-
-
-def is_growing(levels: Floats) -> bool:
-    """Whether `levels`, of shape (stretches, copies), rise along the run, however slowly."""
-    stretches, copies = levels.shape
-    time = np.arange(stretches) - (stretches - 1) / 2
-    levels = levels - levels[0]  # So that constant levels give exactly zero.
-    slopes, average = time @ levels / (time @ time), levels.mean(axis=1)
-    scatter = average - average.mean() - slopes.mean() * time
-    trend_error = math.sqrt(scatter @ scatter / (stretches - 2) / (time @ time))
-    copy_error = slopes.std(ddof=1) / math.sqrt(copies) if copies >= _FEWEST_COPIES_TO_AGREE else 0.0
-    return bool(slopes.mean() > max(_TREND_T * trend_error, _AGREEMENT_T * copy_error))
 
 
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:

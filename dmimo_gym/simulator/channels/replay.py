@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dmimo_gym.arrays import Complexes, Ints
-from dmimo_gym.compiled.jit import lane_kernel
+from dmimo_gym.compiled.jit import inline, lane_kernel
 from dmimo_gym.compiled.lanes import WIDTH, LaneArray, complexes, floats, get_lane, with_lane
 from dmimo_gym.options.recording import Recording
 from dmimo_gym.radio.fading import random_word, uniform
@@ -38,12 +38,18 @@ def _next_positions(frames: Frames, moves: Ints, length: int, position: Ints) ->
 
 @lane_kernel
 def _to_lanes(batch: Complexes, channel: LaneArray) -> None:
-    blocks, rows, columns = channel.shape
-    for block in range(blocks):
-        for row in range(rows):
-            for column in range(columns):
-                real = imag = floats(0.0)
-                for lane in range(WIDTH):
-                    entry = batch[min(block * WIDTH + lane, len(batch) - 1), row, column]
-                    real, imag = with_lane(real, entry.real, lane), with_lane(imag, entry.imag, lane)
-                channel[block, row, column] = complexes(real, imag)
+    for block in range(len(channel)):
+        load_block(batch, block, channel[block])
+
+
+@inline
+def load_block(batch: Complexes, block: int, channel: LaneArray) -> None:
+    """Put a block of the matrices (copies, N, T) into lanes. Lanes past the end repeat the last."""
+    rows, columns = channel.shape
+    for row in range(rows):
+        for column in range(columns):
+            real = imag = floats(0.0)
+            for lane in range(WIDTH):
+                entry = batch[min(block * WIDTH + lane, len(batch) - 1), row, column]
+                real, imag = with_lane(real, entry.real, lane), with_lane(imag, entry.imag, lane)
+            channel[row, column] = complexes(real, imag)

@@ -1,19 +1,18 @@
 """`dmimo leaderboard`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from dmimo_cli.flags import scheduler_flag, workers_flag
+from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, scheduler_flag, workers_flag
 
 
-@click.command()
+@click.command(epilog=NAMES)
+@click.argument("env", required=False)
+@policy_flag("Put it through the protocol of ENV. May be repeated.")
 @click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    default="docs",
-    show_default=True,
-    help="The folder of the page.",
+    "--out", type=click.Path(path_type=Path), default="docs", show_default=True, help="The folder of the page."
 )
 @click.option(
     "--store",
@@ -24,13 +23,60 @@ from dmimo_cli.flags import scheduler_flag, workers_flag
 )
 @workers_flag
 @scheduler_flag
-def leaderboard(out: Path, store: Path, workers: int | None, scheduler: str | None) -> None:
-    """Rebuild leaderboard.md and its plot. It trains 30 agents, and takes most of an hour on two cores."""
-    from dmimo_cli.runner.backends import open_backend
-    from dmimo_cli.storage import files
-    from dmimo_cli.studies.leaderboard import ENV_IDS, PAGE, build_leaderboard, leaderboard_jobs
+@option_flags("ranking", "observation", "observation_bounds")
+def leaderboard(
+    env: str | None,
+    policies: tuple[str, ...],
+    out: Path,
+    store: Path,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
+    """Put a policy through the leaderboard's protocol, or rebuild the whole page.
 
-    files.require_writable(out)
+    With ENV, it prints that environment's tables: of each --policy, or else of the leaderboard's own rows. A policy
+    may choose what it sees, but no other option. Without ENV, it writes leaderboard.md and its plot, which takes over
+    an hour on two cores.
+    """
+    from dmimo_agents.extra import require_train_extra
+    from dmimo_cli.policies import named
+    from dmimo_cli.policies.entries import Entries
+    from dmimo_cli.runner.backends import open_backend
+    from dmimo_cli.runner.execute import run_jobs
+    from dmimo_cli.storage import files
+    from dmimo_cli.studies.leaderboard.page import PAGE, build_leaderboard
+    from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
+    from dmimo_cli.studies.leaderboard.tables import section, standings
+    from dmimo_cli.tasks import env_id_of
+
+    if (policies and env is None) or (given(flags) and not policies):
+        raise ValueError(
+            "Give both an environment and a policy, as in: dmimo leaderboard multi-user --policy mine.py:make"
+        )
+    if env is not None and policies:
+        entries, tasks = Entries(policies), [task.with_options(**given(flags)) for task in tasks_of(env_id_of(env))]
+        jobs = [
+            job
+            for task in tasks
+            for job in jobs_for(
+                task, [*(each for each in entries.for_task(task) if each != named.FLOOR), *named.bounds(task)]
+            )
+        ]
+    else:
+        jobs = leaderboard_jobs(list(PROTOCOLS) if env is None else [env_id_of(env)])
+    if scheduler is None and any(job.needs_torch for job in jobs):
+        require_train_extra()
+    if env is None:
+        files.require_writable(out)
     with open_backend(workers, scheduler) as backend:
-        build_leaderboard(leaderboard_jobs(ENV_IDS), out, store, backend)
-    click.echo(f"Saved {out / PAGE}.")
+        if env is None:
+            build_leaderboard(jobs, out, store, backend)
+            click.echo(f"Saved {out / PAGE}.")
+            return
+        results = run_jobs(jobs, backend, store, "Leaderboard")
+    for warning in dict.fromkeys(
+        f"{job.label}: {each}" for job, result in zip(jobs, results, strict=True) for each in result.get("warnings", ())
+    ):
+        click.echo(f"Warning, {warning}", err=True)
+    click.echo("\n".join(section(*each) for each in standings(jobs, results).items()))

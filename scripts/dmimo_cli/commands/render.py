@@ -5,15 +5,15 @@ from typing import Any
 
 import click
 
-from dmimo_cli.flags import SEED, env_flags, given
+from dmimo_cli.flags import NAMES, SEED, agent_flag, env_flags, given, policy_flag
 
 _MOST_POLICIES, _MOST_FRAMES = 4, 2000
 
 
-@click.command()
+@click.command(epilog=NAMES)
 @click.argument("env", required=False)
-@click.option("--agent", "agents", multiple=True, metavar="RUN_OR_ZIP", help="A run folder or a model file.")
-@click.option("--policy", "names", multiple=True, metavar="NAME", help="A baseline, or `shipped`.")
+@agent_flag
+@policy_flag("May be repeated.")
 @click.option("--frames", type=click.IntRange(1, _MOST_FRAMES), default=60, show_default=True, help="Frames to show.")
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the channels.")
 @click.option("--out", type=click.Path(path_type=Path), default="comparison.gif", show_default=True)
@@ -22,7 +22,7 @@ _MOST_POLICIES, _MOST_FRAMES = 4, 2000
 def render(
     env: str | None,
     agents: tuple[str, ...],
-    names: tuple[str, ...],
+    policies: tuple[str, ...],
     frames: int,
     seed: int,
     out: Path,
@@ -34,27 +34,33 @@ def render(
     Those that are not given are the paper's first scheme, and the shipped agent or else QueueAware.
     """
     from dmimo_agents.storage.shipping import has_shipped_agent
-    from dmimo_cli.plots.animation import Player, write_animation
+    from dmimo_cli.plots.animation import UNSEEN_FRAMES, Player, write_animation
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent, task_for_agents
+    from dmimo_cli.policies.entries import Entries, Entry, label_of, ready
     from dmimo_cli.storage import files
-    from dmimo_cli.tasks import make_env
+    from dmimo_gym import record
+    from dmimo_gym.scenario import task_of
+    from dmimo_gym.seeding import Purpose, first_seed
 
     if out.suffix.lower() != ".gif":
         raise ValueError(f"{out} must end in .gif.")
-    if len(agents) + len(names) > _MOST_POLICIES:
-        raise ValueError(f"At most {_MOST_POLICIES} policies fit side by side, not {len(agents) + len(names)}.")
+    if len(agents) + len(policies) > _MOST_POLICIES:
+        raise ValueError(f"At most {_MOST_POLICIES} policies fit side by side, not {len(agents) + len(policies)}.")
     opened = [open_agent(agent) for agent in agents]
     task = task_for_agents(env, given(flags), opened)
-    chosen = [named.policy_name(name, task) for name in names]
+    chosen = Entries(policies).for_task(task)
     files.refuse_existing(out, overwrite)
     defaults = (
         next(iter(named.paper_schemes(task))),
         named.SHIPPED if has_shipped_agent(task) else "QueueAware",
     )
-    chosen = [name for name in defaults if name not in chosen][: max(2 - len(chosen) - len(opened), 0)] + chosen
-    players = [Player(named.label_of(name, task), *named.ready_policy(name, task)) for name in chosen]
-    write_animation(
-        out, players + [Player(agent.name, agent.policy(), make_env(task)) for agent in opened], frames, seed
-    )
+    missing = [name for name in defaults if name not in chosen][: max(2 - len(chosen) - len(opened), 0)]
+    players, channel_seed = [], first_seed(Purpose.EVALUATION, seed)
+    entries: list[Entry] = [*missing, *chosen, *opened]
+    for entry in entries:
+        with ready(entry, task) as (policy, own_env):
+            run = record(policy, own_env, UNSEEN_FRAMES + frames, channel_seed)
+        players.append(Player(label_of(entry, task), task_of(own_env), run))
+    write_animation(out, players, frames, channel_seed)
     click.echo(f"Saved {out}.")

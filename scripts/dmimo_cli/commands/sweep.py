@@ -7,10 +7,20 @@ from typing import Any
 import click
 
 import dmimo_cli
-from dmimo_cli.flags import COUNT, env_flags, frames_flag, given, option_parsers, scheduler_flag, workers_flag
+from dmimo_cli.flags import (
+    COUNT,
+    NAMES,
+    env_flags,
+    frames_flag,
+    given,
+    option_parsers,
+    policy_flag,
+    scheduler_flag,
+    workers_flag,
+)
 
 
-@click.command()
+@click.command(epilog=NAMES)
 @click.argument("env", required=False)
 @click.option(
     "--vary",
@@ -18,13 +28,7 @@ from dmimo_cli.flags import COUNT, env_flags, frames_flag, given, option_parsers
     metavar="OPTION=A,B,C",
     help="May be repeated. Write a value for each user as 50/50/40, and separate values that hold commas by |.",
 )
-@click.option(
-    "--policy",
-    "policies",
-    multiple=True,
-    metavar="NAME",
-    help="A baseline, PPO, Floor or an agent's file. May be repeated.",
-)
+@policy_flag("May be repeated. By default, the paper's schemes.")
 @click.option("--seeds", type=COUNT, default=1, show_default=True, help="Runs of each point and policy.")
 @click.option(
     "--out",
@@ -49,6 +53,8 @@ def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> No
         f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}. "
         f"Saved results.csv and usage.png in {out}."
     )
+    for policy, warning in dict.fromkeys((row["policy"], row["warnings"]) for row in rows if row.get("warnings")):
+        click.echo(f"Warning, {policy}: {warning}", err=True)
     if counts["failed"]:
         reason = next(row["reason"] for row in rows if row["status"] == "failed")
         raise click.ClickException(

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dmimo_cli.flags import COUNT, SEED, env_flags, frames_flag, given, workers_flag
+from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, env_flags, frames_flag, given, workers_flag
 
 _VERDICTS = {
     "meets": "The agent meets its target.",
@@ -14,7 +14,7 @@ _VERDICTS = {
 }
 
 
-@click.command()
+@click.command(epilog=ENVIRONMENTS)
 @click.argument("env", required=False)
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the training.")
 @click.option("--steps", type=COUNT, help="Frames to learn from. The default depends on the environment.")
@@ -39,8 +39,7 @@ def train(
 ) -> None:
     """Train PPO, evaluate it beside the baselines, and write a run folder.
 
-    ENV is single-user (the default), multi-user, an environment id or a scenario file. Ctrl-C keeps the
-    model so far.
+    ENV is an environment from the list below; by default single-user. Ctrl-C keeps the model so far.
     """
     from dmimo_agents.extra import require_train_extra
     from dmimo_baselines import usage_floor
@@ -49,6 +48,7 @@ def train(
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder
     from dmimo_cli.studies.comparison import compare_policies
+    from dmimo_cli.studies.comparison_table import show_comparison
     from dmimo_cli.tasks import make_env, short_name, task_from
     from dmimo_gym.progress import progress_bar
 
@@ -84,6 +84,6 @@ def train(
     comparison = compare_policies(task, [open_agent(str(folder), named.PPO), *baselines], frames, 0, workers)
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
     plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison.rows_with_floor)
-    comparison.show()
+    show_comparison(comparison)
     click.echo(f"Saved {folder / run_folder.MODEL} and {folder / run_folder.PLOT}.")
     click.echo(_VERDICTS.get(comparison.rows[0].get("verdict", ""), "The agent could not be evaluated."))

@@ -11,27 +11,26 @@ from PIL import Image, ImageDraw, ImageFont
 
 from dmimo_cli.storage import files
 from dmimo_gym.progress import progress_bar
-from dmimo_gym.scenario import task_of
-from dmimo_gym.seeding import Purpose, first_seed
+from dmimo_gym.scenario import Task
 
-_HEADER_PIXELS, _FONT_PIXELS, _COLOURS = 30, 15, 48
-_LONGEST_NAME = 24
+_HEADER_PIXELS, _FONT_PIXELS, _COLOURS = 40, 14, 48
+_LONGEST_NAME = 36
 _MILLISECONDS_EACH = 250
 # The queues start empty, which would flatter a policy that fills them.
-_UNSEEN_FRAMES = 200
+UNSEEN_FRAMES = 200
 
 
 class Player(NamedTuple):
     name: str
-    policy: Any
-    env: Any
+    task: Task
+    run: dict[str, Any]  # From `record`.
 
 
 def write_animation(path: Path, players: Sequence[Player], frames: int, seed: int) -> None:
     images = []
     with progress_bar() as bar:
         for panels in bar.track(
-            zip(*(_play(player, frames, seed) for player in players), strict=True),
+            zip(*(_play(player, seed) for player in players), strict=True),
             frames,
             description="Drawing",
         ):
@@ -44,27 +43,20 @@ def write_animation(path: Path, players: Sequence[Player], frames: int, seed: in
         images[0].save(temporary, save_all=True, append_images=images[1:], duration=_MILLISECONDS_EACH, loop=0)
 
 
-def _play(player: Player, frames: int, seed: int) -> Iterator[Any]:
-    task, font = (
-        task_of(player.env),
-        ImageFont.truetype(font_manager.findfont("DejaVu Sans:bold"), _FONT_PIXELS),
-    )
-    env = gym.make(task.env_id, max_episode_steps=-1, render_mode="rgb_array", **task.options)
+def _play(player: Player, seed: int) -> Iterator[Any]:
+    """An environment that can draw repeats the recorded run."""
+    task, font = player.task, ImageFont.truetype(font_manager.findfont("DejaVu Sans:bold"), _FONT_PIXELS)
     name = player.name if len(player.name) <= _LONGEST_NAME else "…" + player.name[1 - _LONGEST_NAME :]
-    observation, _ = env.reset(seed=first_seed(Purpose.EVALUATION, seed))
-    state, usage = None, 0.0
-    for frame in range(_UNSEEN_FRAMES + frames):
-        action, state = player.policy.predict(
-            observation, state=state, episode_start=np.array([frame == 0]), deterministic=True
-        )
-        observation, _, _, _, info = env.step(action)
-        usage += info["usage"]
-        if frame >= _UNSEEN_FRAMES:
+    env = gym.make(task.env_id, max_episode_steps=-1, render_mode="rgb_array", **task.options)
+    env.reset(seed=seed)
+    for frame, action in enumerate(player.run["action"]):
+        env.step(action)
+        if frame >= UNSEEN_FRAMES:
             panel = Image.fromarray(
                 np.pad(np.asarray(env.render()), ((_HEADER_PIXELS, 0), (0, 0), (0, 0)), constant_values=255)
             )
-            caption = f"{name}: mean {usage / (frame + 1):.2f}"
-            ImageDraw.Draw(panel).text(
-                (0.555 * panel.width, _HEADER_PIXELS), " ".join(caption.split()), "black", font, anchor="md"
+            caption = f"{' '.join(name.split())}\nmean usage so far: {player.run['usage'][: frame + 1].mean():.2f}"
+            ImageDraw.Draw(panel).multiline_text(
+                (0.555 * panel.width, _HEADER_PIXELS), caption, "black", font, anchor="md", align="center", spacing=1
             )
             yield np.asarray(panel)

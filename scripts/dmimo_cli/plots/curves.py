@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from dmimo_cli.plots.style import literal
+from dmimo_cli.plots.style import literal, uncover
 
 _LABELS = {
     "usage": "Usage (mean number of stations on)",
@@ -32,6 +32,7 @@ class Curves:
         self._axes, self._strips = axes, 0
         self._reasons: set[str] = set()
         self._has_misses = False
+        self._lines: list[Line2D] = []
         axes.grid(alpha=0.25)
 
     def add(
@@ -45,7 +46,10 @@ class Curves:
     ) -> None:
         """A status is "ok", "misses", or why there is no figure. `errors` are the bars' lengths, (2, points)."""
         xs, ys = np.array(x, float), np.array(y, float)
-        self._axes.errorbar(xs, ys, errors, label=literal(label), markersize=5, linewidth=1.3, capsize=2, **style)
+        drawn = self._axes.errorbar(
+            xs, ys, errors, label=literal(label), markersize=5, linewidth=1.3, capsize=2, **style
+        )
+        self._lines.append(drawn.lines[0])
         if (misses := np.array(statuses) == "misses").any():
             self._axes.plot(xs[misses], ys[misses], "o", markersize=12, markerfacecolor="none", markeredgecolor="red")
             self._has_misses = True
@@ -65,6 +69,7 @@ class Curves:
 
     def finish(self, title: str, x_name: str, y_name: str, legend: bool = True) -> None:
         axes, top = self._axes, 1 + _ROW * (self._strips + 0.8) * bool(self._strips)
+        uncover(self._lines)
         axes.set(xlabel=axis_label(x_name), ylabel=axis_label(y_name))
         axes.set_title(literal(title), y=top, fontsize=10)
         if self._strips:

@@ -1,9 +1,12 @@
 """One look for each policy in every figure, and how figures are saved."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dmimo_cli.storage import files
 from dmimo_gym.rendering.palette import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
@@ -19,20 +22,26 @@ _STYLES = {
     "PBS-TDMA-PT": (ORANGE, "P", "-"),
     "Semi-random-TDMA-PT": (PURPLE, "<", "--"),
     "Hybrid-BD-TDMA": (SKY, "p", "-."),
+    "PBS-BD-PT, silent when empty": (PURPLE, "d", "--"),
+    "Partial-frame TDMA": (GREY, "X", "-."),
     "QueueAware": (GREEN, "h", "-"),
     "PPO": (VERMILION, "*", "-"),
     "Shipped agent": (BLACK, "*", "--"),
     "Floor": (GREY, "", ":"),
 }
 _SPARE_MARKERS = ">Xd1234"
+_SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#663300")
 _SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
+_HIDDEN_WITHIN = 0.008  # Of the axes' size.
 _SPARE_FILLS = ("none", "left", "top", "right", "bottom")
 
 
 def style_of(policy: str, index: int = 0) -> dict[str, Any]:
     """`index` tells apart the policies that have no style of their own."""
     plain = policy.removesuffix(" (tightened)")
-    colour, marker, dashes = _STYLES.get(plain, (GREY, _SPARE_MARKERS[index % len(_SPARE_MARKERS)], "-"))
+    colour, marker, dashes = _STYLES.get(
+        plain, (_SPARE_COLOURS[index % len(_SPARE_COLOURS)], _SPARE_MARKERS[index % len(_SPARE_MARKERS)], "-")
+    )
     if plain != policy:
         return {"color": colour, "marker": marker, "linestyle": (0, (1, 1)), "markerfacecolor": "white"}
     return {"color": colour, "marker": marker, "linestyle": dashes}
@@ -55,6 +64,32 @@ def literal(text: str) -> str:
 
 def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def check_figure_path(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"{path} must end in .png, .pdf, .svg or .jpg.")
+    files.require_writable(path.parent)
+
+
+def uncover(lines: Sequence[Line2D]) -> None:
+    """Widen each curve that later ones would hide, so that it shows on both sides of them."""
+    axes = lines[0].axes if lines else None
+    if axes is None:
+        return
+    axes.autoscale_view()
+    points = [(axes.transScale + axes.transLimits).transform(line.get_xydata()) for line in lines]
+    layers = [0] * len(lines)
+    for index in reversed(range(len(lines))):
+        for later in range(index + 1, len(lines)):
+            with np.errstate(invalid="ignore"):
+                close = np.abs(points[index][:, None] - points[later]).max(axis=2) < _HIDDEN_WITHIN
+            if close.any(axis=1).sum() >= max(np.isfinite(points[index]).all(axis=1).sum() / 3, 1):
+                layers[index] = max(layers[index], layers[later] + 1)
+    for line, layer in zip(lines, layers, strict=True):
+        if layer:
+            line.set(linewidth=line.get_linewidth() + 1.5 * layer, markersize=line.get_markersize() + 3.5 * layer)
+            line.set_alpha(0.75**layer)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

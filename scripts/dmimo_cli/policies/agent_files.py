@@ -1,5 +1,6 @@
 """A user's agent: a run folder, a Stable-Baselines3 zip or an exported safetensors file."""
 
+import inspect
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -13,7 +14,8 @@ from dmimo_cli.storage.run_folder import find_model
 from dmimo_cli.tasks import env_id_of, is_scenario_file, task_from
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import check_policy
-from dmimo_gym.scenario import Task, make_task, what_differs
+from dmimo_gym.options import known_options, split_hints
+from dmimo_gym.scenario import Task, what_differs
 
 PORTABLE_SUFFIX = ".safetensors"
 
@@ -26,12 +28,20 @@ class AgentFile:
     is_portable: bool
     content: bytes = field(repr=False)
     trained_on: Task | None
+    statistics: bytes = field(default=b"", repr=False)  # Those of a VecNormalize.
 
     def policy(self) -> Any:
         with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "agent")
+            path, statistics = Path(folder, "agent"), Path(folder, "statistics")
             path.write_bytes(self.content)
-            return load_agent(path) if self.is_portable else load_policy(path)
+            statistics.write_bytes(self.statistics)
+            return load_agent(path) if self.is_portable else load_policy(path, statistics if self.statistics else None)
+
+    def may_need_more_than_raw_observations(self) -> bool:
+        """Whether the model shows a sign of VecNormalize, or takes action masks."""
+        policy = self.policy()
+        was_normalised = getattr(policy, "_last_original_obs", None) is not None
+        return was_normalised or "action_masks" in inspect.signature(policy.predict).parameters
 
     def check_fits(self, task: Task) -> None:
         try:
@@ -41,17 +51,26 @@ class AgentFile:
 
 
 def is_agent_path(text: str) -> bool:
-    return Path(text).exists() or Path(f"{text}.zip").is_file()
+    path, _ = split_hints(text)
+    return Path(path).exists() or Path(f"{path}.zip").is_file()
 
 
 def open_agent(text: str, name: str | None = None) -> AgentFile:
-    path, trained_on = find_model(Path(text))
+    """`text` may end in `?vec_normalize=FILE`. That file is a pickle, so it is opened only when it is named."""
+    location, hints = split_hints(text)
+    known_options(hints, ["vec_normalize"])
+    statistics = Path(hints["vec_normalize"]) if hints else None
+    path, trained_on = find_model(Path(location))
     is_portable = path.suffix == PORTABLE_SUFFIX
+    if is_portable and statistics:
+        raise ValueError(f"{path} is an exported agent, which takes raw observations and no vec_normalize.")
     if is_portable:
         trained_on = load_agent(path).trained_on
     else:
-        load_policy(path)  # So that an error names the user's own file.
-    return AgentFile(name or text, is_portable, path.read_bytes(), trained_on)
+        load_policy(path, statistics)  # So that an error names the user's own file.
+    return AgentFile(
+        name or location, is_portable, path.read_bytes(), trained_on, statistics.read_bytes() if statistics else b""
+    )
 
 
 def task_for_agents(env: str | None, options: dict[str, Any], agents: Sequence[AgentFile]) -> Task:
@@ -62,16 +81,21 @@ def task_for_agents(env: str | None, options: dict[str, Any], agents: Sequence[A
         and "scenario" not in options
         and (env is None or (not is_scenario_file(env) and env_id_of(env) == own.env_id))
     ):
-        task = make_task(own.env_id, **own.options | options)
+        task = own.with_options(**options)
     else:
         task = task_from(env, options)
     for agent in agents:
-        agent.check_fits(task)
-        if agent.trained_on and (differences := what_differs(agent.trained_on, task)):
-            print(f"Note: {agent.name} was trained on another {', '.join(differences)}.", file=sys.stderr)
-        elif not agent.trained_on and agent.policy().observation_space != observation_space(task):
-            print(
-                f"Note: {agent.name} has other observation bounds, so it was trained on another scenario.",
-                file=sys.stderr,
-            )
+        check_agent(agent, task)
     return task
+
+
+def check_agent(agent: AgentFile, task: Task) -> None:
+    """Refuse one for other spaces, and note one for another scenario."""
+    agent.check_fits(task)
+    if agent.trained_on and (differences := what_differs(agent.trained_on, task)):
+        print(f"Note: {agent.name} was trained on another {', '.join(differences)}.", file=sys.stderr)
+    elif not agent.trained_on and agent.policy().observation_space != observation_space(task):
+        print(
+            f"Note: {agent.name} has other observation bounds, so it was trained on another scenario.",
+            file=sys.stderr,
+        )

@@ -14,9 +14,12 @@ from dmimo_baselines import (
     PBSTDMAPT,
     FixedCardinality,
     HybridBDTDMA,
+    PartialFrameTDMA,
     QueueAware,
+    SilentPBSBDPT,
     tightened,
 )
+from dmimo_baselines.baseline import Baseline
 from dmimo_baselines.paper.common.scheme import PaperScheme
 from dmimo_cli.tasks import make_env
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
@@ -27,6 +30,8 @@ TIGHTENED = " (tightened)"
 _ALIASES = {
     "fixed": FixedCardinality.name,
     "hybrid": HybridBDTDMA.name,
+    "partial": PartialFrameTDMA.name,
+    "silent": SilentPBSBDPT.name,
     "shipped": SHIPPED,
     "pretrained": SHIPPED,
 }
@@ -37,11 +42,21 @@ def paper_schemes(task: Task) -> dict[str, type[PaperScheme]]:
     return {scheme.name: scheme for scheme in schemes}
 
 
+def whole_frame_schemes(task: Task) -> list[str]:
+    return [name for name in paper_schemes(task) if name != IBSTS.name]
+
+
 def baselines(task: Task) -> dict[str, Callable[[Any], Any]]:
-    schemes = paper_schemes(task)
-    result: dict[str, Callable[[Any], Any]] = dict(schemes)
-    result |= {name + TIGHTENED: partial(tightened, scheme) for name, scheme in schemes.items()}
+    controls = (SilentPBSBDPT, PartialFrameTDMA) if task.multi_user else ()
+    result: dict[str, Callable[[Any], Any]] = {}
+    for schemes in (paper_schemes(task), {control.name: control for control in controls}):
+        result |= schemes
+        result |= {name + TIGHTENED: partial(tightened, scheme) for name, scheme in schemes.items()}
     return result | ({HybridBDTDMA.name: HybridBDTDMA} if task.multi_user else {}) | {QueueAware.name: QueueAware}
+
+
+def bounds(task: Task) -> list[str]:
+    return [FLOOR]
 
 
 def default_policies(task: Task) -> list[str]:
@@ -61,19 +76,32 @@ def policy_name(text: str, task: Task) -> str:
         hint = f" Did you mean {by_letters[nearest[0]]!r}?" if nearest else ""
         raise ValueError(
             f"Unknown policy {text!r} for {task.env_id}.{hint} "
-            f"Give a run folder, a model file, or one of: {', '.join(names)}."
+            f"Give a maker such as mine.py:make, a run folder, a model file, or one of: {', '.join(names)}."
         )
     return by_letters[_letters(text)]
 
 
+def is_known(text: object, task: Task) -> bool:
+    try:
+        return isinstance(text, str) and bool(policy_name(text, task))
+    except ValueError:
+        return False
+
+
 def label_of(name: str, task: Task) -> str:
-    """As a report shows it: with a random ranking, the paper calls its schemes semi-random."""
+    """As a report shows it. A baseline on another ranking than its own says so."""
     plain = name.removesuffix(TIGHTENED)
+    baseline = baselines(task).get(plain)
     return (
-        name.replace(plain, paper_schemes(task)[plain]._name_for(task.scenario))
-        if plain in paper_schemes(task)
+        name.replace(plain, baseline._name_for(task.scenario))
+        if isinstance(baseline, type) and issubclass(baseline, Baseline)
         else name
     )
+
+
+def published_task(name: str, task: Task) -> Task | None:
+    """The task with the baseline's own ranking, if this one's makes it another policy."""
+    return task.with_options(ranking=None) if label_of(name, task) != name else None
 
 
 def baseline_env(task: Task) -> Any:
@@ -86,7 +114,9 @@ def ready_policy(name: str, task: Task) -> tuple[Any, Any]:
     if name == SHIPPED:
         return shipped_for(task), make_env(task)
     if name not in baselines(task):
-        raise ValueError(f"{name} is not a ready-made policy. Give a baseline, the shipped agent, or a run folder.")
+        raise ValueError(
+            f"{name} is not a ready-made policy. Give a baseline, the shipped agent, a run folder or a maker."
+        )
     env = baseline_env(task)
     return baselines(task)[name](env), env
 

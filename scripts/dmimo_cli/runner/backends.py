@@ -14,7 +14,6 @@ import numpy as np
 
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Result, failure, run_job
-from dmimo_gym.scenario import Task
 
 _CONNECT_SECONDS = 5
 
@@ -22,8 +21,14 @@ _CONNECT_SECONDS = 5
 Backend = Callable[[Sequence[Job]], Iterator[tuple[int, Result]]]
 
 
+def check_backend(workers: int | None, scheduler: str | None) -> None:
+    if workers and scheduler:
+        raise ValueError("workers is for the local cores. With a scheduler, the cluster's own workers are used.")
+
+
 @contextlib.contextmanager
 def open_backend(workers: int | None = None, scheduler: str | None = None) -> Iterator[Backend]:
+    check_backend(workers, scheduler)
     if scheduler is None:
         yield lambda jobs: _run_locally(jobs, workers or joblib.cpu_count())
     else:
@@ -96,4 +101,4 @@ def _self_contained(job: Job) -> Job:
     if recording is None:
         return job
     loaded = scenario.replace(channels=recording.read(np.arange(recording.frames)).reshape(recording.shape))
-    return dataclasses.replace(job, task=Task(job.task.env_id, loaded, job.task.observation))
+    return dataclasses.replace(job, task=dataclasses.replace(job.task, scenario=loaded))

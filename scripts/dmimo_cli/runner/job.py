@@ -4,8 +4,10 @@ import contextlib
 import hashlib
 import json
 import threading
+import traceback
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,21 +16,28 @@ from threadpoolctl import threadpool_limits
 import dmimo_agents
 from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.storage.shipping import shipped_digest
-from dmimo_baselines import InfeasibleError, optimal_time_sharing
-from dmimo_baselines.bounds.floor import find_floor
+from dmimo_baselines import InfeasibleError, optimal_time_sharing, usage_floor
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
+from dmimo_cli.policies.entries import Entry, label_of, ready
+from dmimo_cli.policies.makers import Maker
+from dmimo_cli.policies.sources import is_users_own
 from dmimo_cli.tasks import make_env
 from dmimo_gym import Scenario, evaluate
+from dmimo_gym.evaluation import seeded_generators
 from dmimo_gym.scenario import Task, derived, task_to_json
 
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
 
-# Raise this when a correction changes what a job gives, so that no stored result is mixed with new ones.
-_REVISION = 1
+# These options are in every key. Later ones enter it only when they are used, so that stored results are still found.
+_FIRST_OPTIONS = frozenset(
+    "stations users station_antennas user_antennas load_kbps delay_ms violation_prob p_ref kappa frame_ms bandwidth_hz "  # noqa: SIM905
+    "path_loss_exponent unit_gain_distance_m carrier_ghz noise_power observation".split()
+)
 _ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
+_MOST_WARNINGS = 5
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -36,7 +45,7 @@ _ONE_AT_A_TIME = threading.Lock()
 @dataclass(frozen=True)
 class Job:
     task: Task
-    policy: str | AgentFile
+    policy: Entry
     frames: int | None  # None runs until the verdict is clear.
     seed: int = 0  # Of the evaluation.
     training_seed: int = 0
@@ -45,24 +54,34 @@ class Job:
 
     @property
     def label(self) -> str:
-        return self.policy.name if isinstance(self.policy, AgentFile) else named.label_of(self.policy, self.task)
+        return label_of(self.policy, self.task)
 
     @property
     def needs_torch(self) -> bool:
         return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self.policy == named.PPO
 
     @property
+    def code_digest(self) -> str | None:
+        return self.policy.digest if isinstance(self.policy, Maker) else None
+
+    @property
     def key(self) -> str:
-        """A digest of all that the result depends on."""
-        policy = hashlib.sha256(self.policy.content).hexdigest() if isinstance(self.policy, AgentFile) else self.policy
-        if self.policy == named.SHIPPED:
-            policy = shipped_digest(self.task.env_id)
+        """A digest of the run's settings. A maker counts by its name, so that a sweep goes on when its code changes."""
+        if isinstance(self.policy, AgentFile):
+            policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
+        elif isinstance(self.policy, Maker):
+            policy = f"maker {self.policy.name}"
+        else:
+            policy = shipped_digest(self.task.env_id) if self.policy == named.SHIPPED else self.policy
         training = [self.training_seed, self.steps] if self.policy == named.PPO else None
-        task = task_to_json(self.task, portable=True)
-        # Unused options are left out, so that a release with more options still finds stored results.
-        options = {name: value for name, value in task["options"].items() if value is not None}
+        task, declared = task_to_json(self.task, portable=True), self.task.declared_options
+        options = {
+            name: value
+            for name, value in task["options"].items()
+            if value is not None and (name in _FIRST_OPTIONS or value != declared[name].default)
+        }
         settings = [
-            _REVISION,
+            1,  # Corrections do not change a key. `corrections.py` says which stored results they outdate.
             task["env_id"],
             options,
             policy,
@@ -83,33 +102,44 @@ def usual_frames(scenario: Scenario) -> int:
 
 
 def run_job(job: Job) -> Result:
-    """Never raises: a run that fails says why, and the others go on."""
-    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The agent was trained on")  # The commands say so themselves.
+    """Never raises: a run that fails says why, and the others go on. A worker's warnings come with the result."""
+    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        warnings.filterwarnings("ignore", "The agent was trained on another")  # The commands say so themselves.
         try:
             with one_torch_thread() if job.needs_torch else contextlib.nullcontext():
-                return {"status": "ok"} | _measure(job)
+                result = {"status": "ok"} | _measure(job)
         except InfeasibleError as error:
             return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)}
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             return failure(error)
+    messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
+    return result | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
 
 def failure(error: BaseException) -> Result:
-    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}".split())}
+    own = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_code(each.filename)]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}".split()) + place}
+
+
+def _is_users_code(file: str) -> bool:
+    return is_users_own("", file) and not any(part.startswith("dmimo_") for part in Path(file).parts)
 
 
 def _measure(job: Job) -> Result:
     if job.policy == named.FLOOR:
-        return find_floor(job.task.scenario)._asdict()
+        floor = usage_floor(make_env(job.task))
+        return {"usage": float(floor)} | vars(floor)
     if job.policy == named.OPTIMAL:
         return optimal_time_sharing(named.baseline_env(job.task), interference=job.interference)._asdict()
-    env = make_env(job.task)
-    if isinstance(job.policy, AgentFile):
-        policy = job.policy.policy()
-    elif job.policy == named.PPO:
-        policy = dmimo_agents.train(env, job.training_seed, steps=job.steps, check=False)
-    else:
-        policy, env = named.ready_policy(job.policy, job.task)
-    report = evaluate(policy, env, job.frames, job.seed, interference=job.interference, progress=False)
-    return report.to_dict() | ({"tightening": policy.tightening} if job.label.endswith(named.TIGHTENED) else {})
+    with contextlib.ExitStack() as stack:
+        if job.policy == named.PPO:
+            env = make_env(job.task)
+            policy: Any = dmimo_agents.train(env, job.training_seed, steps=job.steps, check=False)
+        else:
+            stack.enter_context(seeded_generators(job.training_seed))  # A maker may draw its weights, or train.
+            policy, env = stack.enter_context(ready(job.policy, job.task))
+        report = evaluate(policy, env, job.frames, job.seed, interference=job.interference, progress=False)
+    is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)
+    return report.to_dict() | ({"tightening": policy.tightening} if is_tightened else {})

@@ -24,8 +24,18 @@ def flatten(result: Result) -> dict[str, Any]:
         "violation_ci_high": [high for _, high in intervals],
         "mean_delay_ms": result.get("mean_delay_ms", []),
     }
+    # Results that an earlier release stored lack the following, and then their table has no such columns.
+    if "late_share" in result:
+        by_user |= {
+            "late_share": result["late_share"],
+            "late_share_ci_low": [low for low, _ in result["late_share_ci"]],
+            "late_share_ci_high": [high for _, high in result["late_share_ci"]],
+            "dropped_share": result["dropped_share"],
+        }
     row |= {name: max(values, default=None) for name, values in by_user.items()}
     row |= {name: result.get(name) for name in _SCALARS}
+    row |= {name: result[name] for name in ("frames_to_settle", "gap_to_floor") if name in result}
+    row |= {"warnings": " ".join(result["warnings"])} if "warnings" in result else {}
     if len(intervals) > 1:
         row |= {
             f"{name}_user{user}": value
@@ -37,3 +47,7 @@ def flatten(result: Result) -> dict[str, Any]:
 
 def columns_of(rows: Sequence[dict[str, Any]]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def gap_to_floor(result: Result, floor: Result | None) -> float | None:
+    return float(result["usage"] / floor["usage"] - 1) if "usage" in result and floor and floor.get("usage") else None

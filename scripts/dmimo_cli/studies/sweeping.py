@@ -12,25 +12,24 @@ import numpy as np
 from dmimo_agents.extra import require_train_extra
 from dmimo_cli.plots.sweep import plot_sweep
 from dmimo_cli.policies import named as known
-from dmimo_cli.policies.agent_files import AgentFile, is_agent_path, open_agent
-from dmimo_cli.runner.backends import open_backend
+from dmimo_cli.policies.entries import Entries
+from dmimo_cli.runner.backends import check_backend, open_backend
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job, usual_frames
-from dmimo_cli.runner.rows import columns_of, flatten
+from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
 from dmimo_cli.tasks import task_from
 from dmimo_gym.options import invalid, whole_number
-from dmimo_gym.scenario import Task
 
 FORMAT_VERSION = 1
-MANIFEST, RESULTS, PLOT, STORE = "sweep.json", "results.csv", "usage.png", "runs"
+MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
 MAX_RUNS = 100_000
 
 
 def run_sweep(
     env: str | None,
     vary: Mapping[str, Sequence[Any]],
-    policies: Sequence[str],
+    policies: Any,
     seeds: int,
     out: str | os.PathLike[str],
     frames: int | None,
@@ -45,16 +44,13 @@ def run_sweep(
         None if value is None else whole_number(name, value, 1)
         for name, value in (("frames", frames), ("steps", steps), ("workers", workers))
     )
-    if workers and scheduler:
-        raise ValueError("workers is for the local cores. With a scheduler, the cluster's own workers are used.")
-    policies = [policies] if isinstance(policies, str) else list(dict.fromkeys(map(os.fspath, policies)))
-    points = _grid(vary, options, seeds * max(len(policies), 1))
+    entries = Entries(policies)
+    points = _grid(vary, options, seeds * max(len(entries), 1))
     tasks = [task_from(env, options | point) for point in points]
-    agents: dict[str, AgentFile] = {}
     labelled = [
         (point, Job(task, entry, frames or usual_frames(task.scenario), seed, seed, steps, interference))
         for point, task in zip(points, tasks, strict=True)
-        for entry in [_entry(text, task, agents) for text in policies] or known.paper_schemes(task)
+        for entry in entries.for_task(task) or known.paper_schemes(task)
         for seed in range(seeds)
     ]
     jobs = [job for _, job in labelled]
@@ -65,10 +61,17 @@ def run_sweep(
         "varied": list(vary),
         "runs": sorted({job.key for job in jobs}),
     }
-    _check_folder(folder, manifest)
+    check_backend(workers, scheduler)
+    # A sweep that began without floors goes on without them, so that its table keeps its columns.
+    manifest["floors"] = _check_folder(folder, manifest).get("floors", False)
     with open_backend(workers, scheduler) as backend:
         files.write_json(folder / MANIFEST, manifest)
         results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
+        if manifest["floors"]:
+            floors = run_jobs([Job(job.task, known.FLOOR, None) for job in jobs], backend, folder / FLOORS, "Floors")
+            results = [
+                each | {"gap_to_floor": gap_to_floor(each, floor)} for each, floor in zip(results, floors, strict=True)
+            ]
     rows = [
         {"env_id": job.task.env_id}
         | {name: _as_cell(value) for name, value in point.items()}
@@ -76,7 +79,9 @@ def run_sweep(
         | flatten(result)
         for (point, job), result in zip(labelled, results, strict=True)
     ]
-    files.write_csv(folder / RESULTS, columns_of(rows), rows)
+    columns = columns_of(rows)
+    rows = [dict.fromkeys(columns) | row for row in rows]
+    files.write_csv(folder / RESULTS, columns, rows)
     plot_sweep(folder / PLOT, rows, list(vary))
     return rows
 
@@ -96,19 +101,6 @@ def _grid(vary: Mapping[str, Sequence[Any]], options: dict[str, Any], runs_each:
     return [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
 
 
-def _entry(text: str, task: Task, agents: dict[str, AgentFile]) -> str | AgentFile:
-    """A known name wins over a folder of the same name."""
-    try:
-        name = known.policy_name(text, task)
-    except ValueError:
-        if not is_agent_path(text):
-            raise
-        if text not in agents:
-            agents[text] = open_agent(text)
-        return agents[text]
-    return name
-
-
 def _as_cell(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray | np.generic):
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -116,7 +108,8 @@ def _as_cell(value: Any) -> Any:
     return value if isinstance(value, int | float) else "none" if value is None else str(value)
 
 
-def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
+def _check_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Returns the settings of the sweep that the folder holds, or those of a new one."""
     files.require_writable(folder)
     if (folder / MANIFEST).is_file():
         stored = files.read_versioned_json(folder / MANIFEST, "sweep", FORMAT_VERSION)
@@ -124,5 +117,7 @@ def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
             raise FileExistsError(
                 f"{folder} holds a different sweep: other options, policies, seeds or frames. Choose another folder."
             )
-    elif any(not path.name.startswith(".") for path in folder.iterdir()):
+        return stored
+    if any(not path.name.startswith(".") for path in folder.iterdir()):
         raise FileExistsError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
+    return {"floors": True}

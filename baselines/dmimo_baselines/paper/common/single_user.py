@@ -11,7 +11,6 @@ from dmimo_baselines.paper.common.constraint import largest_scale, lowest_safe, 
 from dmimo_baselines.paper.common.scheme import PaperScheme
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.envs import box_actions
 from dmimo_gym.scenario import SINGLE_USER, Task
 from dmimo_gym.scenario.derived import qos_exponents, ranking_of
 
@@ -37,6 +36,10 @@ def calibrate_one_user(
 class OrderedGain(PaperScheme):
     """A scheme that turns on the stations of highest gain, whatever the environment's ranking."""
 
+    @classmethod
+    def _own_ranking(cls, scenario: Scenario) -> str | None:
+        return scenario.ranking
+
     def _rate_field_of(self, task: Task) -> str:
         return "gain_rate"
 
@@ -52,7 +55,7 @@ class OrderedGain(PaperScheme):
         """The actions that turn on `count` (rows,) stations."""
         if self._task.discrete:
             return count
-        order = np.argsort(-observations[:, self._fields["log_gain"]], axis=1, kind="stable")
+        order = np.argsort(-self._kit.fields(observations)["log_gain"], axis=1, kind="stable")
         duty = np.empty(order.shape)
         np.put_along_axis(duty, order, np.arange(self._stations) < count[:, None], axis=1)
-        return box_actions(duty)
+        return self._kit.action(duty)

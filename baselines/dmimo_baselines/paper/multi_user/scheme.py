@@ -10,7 +10,7 @@ from dmimo_baselines.paper.multi_user.calibration import calibrate
 from dmimo_baselines.paper.multi_user.modes import Modes
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32
-from dmimo_gym.envs import box_actions, top_duties
+from dmimo_gym.envs import top_duties
 from dmimo_gym.scenario import Task
 
 
@@ -25,7 +25,8 @@ class MultiUserScheme(MultiplierScheme):
 
     @classmethod
     def _name_for(cls, scenario: Scenario) -> str:
-        return cls.name.replace("PBS", "Semi-random") if scenario.ranking == "random" else cls.name
+        is_semi_random = scenario.ranking == "random" and cls.name.startswith("PBS")
+        return cls.name.replace("PBS", "Semi-random") if is_semi_random else super()._name_for(scenario)
 
     def _check_task(self, task: Task) -> None:
         self._require(task, multi_user=True)
@@ -35,4 +36,6 @@ class MultiUserScheme(MultiplierScheme):
 
     def _decide(self, observations: Floats32, log_multipliers: Floats) -> tuple[NDArray[Any], Floats]:
         choice = self._modes.choose(self._channel_state(observations), log_multipliers)
-        return box_actions(top_duties(choice.active, self._stations), choice.diagonalise, choice.share), choice.rate
+        return self._kit.action(
+            top_duties(choice.active, self._stations), choice.diagonalise, choice.share
+        ), choice.rate

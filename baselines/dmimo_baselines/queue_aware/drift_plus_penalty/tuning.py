@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from dmimo_baselines.bounds.floor import Catalogue, maximise_dual
+from dmimo_baselines.bounds.dual import maximise_dual
+from dmimo_baselines.bounds.profit import Catalogue
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.multi_user.allocation import Demand
 from dmimo_baselines.paper.multi_user.feasibility import find_boundary
@@ -50,7 +51,7 @@ def tune_costs(
     priced = sample.head(_PRICING_FRAMES)
     sizes = np.append(off_rank.subsets.size, np.arange(1, stations + 1))
     rate, gain = (np.concatenate(pair, axis=1) for pair in zip(off_rank.estimate(priced), priced[:2], strict=True))
-    prices = maximise_dual(scenario, Catalogue(sizes, rate, gain))[1]
+    prices = maximise_dual(scenario, Catalogue(sizes, rate, gain), np.ones(users)).prices
     prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
     steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
     rows = np.arange(steps * _QUEUES).reshape(steps, _QUEUES) % len(sample.rate)

@@ -39,6 +39,14 @@ def copies_for(scenario: Scenario, frames: int) -> int:
     return max(divisors, default=most)
 
 
+def frames_for_steps(scenario: Scenario, steps: float) -> int:
+    """The `frames` at which each copy runs this long, to two digits. More frames first go into more copies."""
+    short = steps <= _STEPS_PER_WARM_UP * _settling_frames(scenario)
+    frames = steps * (FEWEST_BATCHES if short else min(_MOST_COPIES, copies_that_fit(scenario, _MEMORY_BYTES)))
+    unit = 10 ** max(math.floor(math.log10(frames)) - 1, 0)
+    return int(min(math.ceil(frames / unit) * unit, 10**18))
+
+
 def plan_for(scenario: Scenario, frames: int, copies: int) -> Plan:
     steps = max(-(-frames // copies), STRETCHES)
     return Plan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)

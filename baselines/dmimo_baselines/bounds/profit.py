@@ -1,0 +1,157 @@
+"""What a frame can earn when each user's rate has a price, and each station costs 1."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmimo_gym import Scenario
+from dmimo_gym.arrays import Floats, Floats32, Ints
+from dmimo_gym.scenario import derived
+from dmimo_gym.toolkit.kernels import inline, kernel, subroutine
+
+
+class Catalogue(NamedTuple):
+    """Each subset's rates in a sample of frames. The last subset is all the stations, which none exceeds."""
+
+    size: Ints  # (subsets,)
+    rate: Floats32  # (frames, subsets, U) of each user alone, over the load
+    gain: Floats32  # (frames, subsets, N) after block diagonalisation; N is 0 for one user
+
+    def head(self, frames: int) -> "Catalogue":
+        return Catalogue(self.size, self.rate[:frames], self.gain[:frames])
+
+
+class Response(NamedTuple):
+    """Means over each window's frames, when every frame takes its most profitable subset."""
+
+    usage: Floats  # (windows,)
+    rates: Floats  # (windows, U)
+    squared_profit: Floats  # (windows,)
+    choices: Floats  # (subsets,) how many frames took each, over all windows
+
+
+class _Radio(NamedTuple):
+    loads_per_nat: Floats  # (N,) of each stream's user
+    owner: Ints  # (N,)
+    power: Floats  # (K + 1,)
+
+
+def _radio(scenario: Scenario) -> _Radio:
+    owner = np.arange(len(scenario.users)).repeat(scenario.user_antennas)
+    return _Radio(derived.loads_per_nat(scenario)[owner], owner, derived.total_powers(scenario))
+
+
+def respond(
+    scenario: Scenario,
+    catalogue: Catalogue,
+    prices: Floats,
+    windows: Ints | None = None,
+    length: int = 0,
+    station_cost: float = 1.0,
+) -> Response:
+    """`prices` (windows, U) hold in the given windows of `length` frames. By default, the whole sample is one."""
+    starts, length = (np.zeros(1, np.int64), len(catalogue.rate)) if windows is None else (windows * length, length)
+    sums = Response(np.zeros(len(prices)), np.zeros(prices.shape), np.zeros(len(prices)), np.zeros(len(catalogue.size)))
+    _respond(
+        catalogue,
+        _radio(scenario),
+        np.ascontiguousarray(prices),
+        starts,
+        length,
+        station_cost,
+        np.zeros((2, prices.shape[1])),
+        sums,
+    )
+    return Response(sums.usage / length, sums.rates / length, sums.squared_profit / length, sums.choices)
+
+
+def revenues(scenario: Scenario, catalogue: Catalogue, prices: Floats) -> Floats:
+    """Shape (frames, subsets)."""
+    result = np.empty(catalogue.rate.shape[:2])
+    _revenues(catalogue, _radio(scenario), prices, np.zeros(len(prices)), result)
+    return result
+
+
+@kernel
+def _revenues(catalogue: Catalogue, radio: _Radio, prices: Floats, rates: Floats, result: Floats) -> None:
+    for frame in range(len(result)):
+        for subset in range(len(catalogue.size)):
+            result[frame, subset] = _revenue(catalogue, radio, prices, frame, subset, 0.0, rates)
+
+
+@kernel
+def _respond(
+    catalogue: Catalogue,
+    radio: _Radio,
+    prices: Floats,
+    starts: Ints,
+    length: int,
+    station_cost: float,
+    scratch: Floats,
+    sums: Response,
+) -> None:
+    best_rates, rates, last = scratch[0], scratch[1], len(catalogue.size) - 1
+    for window in range(len(starts)):
+        for frame in range(starts[window], starts[window] + length):
+            most, best, choice = _revenue(catalogue, radio, prices[window], frame, last, 0.0, rates), 0.0, -1
+            for subset in range(last + 1):
+                cost = catalogue.size[subset] * station_cost
+                if most - cost > best:
+                    profit = _revenue(catalogue, radio, prices[window], frame, subset, best + cost, rates) - cost
+                    if profit > best:
+                        best, choice = profit, subset
+                        for user in range(len(rates)):
+                            best_rates[user] = rates[user]
+            if choice >= 0:
+                sums.usage[window] += catalogue.size[choice]
+                sums.squared_profit[window] += best * best
+                sums.choices[choice] += 1.0
+                for user in range(len(rates)):
+                    sums.rates[window, user] += best_rates[user]
+
+
+@inline
+def _revenue(
+    catalogue: Catalogue, radio: _Radio, prices: Floats, frame: int, subset: int, to_beat: float, rates: Floats
+) -> float:
+    """The most that a subset earns by either access method, and its `rates`. Under `to_beat`, it may be too low."""
+    favourite, best, everyone_alone = 0, 0.0, 0.0
+    for user in range(len(prices)):
+        alone = prices[user] * catalogue.rate[frame, subset, user]
+        everyone_alone += alone
+        if alone > best:
+            favourite, best = user, alone
+    if catalogue.gain.shape[2] > 0 and everyone_alone > to_beat:
+        together = _weighted_water_filling(catalogue.gain[frame, subset], radio, prices, catalogue.size[subset], rates)
+        if together > best:
+            return together
+    for user in range(len(prices)):  # TDMA gives the whole slot to one user.
+        rates[user] = catalogue.rate[frame, subset, user] if user == favourite else 0.0
+    return best
+
+
+@subroutine
+def _weighted_water_filling(gain: Floats32, radio: _Radio, prices: Floats, active: int, rates: Floats) -> float:
+    """Maximise the sum of worth x log(1 + gain x power) over the streams. Each one's level is `level` x its worth."""
+    level = math.inf
+    while True:  # Each pass drops the streams that the last level left dry, which lowers it.
+        volume, width = radio.power[active], 0.0
+        for stream in range(len(gain)):
+            worth = prices[radio.owner[stream]] * radio.loads_per_nat[stream]
+            if worth * gain[stream] > 0.0 and level * worth * gain[stream] > 1.0:
+                volume, width = volume + 1.0 / gain[stream], width + worth
+        if width == 0.0 or volume / width >= level:
+            break
+        level = volume / width
+    for user in range(len(rates)):
+        rates[user] = 0.0
+    total = 0.0
+    for stream in range(len(gain)):
+        user = radio.owner[stream]
+        height = prices[user] * radio.loads_per_nat[stream] * gain[stream]
+        if height > 0.0 and level * height > 1.0:
+            rate = radio.loads_per_nat[stream] * math.log(level * height)
+            rates[user] += rate
+            total += prices[user] * rate
+    return total

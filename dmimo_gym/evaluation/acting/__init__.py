@@ -1,0 +1,1 @@
+"""Getting actions from any library's policy, as that library would."""

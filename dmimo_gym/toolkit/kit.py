@@ -1,0 +1,126 @@
+"""The public toolkit."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dmimo_gym.arrays import Floats
+from dmimo_gym.envs.action import box_actions
+from dmimo_gym.envs.observations.layout import field_shapes, observation_fields
+from dmimo_gym.evaluation.policy import SharedAction
+from dmimo_gym.scenario.derived import ranking_of
+from dmimo_gym.scenario.tasks import Task, task_of
+from dmimo_gym.toolkit.decisions import to_choices, to_control
+from dmimo_gym.toolkit.rates import RateCalculator
+
+
+class Toolkit:
+    """What it takes to write a policy: read an observation, work out rates, and build an action.
+
+    Below, n is the size of a batch. There are K stations with T antennas in all, and U users with N.
+
+        kit = Toolkit(env)
+
+        def two_stations(observations):
+            backlog = kit.fields(observations)["backlog"]            # (n, U)
+            count = np.where(backlog.max(axis=1) > 0.2, 2, 1)        # (n,)
+            return kit.action(stations=np.arange(K) < count[:, None])
+
+    Args:
+        env: any dmimo-gym environment, however wrapped. The toolkit works with the observations and actions
+            of the environment inside the wrappers, and never reads its state.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self._task = task = env if isinstance(env, Task) else task_of(env)
+        self._slices, self._shapes = observation_fields(task), field_shapes(task)
+        self._size = max(field.stop for field in self._slices.values())
+        self._counts = (len(task.scenario.stations), len(task.scenario.users))
+        self._per_thread = threading.local()
+
+    def fields(self, observations: ArrayLike) -> dict[str, NDArray[Any]]:
+        """Each field of the observations by name, in its own shape, with the batch first.
+
+        With `observation="channel"`, the field "channel" is the complex H, of shape (n, N, T). One observation
+        gives fields without the batch's axis.
+        """
+        array = np.asarray(observations)
+        if array.ndim == 0 or array.shape[-1] != self._size:
+            raise ValueError(
+                f"{self._task.env_id} has observations of shape ({self._size},) or (n, {self._size}), and these have "
+                f"{array.shape}. Make the Toolkit from the environment that the policy runs on."
+            )
+        fields = {
+            name: array[..., part].reshape(*array.shape[:-1], *self._shapes[name])
+            for name, part in self._slices.items()
+        }
+        if "channel_real" in fields:
+            fields["channel"] = fields["channel_real"].astype(np.complex128)
+            fields["channel"].imag = fields["channel_imag"]
+        return fields
+
+    def rates_kbps(
+        self, channel: ArrayLike, stations: ArrayLike, access: ArrayLike = "bd", shares: ArrayLike | None = None
+    ) -> Floats:
+        """The rate of each user, shape (n, U), as a step with this choice would give it.
+
+        Args:
+            channel: complex H, shape (n, N, T) or (N, T).
+            stations: booleans or duties, shape (n, K) or (K,), in the order of the channel's stations.
+            access: "bd" for block diagonalisation, "tdma", or one boolean a row that is true for "bd".
+            shares: the users' shares of the power or the time, shape (n, U) or (U,). They are equal by default.
+
+        An argument without the batch's axis holds for every row. If none has it, the result has shape (U,).
+        """
+        scenario, matrices = self._task.scenario, np.asarray(channel)
+        shape = (sum(scenario.user_antennas), sum(scenario.station_antennas))
+        if matrices.ndim not in (2, 3) or matrices.shape[-2:] != shape or matrices.dtype.kind not in "cfiu":
+            raise ValueError(
+                f"channel must be complex, of shape {shape} or (n, {shape[0]}, {shape[1]}), not {matrices.shape}."
+            )
+        if (
+            self._task.observation == "channel"
+            and len(set(scenario.station_antennas)) > 1
+            and ranking_of(scenario) != "none"
+        ):
+            raise ValueError(
+                "The stations differ in their antennas, so a ranked channel does not show whose columns are whose. "
+                "Make the environment with ranking='none'."
+            )
+        control, is_batch = to_control(
+            self._counts, stations, access, shares, len(matrices) if matrices.ndim == 3 else None
+        )
+        if matrices.ndim == 2:
+            matrices = np.broadcast_to(matrices, (len(control.duty), *shape))
+        matrices = np.require(matrices, np.complex128, ["C", "W", "A", "E"])
+        if not np.isfinite(matrices.sum()):
+            raise ValueError("channel holds NaN or infinity.")
+        if not hasattr(self._per_thread, "calculator"):
+            self._per_thread.calculator = RateCalculator(scenario)
+        rates: Floats = self._per_thread.calculator.rates_kbps(matrices, control)
+        return rates if is_batch else rates[0]
+
+    def action(self, stations: ArrayLike, access: ArrayLike = "bd", shares: ArrayLike | None = None) -> NDArray[Any]:
+        """The actions for a choice of stations, given in the observation's order.
+
+        The arguments are those of `rates_kbps`. If none has the batch's axis, the result is one action. A single
+        environment takes it, and a policy may return it for a whole batch.
+        """
+        control, is_batch = to_control(self._counts, stations, access, shares)
+        actions: NDArray[Any]
+        if self._task.discrete:
+            actions = to_choices(control, self._task.multi_user)
+        elif self._task.multi_user:
+            actions = box_actions(control.duty, control.diagonalise[:, 0], control.share)
+        else:
+            actions = box_actions(control.duty)
+        return actions if is_batch else actions[0, ...].view(SharedAction)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name} {shape}" for name, shape in self._shapes.items())
+        return f"<Toolkit for {self._task.env_id}: {shapes}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Toolkit, (self._task,)

@@ -1,0 +1,56 @@
+"""Every policy's delay tail, on a logarithmic axis, with the target marked."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, uncover
+from dmimo_gym.scenario import Task
+
+_MOST_PANELS, _PANELS_A_ROW = 6, 3
+
+
+def plot_delays(path: Path, task: Task, rows: Sequence[dict[str, Any]]) -> None:
+    """One panel a user. Of many users, those with the highest violation rates over their targets are shown."""
+    scenario, rows = task.scenario, [row for row in rows if "delay_ccdf" in row]
+    if not rows:
+        raise ValueError(f"No policy could be evaluated, so there is nothing to draw in {path}.")
+    excess = np.max([row["violation_rate"] for row in rows], axis=0) / scenario.violation_prob
+    users = np.sort(np.argsort(-excess, kind="stable")[:_MOST_PANELS])
+    columns, lines = min(len(users), _PANELS_A_ROW), -(-len(users) // _PANELS_A_ROW)
+    figure = new_figure(3.0 + max(3.4 * columns, 5.5), 1.0 + 3.4 * lines)
+    panels = figure.subplots(lines, columns, squeeze=False, sharey=True).ravel()
+    lowest = min(min(1 / row["frames"] for row in rows), min(scenario.violation_prob) / 10)
+    for axes, user in zip(panels, users, strict=False):
+        _draw_user(axes, rows, user, scenario.delay_ms[user], scenario.violation_prob[user], lowest)
+        axes.set_title(f"User {user + 1}" if len(excess) > 1 else "", fontsize=10)
+    for axes in panels[len(users) :]:
+        axes.set_axis_off()
+    figure.supylabel("Share of frames that end with older data", fontsize=10)
+    figure.suptitle(f"{task.env_id}: a policy's curve must pass under the target", fontsize=11)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=8.5)
+    save_figure(figure, path)
+
+
+def _draw_user(
+    axes: Axes, rows: Sequence[dict[str, Any]], user: int, bound_ms: float, target: float, lowest: float
+) -> None:
+    curves = []
+    for index, row in enumerate(rows):
+        # A share of zero is drawn far under the axis, so that the curve is seen to end.
+        shares = np.maximum(row["delay_ccdf"][user], lowest / 1000)
+        label = literal(f"{row['policy']}\nusage {row['usage']:.3f}, {row['verdict']}")
+        style: dict[str, Any] = style_of(row["policy"], index) | {
+            "markevery": (index % 4, 4),
+            "markersize": 4,
+            "linewidth": 1.3,
+        }
+        curves += axes.plot(row["delay_levels_ms"], shares, label=label, **style)
+    axes.set(yscale="log", ylim=(lowest, 1.5), xlim=(-0.02 * bound_ms, 2 * bound_ms), xlabel="Delay (ms)")
+    uncover(curves)
+    axes.plot([bound_ms, bound_ms, 2 * bound_ms], [1.5, target, target], color="red", linewidth=0.8)
+    axes.plot(bound_ms, target, "o", color="red", markerfacecolor="white", zorder=5, label="Target")
+    axes.grid(alpha=0.25)

@@ -1,0 +1,94 @@
+"""A comparison in the terminal."""
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from dmimo_baselines.errors import format_loads
+from dmimo_cli import terminal
+from dmimo_cli.policies import named
+from dmimo_cli.runner.job import Result
+from dmimo_cli.studies.comparison import Comparison
+from dmimo_gym.evaluation import short_rate
+from dmimo_gym.scenario import derived
+
+_WIDE_COLUMNS = 92  # In a narrower terminal, padding would break the policies' names.
+_VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
+_AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
+_ASSUMPTIONS = (
+    "They assume independent frames and steady traffic; the tightened rows are made stricter until they meet it."
+)
+
+
+def show_comparison(comparison: Comparison) -> None:
+    scenario, console = comparison.task.scenario, terminal.console()
+    console.print(
+        f"{comparison.task.env_id}: {format_loads(scenario.load_kbps)} kbps, "
+        f"late by over {format_loads(scenario.delay_ms)} ms "
+        f"in at most {format_loads(scenario.violation_prob)} of frames. "
+        f"{comparison.frames:,} frames, seed {comparison.seed}."
+    )
+    console.print(_table(comparison, is_narrow=console.width < _WIDE_COLUMNS))
+    for note in _notes(comparison):
+        console.print(note)
+
+
+def _table(comparison: Comparison, is_narrow: bool) -> Table:
+    padding, has_packets = (0, 0 if is_narrow else 1), derived.has_packets(comparison.task.scenario)
+    table = Table(box=box.SIMPLE_HEAD, padding=padding, pad_edge=False, collapse_padding=True, show_edge=False)
+    table.add_column("Policy", overflow="fold")
+    headings = [
+        "Usage",
+        "Gap",
+        "Violation rate\n[95% interval]",
+        *["Late\nshare"] * has_packets,
+        "Verdict",
+        "Delay\n(ms)",
+        "Power",
+        "Range\n(m²)",
+    ]
+    for heading in headings:
+        table.add_column(Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True)
+    for row in comparison.rows:
+        cells = _cells(row)
+        table.add_row(Text(row["policy"]), *(cells.get(heading.split()[0], "") for heading in headings))
+    if (floor := comparison.floor) and floor["status"] == "ok":
+        table.add_row(named.FLOOR, f"{floor['usage']:.4f}", "", f"± {floor['error']:.2g}", style="dim")
+    return table
+
+
+def _cells(row: Result) -> dict[str, Text]:
+    """By the first word of their headings."""
+    if row["status"] != "ok":
+        most = f"at most {format_loads(row['max_load_kbps'])} kbps" if row.get("max_load_kbps") else ""
+        return {"Violation": Text(most.replace(",", ",\n")), "Verdict": Text(row["status"], "red")}
+    return {
+        "Usage": Text(f"{row['usage']:.4f}"),
+        "Gap": Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:z.1%}"),
+        "Violation": Text("\n".join(map(short_rate, row.get("violation_rate", ()), row.get("violation_ci", ())))),
+        "Late": Text("\n".join(map(short_rate, row.get("late_share", ())))),
+        "Verdict": Text(row.get("verdict", ""), _VERDICT_COLOURS.get(row.get("verdict", ""), "")),
+        "Delay": Text("\n".join(f"{delay:.1f}" for delay in row.get("mean_delay_ms", ()))),
+        "Power": Text(f"{row['mean_power']:.2f}" if "mean_power" in row else ""),
+        "Range": Text("" if row["interfering_range_m2"] is None else f"{row['interfering_range_m2']:.0f}"),
+    }
+
+
+def _notes(comparison: Comparison) -> list[str]:
+    scenario, floor = comparison.task.scenario, comparison.floor
+    notes = [f"{row['policy']}: {note}" for row in comparison.rows_with_floor for note in row.get("warnings", ())]
+    for row in comparison.rows:
+        if row["status"] != "ok":
+            notes.append(f"{row['policy']}: {row['reason']}")
+        elif frames := row.get("frames_to_settle"):
+            notes.append(f"{row['policy']}: a queue had not settled. That would take about {frames:,} frames.")
+    if floor and floor["status"] != "ok":
+        notes.append(f"There is no floor: {floor['reason']}")
+    elif floor:
+        weaker = "" if floor["is_tight"] else " Here it is a weaker bound, so the gaps are overstated."
+        notes.append(f"The gap is to the floor, a usage that no policy can beat while it meets the target.{weaker}")
+    if len(scenario.users) > 1:
+        notes.append("Violation rates and delays have one line for each user.")
+    if any(row["policy"].startswith((*named.paper_schemes(comparison.task), "Semi-random")) for row in comparison.rows):
+        notes += [_AT_THE_TARGET, *([_ASSUMPTIONS] if derived.has_memory(scenario) else [])]
+    return notes

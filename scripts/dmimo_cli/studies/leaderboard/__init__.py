@@ -1,0 +1,1 @@
+"""The leaderboard: its protocol, and the page that reports it."""

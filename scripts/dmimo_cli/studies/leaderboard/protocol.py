@@ -1,0 +1,53 @@
+"""What every row of the leaderboard is measured on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dmimo_cli.policies import named
+from dmimo_cli.policies.entries import Entry
+from dmimo_cli.runner.job import Job
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, make_task
+
+# Nothing was tuned or chosen on this seed. Develop on others.
+SEED = 20_270_101
+TRAINING_SEEDS = 5
+
+
+class Protocol(NamedTuple):
+    frames: int
+    loads_kbps: tuple[float, ...] = ()  # Without any, the environment's own.
+    training_seeds: int = 0
+
+
+# The frames let a policy at a tenth of the target show that it meets. Slow fades and walks need more of them.
+PROTOCOLS = {
+    SINGLE_USER: Protocol(5_000_000, (400, 1000, 1400), TRAINING_SEEDS),
+    MULTI_USER: Protocol(2_500_000, (200, 400, 1000), TRAINING_SEEDS),
+    "DMIMO-SingleUserDiscrete-v0": Protocol(5_000_000, training_seeds=TRAINING_SEEDS),
+    "DMIMO-MultiUserDiscrete-v0": Protocol(2_500_000, training_seeds=TRAINING_SEEDS),
+    "DMIMO-SlowFading-v0": Protocol(20_000_000),
+    "DMIMO-Bursty-v0": Protocol(2_500_000),
+    "DMIMO-Mobile-v0": Protocol(10_000_000),
+    "DMIMO-Large-v0": Protocol(1_250_000),
+}
+
+
+def tasks_of(env_id: str) -> list[Task]:
+    return [make_task(env_id, load_kbps=load) for load in PROTOCOLS[env_id].loads_kbps] or [make_task(env_id)]
+
+
+def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
+    protocol = PROTOCOLS[task.env_id]
+    return [
+        Job(task, entry, protocol.frames, SEED, training_seed)
+        for entry in entries
+        for training_seed in range(max(protocol.training_seeds, 1) if entry == named.PPO else 1)
+    ]
+
+
+def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
+    jobs = []
+    for task in (task for env_id in env_ids for task in tasks_of(env_id)):
+        names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
+        jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
+    return jobs

@@ -1,0 +1,90 @@
+"""The leaderboard's results, as one table for each task."""
+
+import statistics
+from collections.abc import Sequence
+
+from dmimo_cli.policies import named
+from dmimo_cli.runner.job import Job, Result
+from dmimo_cli.runner.rows import gap_to_floor
+from dmimo_cli.storage.markdown import literal, markdown_table
+from dmimo_gym.evaluation import short_rate
+from dmimo_gym.scenario import Task, derived
+
+# For each policy, the results of its training seeds. Most have one.
+Standings = dict[str, list[Result]]
+
+
+def standings(jobs: Sequence[Job], results: Sequence[Result]) -> dict[Task, Standings]:
+    tables: dict[Task, Standings] = {}
+    for job, result in zip(jobs, results, strict=True):
+        if result["status"] == "failed":
+            raise ValueError(f"{job.label} failed on {job.task.env_id}, so there is no table. {result['reason']}")
+        tables.setdefault(job.task, {}).setdefault(job.label, []).append(result)
+    return tables
+
+
+def mean_usage(results: list[Result]) -> float | None:
+    return statistics.mean(each["usage"] for each in results) if results[0]["status"] == "ok" else None
+
+
+def section(task: Task, table: Standings) -> str:
+    """Only policies whose every run meets are ranked. The others follow them, and the floor comes first."""
+
+    def meets(name: str) -> bool:
+        return all(each.get("verdict") == "meets" for each in table[name])
+
+    names = sorted(
+        table, key=lambda name: (name != named.FLOOR, not meets(name), mean_usage(table[name]) or float("inf"))
+    )
+    ranks = {name: str(rank) for rank, name in enumerate(filter(meets, names), start=1)}
+    headings = ["Rank", "Policy", "Usage", "Gap to floor", "Violation rate [95% interval]"]
+    headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
+    rows = [
+        {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, table)
+        for name in names
+    ]
+    frames = max(each.get("frames", 0) for results in table.values() for each in results)
+    return (
+        f"## {task.env_id} at {task.scenario.load_kbps[0]:g} kbps\n\n{frames / 1e6:.3g} million frames.\n\n"
+        + markdown_table(headings, ([row.get(heading, "") for heading in headings] for row in rows))
+    )
+
+
+def _title(name: str, task: Task, result: Result) -> str:
+    if name == named.FLOOR:
+        return f"*{name}*" + ("" if result.get("is_tight", True) else " (a weaker bound)")
+    if name in named.paper_schemes(task):
+        return f"{name} †"
+    if "tightening" in result:
+        return name.replace(named.TIGHTENED, f" (tightened, {result['tightening']:.3g})")
+    return name if named.is_known(name, task) else literal(name)
+
+
+def _cells(name: str, table: Standings) -> dict[str, str]:
+    results, usage = table[name], mean_usage(table[name])
+    if usage is None:
+        return {"Usage": "infeasible"}
+    if name == named.FLOOR:
+        return {
+            "Usage": f"{usage:.4f} ± {results[0]['error']:.4f}"
+            + ("" if results[0]["has_converged"] else " (not converged)")
+        }
+    worst, user = max(
+        ((each, user) for each in results for user in range(len(each["violation_ci"]))),
+        key=lambda pair: pair[0]["violation_ci"][pair[1]][1],
+    )
+    if len(results) == 1:
+        spread, verdict = f"± {worst['usage_ci'][1] - usage:.4f}", worst["verdict"]
+    else:
+        verdicts = [each["verdict"] for each in results]
+        spread = f"(sd {statistics.stdev(each['usage'] for each in results):.4f})"
+        verdict = ", ".join(f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts)))
+    gap = gap_to_floor({"usage": usage}, table[named.FLOOR][0] if named.FLOOR in table else None)
+    return {
+        "Usage": f"{usage:.4f} {spread}",
+        "Gap to floor": "" if gap is None else f"{gap:z.1%}",
+        "Violation rate [95% interval]": short_rate(worst["violation_rate"][user], worst["violation_ci"][user]),
+        "Late share": short_rate(max(max(each["late_share"]) for each in results)),
+        "Verdict": verdict,
+        "Delay (ms)": f"{worst['mean_delay_ms'][user]:.1f}",
+    }
