@@ -6,17 +6,25 @@ Importing this package registers the environments. Only the names in `__all__` a
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.registration import register_environments
 
 if TYPE_CHECKING:
+    from dmimo_gym.envs.multiagent import parallel_env
     from dmimo_gym.evaluation import Report, evaluate, record
     from dmimo_gym.toolkit import Toolkit
 
-__all__ = ["Report", "Scenario", "Toolkit", "evaluate", "record"]
+__all__ = ["CellFreeScenario", "Report", "Scenario", "Toolkit", "evaluate", "parallel_env", "record"]
 
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
-_LOADED_ON_USE = {"Report": "evaluation", "Toolkit": "toolkit", "evaluate": "evaluation", "record": "evaluation"}
+_LOADED_ON_USE = {
+    "Report": "evaluation",
+    "Toolkit": "toolkit",
+    "evaluate": "evaluation",
+    "parallel_env": "envs.multiagent",
+    "record": "evaluation",
+}
 
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 

@@ -2,7 +2,7 @@
 
 from dmimo_cli.storage.markdown import markdown_table
 from dmimo_gym.options import options_of, table_rows
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, CellFreeScenario, Task, make_task
 
 _INTRODUCTION = """<!-- `make options` writes this page from the options' declarations. -->
 # Options
@@ -19,7 +19,13 @@ def page() -> str:
     tasks, headings = [make_task(SINGLE_USER), make_task(MULTI_USER)], ("Unit", "Allowed", "Meaning")
     scenarios = [task.scenario for task in tasks]
     rows = table_rows(options_of(type(scenarios[0])), *scenarios) + table_rows(options_of(Task), *tasks)
-    return f"{_INTRODUCTION}\n{markdown_table(('Option', 'Single-user', 'Multi-user', *headings), rows)}"
+    cell_free = table_rows(options_of(CellFreeScenario), CellFreeScenario())
+    return (
+        f"{_INTRODUCTION}\n## The paper's "
+        f"environments\n\n{markdown_table(('Option', 'Single-user', 'Multi-user', *headings), rows)}"
+        "\n## The cell-free environment\n\nIt takes `observation_bounds` "
+        f"too.\n\n{markdown_table(('Option', 'Default', *headings), cell_free)}"
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from dmimo_baselines import (
     usage_floor,
 )
 from dmimo_gym import Scenario, evaluate, record
-from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers
+from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers
 from helpers import MULTI, constant, multi, random_layout, single
 
 

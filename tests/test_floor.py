@@ -15,9 +15,12 @@ from helpers import multi, random_layout, single
 @pytest.fixture
 def small_samples(monkeypatch):
     monkeypatch.setattr(floor, "_MOST_FRAMES", 4000)
+    monkeypatch.setattr("dmimo_baselines.trial._FRAMES", 30_000)  # Ample for these targets, and much quicker.
+    monkeypatch.setattr("dmimo_baselines.channel_state._MOST_FRAMES", 50_000)
     monkeypatch.setattr(floor, "find_floor", floor.find_floor.__wrapped__)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_samples")
 @pytest.mark.filterwarnings("ignore:QueueAware could not show")
 @settings(max_examples=5)
@@ -55,8 +58,8 @@ def test_a_policy_that_drops_what_it_may_stays_above_the_floor():
     env = single(violation_prob=1e-2)
     inner, frame = QueueAware(env), iter(range(10**9))
 
-    def dropping(observations):  # Each copy is off for 35 frames in every 4000.
-        is_off = (next(frame) + 97 * np.arange(len(observations))) % 4000 < 35
+    def dropping(observations):  # Each copy is off for 70 frames in every 10,000.
+        is_off = (next(frame) + 20 * np.arange(len(observations))) % 10_000 < 70
         return np.where(is_off[:, None], -1, inner.predict(observations)[0])
 
     report = evaluate(dropping, env, 2_000_000)

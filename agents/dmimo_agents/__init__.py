@@ -1,6 +1,27 @@
 """Stable-Baselines3 agents. Importing this package loads no torch. Only the names in `__all__` are public."""
 
+import importlib.util
+import sys
+from typing import TYPE_CHECKING, Any
+
 from dmimo_agents.api import make_sb3_env, train
+from dmimo_agents.extra import require_train_extra
 from dmimo_agents.storage.shipping import pretrained
 
+if TYPE_CHECKING:
+    from dmimo_agents.graph.policy import GraphPolicy
+
 __all__ = ["make_sb3_env", "pretrained", "train"]
+# So that `import *` works without the train extra.
+if sys.modules.get("stable_baselines3", True) and importlib.util.find_spec("stable_baselines3"):
+    __all__ += ["GraphPolicy"]
+
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+    def __getattr__(name: str) -> Any:
+        if name != "GraphPolicy":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        require_train_extra()
+        from dmimo_agents.graph.policy import GraphPolicy
+
+        return GraphPolicy

@@ -34,6 +34,7 @@ def train(
     steps: int | None = None,
     tensorboard_log: str | os.PathLike[str] | None = None,
     check: bool = True,
+    start_from: Any = None,
 ) -> "PPO":
     """Train PPO on copies of `env`, and return an ordinary model that takes `env`'s own observations.
 
@@ -43,13 +44,16 @@ def train(
         steps: frames to learn from, rounded up to whole updates. The default depends on the environment.
         tensorboard_log: a folder for TensorBoard's logs.
         check: evaluate the model at the end, and warn unless it meets its target.
+        start_from: for the cell-free environment, what to go on from: "shipped", a model, a run folder or an agent's
+            file. It may come from a scenario of other sizes.
 
     Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
+    On the cell-free environment, the model's policy is a `GraphPolicy`.
     """
     require_train_extra()
-    from dmimo_agents.training.run import Training
+    from dmimo_agents.trainers import new_training, starting_weights
 
-    training = Training(env, seed, steps, tensorboard_log)
+    training = new_training(env, seed, steps, tensorboard_log, starting_weights(start_from, env))
     with slow_job_progress("Training") as on_progress:
         training.run(lambda point: on_progress(point.steps / training.recipe.steps))
     model = training.finish()

@@ -2,6 +2,8 @@
 
 from dmimo_baselines.bounds.floor import usage_floor
 from dmimo_baselines.bounds.optimal_time_sharing import optimal_time_sharing
+from dmimo_baselines.cell_free.simple import AlwaysOn, NearestStation
+from dmimo_baselines.cell_free.switch_off import SwitchOff
 from dmimo_baselines.controls.partial_frame_tdma import PartialFrameTDMA
 from dmimo_baselines.controls.silent_pbs_bd_pt import SilentPBSBDPT
 from dmimo_baselines.errors import CalibrationError, InfeasibleError
@@ -19,13 +21,16 @@ __all__ = [
     "OGBSPT",
     "PBSBDPT",
     "PBSTDMAPT",
+    "AlwaysOn",
     "CalibrationError",
     "FixedCardinality",
     "HybridBDTDMA",
     "InfeasibleError",
+    "NearestStation",
     "PartialFrameTDMA",
     "QueueAware",
     "SilentPBSBDPT",
+    "SwitchOff",
     "optimal_time_sharing",
     "tightened",
     "usage_floor",

@@ -12,7 +12,7 @@ from dmimo_gym import Scenario, Toolkit
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, derived, task_of
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, AnyScenario, Task, derived, task_of
 
 
 class Baseline(ABC):
@@ -23,18 +23,11 @@ class Baseline(ABC):
 
     def __init__(self, env: Any) -> None:
         self._task = task_of(env)
-        self.name = self._name_for(self._task.scenario)
-        if self._task.observation != "features":
-            raise ValueError(
-                f"{self.name} needs the rates in the default observation, and observation={self._task.observation!r} "
-                "has none. Give it an environment with observation='features'; the same seed gives the same channels."
-            )
         self._check_task(self._task)
+        self.name = self._name_for(self._task.scenario)
         self.observation_space = observation_space(self._task)
         self.action_space = action_space(self._task)
-        self._kit = Toolkit(self._task)
-        self._rate_field = self._rate_field_of(self._task)
-        self._stations = len(self._task.scenario.stations)
+        self._kit, self._stations = Toolkit(self._task), len(self._task.scenario.station_antennas)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -46,11 +39,16 @@ class Baseline(ABC):
     @abstractmethod
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]: ...
 
+    @abstractmethod
+    def _check_task(self, task: Task) -> None:
+        """Refuse an environment that this baseline cannot act in."""
+
     @classmethod
-    def _name_for(cls, scenario: Scenario) -> str:
+    def _name_for(cls, scenario: AnyScenario) -> str:
         """On another ranking than its own, a baseline is another policy."""
-        is_own = scenario.ranking in (None, cls._own_ranking(scenario))
-        return cls.name if is_own else f"{cls.name} (ranking={scenario.ranking})"
+        if not isinstance(scenario, Scenario) or scenario.ranking in (None, cls._own_ranking(scenario)):
+            return cls.name
+        return f"{cls.name} (ranking={scenario.ranking})"
 
     @classmethod
     def _own_ranking(cls, scenario: Scenario) -> str | None:
@@ -59,11 +57,21 @@ class Baseline(ABC):
     def __repr__(self) -> str:
         return f"<{self.name} for {self._task.env_id} at {format_loads(self._task.scenario.load_kbps)} kbps>"
 
+
+class RankedBaseline(Baseline):
+    """One for the paper's environments, which reads the rates of the top-ranked stations."""
+
     def _check_task(self, task: Task) -> None:
-        """By default, a baseline is for one user and needs the Box action."""
+        """By default, it is for one user and needs the Box action."""
         self._require(task, multi_user=False)
 
     def _require(self, task: Task, multi_user: bool, discrete: bool = False) -> None:
+        task.require_paper(self.name)
+        if task.observation != "features":
+            raise ValueError(
+                f"{self.name} needs the rates in the default observation, and observation={task.observation!r} "
+                "has none. Give it an environment with observation='features'; the same seed gives the same channels."
+            )
         if task.multi_user != multi_user or (task.discrete and not discrete):
             needed = MULTI_USER if multi_user else SINGLE_USER
             raise ValueError(f"{self.name} needs the observations and actions of {needed}, not those of {task.env_id}.")
@@ -72,7 +80,7 @@ class Baseline(ABC):
         return "tdma_rate" if task.multi_user else "rate"
 
     def _channel_state(self, observations: Floats32) -> ChannelState:
-        return read_channel_state(self._kit.fields(observations), self._rate_field)
+        return read_channel_state(self._kit.fields(observations), self._rate_field_of(self._task))
 
     def _waiting(self, observations: Floats32) -> Floats:
         """The data that this frame can serve, arrivals included. Shape (rows, U), in frames of the load."""
@@ -82,7 +90,7 @@ class Baseline(ABC):
         return np.asarray(fields["backlog"] * derived.delay_frames(self._task.scenario) + 1)
 
     def _sample(self) -> ChannelState:
-        return sample_channel_state(self._task, self._rate_field)
+        return sample_channel_state(self._task, self._rate_field_of(self._task))
 
 
 def busy_fraction(waiting: Floats, rates: Floats) -> Floats:

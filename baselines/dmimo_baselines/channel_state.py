@@ -51,7 +51,7 @@ def read_channel_state(fields: dict[str, Floats32], rate_field: str) -> ChannelS
 
 def sample_channel_state(task: Task, rate_field: str) -> ChannelState:
     """Frames for calibration, from a seed that nothing else uses."""
-    scenario = task.scenario
+    scenario = task.paper
     radio, scale = split_load(scenario)
     task = dataclasses.replace(task, scenario=radio)
     observations = _sample_observations(task, user_priority(scenario))
@@ -70,7 +70,7 @@ def _station_price(rate: Floats32) -> Floats32:
 @functools.lru_cache(maxsize=1)
 def _sample_observations(task: Task, priority: tuple[int, ...]) -> Floats32:
     """The last sample is kept: it serves every scheme, load and target on the same radio."""
-    scenario, size = task.scenario, observation_space(task).shape[0]
+    scenario, size = task.paper, observation_space(task).shape[0]
     stations, rows = len(scenario.stations), sum(scenario.user_antennas)
     subsets = stations**2 if derived.ranking_of(scenario) == "incremental" else stations
     affordable = min(_MOST_VALUES / size, _MOST_PRODUCTS / (subsets * rows**2))

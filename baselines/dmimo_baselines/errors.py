@@ -4,6 +4,7 @@ import decimal
 from collections.abc import Sequence
 
 from dmimo_gym import Scenario
+from dmimo_gym.scenario import derived
 
 
 class InfeasibleError(ValueError):
@@ -26,6 +27,9 @@ def infeasible(
     scheme: str, scenario: Scenario, scale: float, condition: str = "at this delay target"
 ) -> InfeasibleError:
     """The error for loads of which only `scale` times can be carried."""
+    for user in derived.users_without_a_path(scenario):
+        cause = "has no channel: every one of its links is blocked, or far too weak. Check its gains, or remove it"
+        return InfeasibleError(f"The load cannot be carried, because user {user + 1} {cause}.")
     # Rounded down, so that the figure in the message can be typed in and works.
     loads = tuple(_round_down(load * scale) for load in scenario.load_kbps)
     scaling = f", {_round_down(scale):g} times the loads" if len(loads) > 1 else ""

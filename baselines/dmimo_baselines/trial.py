@@ -31,7 +31,7 @@ def trial_run(policy: Policy, task: Task, accepted: float, extend: bool = True) 
     report = measure(policy, env, _PILOT_FRAMES, seed)
     if np.any(lateness(report, task) > _CLEAR_MISS):
         return report
-    size = max(len(scenario.stations) * len(scenario.users) ** 2 / _PAPER_SIZE, _SMALLEST_SIZE)
+    size = max(len(scenario.station_antennas) * len(scenario.load_kbps) ** 2 / _PAPER_SIZE, _SMALLEST_SIZE)
     frames = int((_FRAMES_WITH_MEMORY if derived.channel_memory_frames(scenario) > 1 else _FRAMES) / max(size, 1))
     most = min(int(_MOST_FRAMES / size), 3 * (derived.replay_frames(scenario) or _MOST_FRAMES * 10))
     while True:

@@ -59,6 +59,17 @@ def subroutine(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def writable(value: Any) -> Any:
+    """An unpickled state with arrays of its own. joblib hands over large ones as read-only maps, or shared ones."""
+    if isinstance(value, np.ndarray):
+        return np.array(value, order="C")
+    if isinstance(value, dict):
+        return {key: writable(each) for key, each in value.items()}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*map(writable, value))
+    return type(value)(map(writable, value)) if isinstance(value, list | tuple) else value
+
+
 def _type_of(value: Any) -> Any:
     if isinstance(value, tuple):
         return numba.types.BaseTuple.from_types([_type_of(each) for each in value], type(value))

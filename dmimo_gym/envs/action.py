@@ -8,14 +8,17 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from dmimo_gym.arrays import Bools, Floats, Floats32
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.scenario.tasks import Task
-from dmimo_gym.simulator.state import Control
+from dmimo_gym.simulator.cell_free.state import Mode
+from dmimo_gym.simulator.paper.state import Control
 
 
 def action_space(task: Task) -> spaces.Space[Any]:
-    stations, users = len(task.scenario.stations), len(task.scenario.users)
+    stations, users = len(task.scenario.station_antennas), len(task.scenario.load_kbps)
+    if task.is_cell_free:
+        return spaces.MultiDiscrete([len(Mode)] * stations)
     if task.discrete:
         return spaces.Discrete(1 + stations * (users + 1 if task.multi_user else 1))
     return spaces.Box(-1.0, 1.0, (stations + (1 + users if task.multi_user else 0),), np.float32)
@@ -42,7 +45,23 @@ class ActionDecoder:
         self._multi_user, self._choices = task.multi_user, int(space.n) if isinstance(space, spaces.Discrete) else 0
         self._shape = batch_shape + (space.shape or ())
 
+    def decode_modes(self, actions: Any, modes: Ints) -> None:
+        if not _decode_modes(self._rows(actions, len(modes)), modes):
+            raise ValueError(
+                f"The action must hold a whole number from 0 to 3 for each station, not {np.asarray(actions)}."
+            )
+
     def decode(self, actions: Any, control: Control) -> None:
+        rows = self._rows(actions, len(control.duty))
+        if not self._choices:
+            if not _decode_box(rows, *control):
+                raise ValueError(f"The action must be finite, but holds NaN or infinity: {np.asarray(actions)}.")
+        elif not _decode_choice(rows, self._choices, self._multi_user, *control):
+            raise ValueError(
+                f"The action must be a whole number from 0 to {self._choices - 1}, not {np.asarray(actions)}."
+            )
+
+    def _rows(self, actions: Any, copies: int) -> Floats:
         try:
             array = np.asarray(actions)
         except ValueError:  # Ragged lists.
@@ -51,12 +70,19 @@ class ActionDecoder:
             raise ValueError(f"The action must hold real numbers, not {reprlib.repr(actions)}.")
         if array.shape != self._shape:
             raise ValueError(f"The action has shape {array.shape}, and this environment takes {self._shape}.")
-        rows = array.astype(np.float64, order="C").reshape(len(control.duty), -1)
-        if not self._choices:
-            if not _decode_box(rows, *control):
-                raise ValueError(f"The action must be finite, but holds NaN or infinity: {array}.")
-        elif not _decode_choice(rows, self._choices, self._multi_user, *control):
-            raise ValueError(f"The action must be a whole number from 0 to {self._choices - 1}, not {array}.")
+        return array.astype(np.float64, order="C").reshape(copies, -1)
+
+
+@lane_kernel
+def _decode_modes(actions: Floats, modes: Ints) -> bool:
+    for copy in range(len(actions)):
+        for station in range(actions.shape[1]):
+            if not 0 <= actions[copy, station] <= Mode.TRANSMIT.value or actions[copy, station] != int(
+                actions[copy, station]
+            ):
+                return False
+            modes[copy, station] = int(actions[copy, station])
+    return True
 
 
 @lane_kernel

@@ -1,25 +1,24 @@
 """What the single and the vector environment share."""
 
+import dataclasses
+import os
 import warnings
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Bools, Floats32
-from dmimo_gym.envs.action import ActionDecoder
+from dmimo_gym.envs.families import CellFreeFamily, PaperFamily
 from dmimo_gym.envs.observations.layout import observation_fields
-from dmimo_gym.envs.observations.observer import Observer
 from dmimo_gym.envs.staleness import current_run, require_current
 from dmimo_gym.options import checks
-from dmimo_gym.rendering.snapshot import Served, take_snapshot
+from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.rendering.window import Window
-from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.scenario.tasks import Task, make_task
-from dmimo_gym.simulator.build import build_outcome
-from dmimo_gym.simulator.core import Simulator
-from dmimo_gym.simulator.state import Outcome
+from dmimo_gym.scenario.tasks import AnyScenario, Task, make_task, task_to_json
+from dmimo_gym.simulator.core import AnyOutcome
 
 RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
 
@@ -44,6 +43,28 @@ def warn_of_unused(options: dict[str, Any] | None, *used: str) -> None:
         )
 
 
+def _storable(arguments: dict[str, Any], task: Task) -> dict[str, Any]:
+    """For a spec, which Gymnasium copies for every wrapper and writes as JSON. Large arrays become the shared ones."""
+    stored = task_to_json(task)["options"]
+    result = {
+        name: _plain(value)
+        for name, value in arguments.items()
+        if not isinstance(getattr(task.scenario, name, None), Replayed)
+    }
+    for name, value in vars(task.scenario).items():
+        if isinstance(value, Replayed) and name in arguments:
+            result[name] = value if value.source.path is None else stored[name]
+        elif isinstance(value, Replayed) and value.source.path and arguments.get("scenario") == task.scenario:
+            result["scenario"] = {option: stored[option] for option in vars(task.scenario)}
+    return result
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 class SimulatedEnv:
     """A simulator with actions going in and observations coming out."""
 
@@ -52,15 +73,17 @@ class SimulatedEnv:
             render_mode if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
         )
         self._window = Window(RENDER_FPS)
-        self._served: Served | None = None
-        self._task = task
-        self._simulator = Simulator(task.scenario, int(np.prod(batch_shape)), task.multi_user, threads=threads)
-        self._decoder = ActionDecoder(task, batch_shape)
-        self._observer = Observer(task, self._simulator)
+        self._served: tuple[Any, AnyOutcome] | None = None
+        self._task, self._family = (
+            task,
+            (CellFreeFamily if task.is_cell_free else PaperFamily)(task, batch_shape, threads),
+        )
+        self._simulator, self._observer = self._family.simulator, self._family.observer
         self._started, self._last_run = False, 0
+        self._spec: EnvSpec | None = None
 
     @property
-    def scenario(self) -> Scenario:
+    def scenario(self) -> AnyScenario:
         return self._task.scenario
 
     @property
@@ -68,45 +91,48 @@ class SimulatedEnv:
         """Where each named field lies in an observation."""
         return observation_fields(self._task)
 
-    def _live(self, attribute: str) -> Simulator:
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and dataclasses.replace(spec, kwargs=_storable(spec.kwargs, self._task))
+
+    def _live(self, attribute: str) -> Any:
         """The simulator, for a user who reads the state of the next frame."""
         require_current(attribute, self._last_run)
         self._require_reset()
         return self._simulator
-
-    def _nothing_served(self) -> Outcome:
-        return build_outcome(self._simulator.copies, len(self.scenario.stations), len(self.scenario.users))
 
     def _restart(self, chosen: Bools | None, options: dict[str, Any] | None) -> Floats32:
         observations, read = self._observer.prepare()
         self._simulator.restart(chosen, bool(options and options.get("steady_state")), read)
         self._started, self._last_run = True, current_run.get()
         if self.render_mode is not None:
-            self._show(Served(self._simulator.frames.channel, self._nothing_served()))
+            self._show(self._family.keep_for_pictures(), self._simulator.new_outcome())
         return observations
 
-    def _serve(self, actions: Any, restarting: Bools | None = None) -> tuple[Floats32, Outcome]:
+    def _serve(self, actions: Any, restarting: Bools | None = None) -> tuple[Floats32, AnyOutcome]:
         self._require_reset()
-        self._decoder.decode(actions, self._simulator.control)
+        self._family.take(actions)
         self._last_run = current_run.get()
         observations, read = self._observer.prepare()
         if self.render_mode is None:
             return observations, self._simulator.step(restarting, read)
-        served = Served(self._simulator.frames.channel.copy(), self._simulator.step(restarting, read))
-        self._show(served)
-        return observations, served.outcome
+        kept, outcome = self._family.keep_for_pictures(), self._simulator.step(restarting, read)
+        self._show(kept, outcome)
+        return observations, outcome
 
-    def _show(self, served: Served) -> None:
-        self._served = served
+    def _show(self, kept: Any, outcome: AnyOutcome) -> None:
+        self._served = kept, outcome
         if self.render_mode == "human":
             self._window.show(self._picture(0))
 
     def _picture(self, copy: int) -> NDArray[np.uint8]:
-        from dmimo_gym.rendering.picture import draw_frame  # Matplotlib is slow to import.
-
         self._live("render()")
         assert self._served is not None
-        return draw_frame(self.scenario, take_snapshot(self.scenario, self._simulator, self._served, copy))
+        return self._family.picture(*self._served, copy)
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -11,13 +11,14 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.envs.single import DistributedMimoEnv
-from dmimo_gym.envs.vector import DistributedMimoVectorEnv
+from dmimo_gym.envs.single import CellFreeEnv, DistributedMimoEnv
+from dmimo_gym.envs.vector import CellFreeVectorEnv, DistributedMimoVectorEnv, NativeVectorEnv
+from dmimo_gym.scenario.demand import has_packets
 from dmimo_gym.scenario.tasks import Task, task_of
-from dmimo_gym.simulator.core import Simulator
 from dmimo_gym.simulator.state import LATE
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
+_OURS = (DistributedMimoEnv, DistributedMimoVectorEnv, CellFreeEnv, CellFreeVectorEnv)
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 # Wrappers that only keep a record. In endless copies they would fill the memory, or write over the user's files.
 _RECORDERS = {
@@ -30,8 +31,10 @@ _RECORDERS = {
 }
 
 
-def native_copies(task: Task, copies: int, episode_frames: int | None = None) -> DistributedMimoVectorEnv:
-    return DistributedMimoVectorEnv(task.env_id, copies, episode_frames, **task.options)
+def native_copies(task: Task, copies: int, episode_frames: int | None = None) -> NativeVectorEnv:
+    return (CellFreeVectorEnv if task.is_cell_free else DistributedMimoVectorEnv)(
+        task.env_id, copies, episode_frames, **task.options
+    )
 
 
 def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv:
@@ -49,7 +52,7 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
         return native_copies(task, copies, episode_frames)
     if isinstance(env, gym.Env):
         return SyncVectorEnv([lambda: _with_limit(_deep_copy(env), episode_frames)] * copies)
-    if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, DistributedMimoVectorEnv | SyncVectorEnv):
+    if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, NativeVectorEnv | SyncVectorEnv):
         clone: AnyVectorEnv = _deep_copy(env)
         base: Any = clone.unwrapped
         if isinstance(base, SyncVectorEnv):
@@ -64,7 +67,7 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
     )
 
 
-def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
+def simulators_of(envs: AnyVectorEnv) -> list[Any]:
     """Those behind a result of `vectorise`. Their copies, one after another, are its copies."""
     base: Any = envs.unwrapped
     members: list[Any] = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
@@ -73,17 +76,17 @@ def simulators_of(envs: AnyVectorEnv) -> list[Simulator]:
 
 def waiting_data(envs: AnyVectorEnv) -> Floats:
     """What each copy's next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
-    return np.concatenate([simulator.waiting() for simulator in simulators_of(envs)])
+    return np.concatenate([simulator.traffic.waiting() for simulator in simulators_of(envs)])
 
 
 def late_data(envs: AnyVectorEnv) -> Floats:
     """What passed the bound in each copy's last frame. Shape (copies, U), in frames of the load."""
-    return np.concatenate([simulator.queues.data[LATE] for simulator in simulators_of(envs)])
+    return np.concatenate([simulator.traffic.queues.data[LATE] for simulator in simulators_of(envs)])
 
 
 def takes_backlogs(envs: AnyVectorEnv) -> bool:
     """Whether `set_backlogs` applies: no wrapper may hold an earlier observation, and data must have no ages."""
-    return is_native(envs) and task_of(envs).scenario.packet_bytes is None
+    return is_native(envs) and not has_packets(task_of(envs).scenario)
 
 
 def set_backlogs(envs: Any, copies: Ints, shares: Floats) -> Floats32:
@@ -94,7 +97,7 @@ def set_backlogs(envs: Any, copies: Ints, shares: Floats) -> Floats32:
 
 def is_native(envs: AnyVectorEnv) -> bool:
     """Whether a result of `vectorise` has no wrappers."""
-    return type(envs) is DistributedMimoVectorEnv
+    return type(envs) in _OURS
 
 
 def common_member(members: Sequence[Any]) -> Any:
@@ -128,14 +131,14 @@ def _layers(env: Any) -> list[Any]:
 
 def _is_plain(env: Any) -> bool:
     *wrappers, base = _layers(env)
-    is_ours = type(base) in (DistributedMimoEnv, DistributedMimoVectorEnv)
+    is_ours = type(base) in _OURS
     return is_ours and all(type(each) in _ADDED_BY_MAKE or _is_recorder(each) for each in wrappers)
 
 
 def _deep_copy(env: Any) -> Any:
     """Without the recorders. Specs are shared, since their arguments may hold a whole recording."""
     layers = _layers(env)
-    specs = [vars(layer).get(name) for layer in layers for name in ("spec", "_cached_spec")]
+    specs = [vars(layer).get(name) for layer in layers for name in ("spec", "_spec", "_cached_spec")]
     copied: dict[int, Any] = {id(spec): spec for spec in specs if spec is not None}
     try:
         for recorder in filter(_is_recorder, reversed(layers)):

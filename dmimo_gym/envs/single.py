@@ -1,18 +1,63 @@
-"""The single environment."""
+"""The single environments."""
 
 from typing import Any
 
 import gymnasium as gym
 
-from dmimo_gym.arrays import Complexes, Floats32, Ints
+from dmimo_gym.arrays import Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
 from dmimo_gym.options import checks
-from dmimo_gym.simulator.state import Outcome
+from dmimo_gym.simulator.core import AnyOutcome
 
 
-class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
+class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
+    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    def __init__(self, env_id: str, render_mode: str | None = None, **options: Any) -> None:
+        super().__init__(task_from_keywords(env_id, options), (), render_mode)
+        self.observation_space = observation_space(self._task)
+        self.action_space = action_space(self._task)
+
+    @property
+    def channel(self) -> Complexes:
+        """The matrix H that the next action meets: user antennas by station antennas, in the scenario's order."""
+        channel: Complexes = self._live("channel").channels()[0]
+        return channel
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
+        if seed is not None:
+            seed = checks.whole_number("seed", seed, 0)
+        warn_of_unused(options, "steady_state")
+        super().reset(seed=seed)
+        if seed is None and not self._started:
+            seed = int(self.np_random.integers(2**63))
+        self._simulator.seed([seed])
+        return self._restart(None, options)[0], _info(self._simulator.new_outcome())
+
+    def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        observations, outcome = self._serve(action)
+        return observations[0], outcome.reward.item(), False, False, _info(outcome)
+
+    def render(self) -> Any:
+        """With `render_mode="rgb_array"`, a picture of the frame that was served last."""
+        return self._picture(0) if self.render_mode == "rgb_array" else None
+
+    def close(self) -> None:
+        self._window.close()
+
+
+def _info(outcome: AnyOutcome) -> dict[str, Any]:
+    return {
+        name: value[0] if value.ndim > 1 else value.item()
+        for name, value in zip(outcome._fields[1:], outcome[1:], strict=True)
+    }
+
+
+class DistributedMimoEnv(SingleEnv):
     """Choose in every frame which stations transmit, so that few are on and data is almost never late.
 
     - Observation: the backlogs, and the top-ranked stations' rates in this frame.
@@ -27,56 +72,34 @@ class DistributedMimoEnv(SimulatedEnv, gym.Env[Any, Any]):
         observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
     """
 
-    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
-
-    def __init__(self, env_id: str, render_mode: str | None = None, **options: Any) -> None:
-        super().__init__(task_from_keywords(env_id, options), (), render_mode)
-        self.observation_space = observation_space(self._task)
-        self.action_space = action_space(self._task)
-
-    @property
-    def channel(self) -> Complexes:
-        """The matrix H that the next action meets: user antennas by station antennas, in the scenario's order."""
-        channel: Complexes = self._live("channel").channels()[0]
-        return channel
-
     @property
     def order(self) -> Ints:
         """The station at each place of the next frame's ranking, which is the order of observations and actions."""
         order: Ints = self._live("order").orders()[0]
         return order
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats32, dict[str, Any]]:
-        if seed is not None:
-            seed = checks.whole_number("seed", seed, 0)
-        warn_of_unused(options, "steady_state")
-        super().reset(seed=seed)
-        if seed is None and not self._started:
-            seed = int(self.np_random.integers(2**63))
-        self._simulator.seed([seed])
-        return self._restart(None, options)[0], _info(self._nothing_served())
 
-    def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        observations, outcome = self._serve(action)
-        return observations[0], outcome.reward.item(), False, False, _info(outcome)
+class CellFreeEnv(SingleEnv):
+    """Choose in every frame each station's mode, so that the network draws little power and data is almost never late.
 
-    def render(self) -> Any:
-        """With `render_mode="rgb_array"`, a picture of the frame that was served last."""
-        return self._picture(0) if self.render_mode == "rgb_array" else None
+    - Observation: the links' mean gains, the stations' modes, and the queues. The fading is not in it.
+    - Action: for each station, 0 deep sleep, 1 light sleep, 2 ready or 3 transmit.
+    - Reward: -(watts / a station's watts at full load + delay_weight x the users in violation).
+    - Each episode has a new layout, starts with every station ready, and never terminates.
 
-    def close(self) -> None:
-        self._window.close()
+    docs/cell-free.md has the details.
 
+        env = gym.make("DMIMO-CellFree-v0", stations=24, users=12)
+    """
 
-def _info(outcome: Outcome) -> dict[str, Any]:
-    return {
-        "usage": outcome.usage.item(),
-        "duty": outcome.duty[0],
-        "rate_kbps": outcome.rate_kbps[0],
-        "delay_ms": outcome.delay_ms[0],
-        "violation": outcome.violation[0],
-        "dropped_bits": outcome.dropped_bits[0],
-        "cost": outcome.cost.item(),
-    }
+    @property
+    def gain_db(self) -> Floats:
+        """This episode's mean gains, users by stations."""
+        gains: Floats = self._live("gain_db").gain_db()[0]
+        return gains
+
+    @property
+    def channel_estimate(self) -> Complexes:
+        """What the stations will know of `channel`. In both, |h|^2 x mW is a signal-to-noise ratio."""
+        estimate: Complexes = self._live("channel_estimate").estimates()[0]
+        return estimate

@@ -13,12 +13,12 @@ from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
 from dmimo_gym.options import checks
-from dmimo_gym.simulator.state import Outcome
+from dmimo_gym.simulator.core import AnyOutcome
 from dmimo_gym.simulator.threads import MAX_THREADS
 
 
-class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
-    """Many copies of `DistributedMimoEnv` in one compiled loop. Made by `gym.make_vec`.
+class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
+    """Many copies of a single environment in one compiled loop. Made by `gym.make_vec`.
 
     After `reset(seed=s)`, copy i equals a single environment with the seed s + i. A truncated copy resets
     on the next step, which ignores its action. `num_threads` splits the work, and changes no result.
@@ -54,12 +54,8 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     @property
     def channel(self) -> Complexes:
         """Each copy's H, shape (num_envs, user antennas, station antennas)."""
-        return self._live("channel").channels()
-
-    @property
-    def order(self) -> Ints:
-        """The station at each place of each copy's ranking, shape (num_envs, stations)."""
-        return self._live("order").orders()
+        channels: Complexes = self._live("channel").channels()
+        return channels
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -73,7 +69,7 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
         self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
         self._elapsed[chosen] = 0
-        return self._restart(chosen, options), _info(self._nothing_served(), chosen)
+        return self._restart(chosen, options), _info(self._simulator.new_outcome(), chosen)
 
     def step(self, actions: Any) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
         running = self._elapsed < self._episode_frames
@@ -97,8 +93,11 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
 
     def _set_backlogs(self, copies: Ints, shares: Floats) -> Floats32:
         """Fill these copies' queues to `shares` (copies, U) of their bounds, and return all observations."""
-        self._simulator.set_backlogs(copies, shares)
+        self._simulator.traffic.set_backlogs(copies, shares)
         return self._observer.observe()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _elapsed=np.array(state["_elapsed"]))
 
     def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         def checked(name: str, value: Any) -> int | None:
@@ -118,7 +117,32 @@ class DistributedMimoVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         return chosen
 
 
-def _info(outcome: Outcome, present: Bools) -> dict[str, Any]:
+def _info(outcome: AnyOutcome, present: Bools) -> dict[str, Any]:
     """In Gymnasium's form, with a mask for each key."""
     info = dict(zip(outcome._fields[1:], outcome[1:], strict=True))
     return info | {f"_{name}": present.copy() for name in info}
+
+
+class DistributedMimoVectorEnv(NativeVectorEnv):
+    """Of the paper's environments."""
+
+    @property
+    def order(self) -> Ints:
+        """The station at each place of each copy's ranking, shape (num_envs, stations)."""
+        orders: Ints = self._live("order").orders()
+        return orders
+
+
+class CellFreeVectorEnv(NativeVectorEnv):
+    """Of the cell-free environment."""
+
+    @property
+    def gain_db(self) -> Floats:
+        """Each copy's mean gains, shape (num_envs, users, stations)."""
+        gains: Floats = self._live("gain_db").gain_db()
+        return gains
+
+    @property
+    def channel_estimate(self) -> Complexes:
+        estimates: Complexes = self._live("channel_estimate").estimates()
+        return estimates

@@ -6,7 +6,7 @@ from dmimo_gym.evaluation.policy import Policy, as_batch, check_policy
 from dmimo_gym.evaluation.report import Report, short_rate
 from dmimo_gym.evaluation.rollout import roll_out
 from dmimo_gym.evaluation.statistics.intervals import mean_interval
-from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers, require_path_loss
+from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers, require_path_loss
 
 __all__ = [
     "Policy",

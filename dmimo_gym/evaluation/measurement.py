@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 from dmimo_gym.evaluation.policy import Policy, PolicyFunction
 from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
-from dmimo_gym.evaluation.rollout import roll_out, warn_if_trained_elsewhere
+from dmimo_gym.evaluation.rollout import Rollout, roll_out, warn_if_trained_elsewhere
 from dmimo_gym.evaluation.statistics.batches import Batches
 from dmimo_gym.evaluation.statistics.plan import copies_for, default_frames, plan_for
 from dmimo_gym.evaluation.statistics.summary import summarise
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.options import checks
 from dmimo_gym.progress import slow_job_progress
-from dmimo_gym.scenario.tasks import task_of
+from dmimo_gym.scenario.derived import has_new_layouts
+from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.scenario.tasks import AnyScenario, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 # Looking at a run several times gives chance several tries, so stopping early takes more than 95%.
@@ -69,36 +71,61 @@ def measure(
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
     scenario = task_of(env).scenario
     first, doublings = default_frames(scenario) if frames is None else (checks.whole_number("frames", frames, 1), 0)
+    if interference:
+        task_of(env).require_paper("The interfering range")
     with roll_out(
         policy, env, copies_for(scenario, first << min(doublings, 1)), channel_seed, deterministic
     ) as rollout:
-        envs = rollout.envs
-        plan = plan_for(scenario, first, envs.num_envs)
-        batches = Batches(envs, plan.steps)
-        tally = Tally(scenario, envs, batches.count)
-        meter = RangeMeter(scenario, envs, plan.steps, channel_seed) if interference else None
-        for _ in range(plan.warm_up):
-            rollout.step()
-        rollout.warn_of_skipped_frames()
-        done = 0
+        run = _Measurement(scenario, rollout, first, channel_seed if interference else None)
         for doubling in range(doublings + 1):
-            if doubling:
-                tally.merge_stretches()
-            end = plan.steps << doubling
-            for step in range(done, end):
-                if meter:
-                    meter.before_step(step)
-                batch = batches.of_step(step)
-                rewards, info = rollout.step()
-                if meter:
-                    meter.after_step(info)
-                tally.add(step * STRETCHES // end, batch, rewards, info)
-                on_progress((step + 1) / (plan.steps << doublings))
-            done = end
-            if doubling < doublings and summarise(tally, _CONFIDENCE_TO_STOP).verdict != "undecided":
+            run.extend_to(1 << doubling, lambda share: on_progress(share / (1 << doublings)))
+            if doubling < doublings and summarise(run.tally, _CONFIDENCE_TO_STOP).verdict != "undecided":
                 break
-    area = meter.range_while_busy_m2() * tally.busy_share() if meter else None
-    return dataclasses.replace(summarise(tally), interfering_range_m2=area)
+    area = run.meter.range_while_busy_m2() * run.tally.mean_activity() if run.meter else None
+    return dataclasses.replace(summarise(run.tally), interfering_range_m2=area)
+
+
+class _Measurement:
+    """A run that can be extended: by more layouts where there are new ones, and otherwise by going on."""
+
+    def __init__(self, scenario: AnyScenario, rollout: Rollout, frames: int, range_seed: int | None) -> None:
+        self._rollout, self._plan, envs = rollout, plan_for(scenario, frames, rollout.envs.num_envs), rollout.envs
+        self._batches, self._has_new_layouts = Batches(scenario, envs, self._plan.steps), has_new_layouts(scenario)
+        self.tally, self.meter = Tally(scenario, envs, self._batches.count), None
+        if range_seed is not None and isinstance(scenario, Scenario):
+            self.meter = RangeMeter(scenario, envs, self._plan.steps, range_seed)
+        self._warm_up()
+        rollout.warn_of_skipped_frames()
+
+    def extend_to(self, multiple: int, on_progress: Callable[[float], None]) -> None:
+        """`multiple` of the planned length is 1, and then twice the last. `on_progress` gets the multiple so far."""
+        plan, tally = self._plan, self.tally
+        if not self._has_new_layouts:
+            if multiple > 1:
+                tally.lengthen_episode()
+            self._steps(plan.steps * (multiple // 2), plan.steps * multiple, on_progress)
+            return
+        while tally.episodes < plan.episodes * multiple:
+            if tally.episodes:
+                self._rollout.new_episode()
+                self._warm_up()
+            self._steps(0, plan.steps, on_progress)
+            tally.end_episode()
+
+    def _warm_up(self) -> None:
+        for _ in range(self._plan.warm_up):
+            self._rollout.step()
+
+    def _steps(self, first: int, end: int, on_progress: Callable[[float], None]) -> None:
+        for step in range(first, end):
+            if self.meter:
+                self.meter.before_step(step)
+            batch = self._batches.of_step(self.tally.episodes, step)
+            rewards, info = self._rollout.step()
+            if self.meter:
+                self.meter.after_step(info)
+            self.tally.add(step * STRETCHES // end, batch, rewards, info)
+            on_progress((self.tally.episodes + (step + 1) / self._plan.steps) / self._plan.episodes)
 
 
 def record(

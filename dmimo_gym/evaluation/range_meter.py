@@ -6,7 +6,7 @@ import numpy as np
 
 from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.interference import interfering_areas_m2, radiated_powers, require_path_loss
+from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers, require_path_loss
 
 _MOST_FRAMES, _FEWEST_FRAMES = 30_000, 1_000
 _MOST_ENTRIES = 30_000_000  # Of channels, times users: large networks get a smaller sample.

@@ -31,13 +31,18 @@ class Report:
         mean_delay_ms: for each user, the mean age of the oldest queued data.
         delay_levels_ms: the delays at which the tail was measured. Each user's bound is among them.
         delay_ccdf: the share of frames that end with data older than each level, shape (U, levels).
-        mean_power: the mean power that the stations transmit, in the units of `p_ref`.
+        mean_power: the mean power that the stations transmit, in the units of `p_ref`. In the cell-free
+            environment it is `power_w`.
         mean_reward: the mean reward of a frame, with the environment's wrappers.
         frames: the frames that were measured, after the warm-up.
         verdict: `meets` if the intervals of every violation rate and late share lie under the target, `misses` if
             one lies above it, and otherwise `undecided`.
         frames_to_settle: if the run was too short for a queue to settle, about how many frames it would need.
         interfering_range_m2: the mean area in which the stations are heard above the noise, if it was asked for.
+        power_w: the mean power that the network draws. This and the next three are only for the cell-free network.
+        power_ci: its interval.
+        power_parts_w: how much of it goes to sleeping, waking, ready and transmitting.
+        given_up_share: the share of the users whose own violation rate, in their layout, is above ten times the target.
     """
 
     usage: float
@@ -56,6 +61,10 @@ class Report:
     verdict: Verdict
     frames_to_settle: int | None = None
     interfering_range_m2: float | None = None
+    power_w: float | None = None
+    power_ci: tuple[float, float] | None = None
+    power_parts_w: dict[str, float] | None = None
+    given_up_share: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, lists and text, ready for JSON."""
@@ -70,11 +79,18 @@ class Report:
             f"Report: {self.verdict}, over {self.frames:,} frames",
             f"  usage {self.usage:.4f} [{low:.4f}, {high:.4f}]",
         ]
-        for user, delay in enumerate(self.mean_delay_ms):
+        if self.power_ci and self.power_parts_w:
+            spent = ", ".join(f"{name} {watts:.1f}" for name, watts in self.power_parts_w.items())
+            lines.append(f"  power {self.power_w:.2f} W [{self.power_ci[0]:.2f}, {self.power_ci[1]:.2f}]: {spent}")
+            lines.append(f"  users above ten times the target: {self.given_up_share:.2%}")
+        are_pooled = self.power_w is not None and len(set(self.mean_delay_ms)) == len(set(self.violation_rate)) == 1
+        for user, delay in enumerate(self.mean_delay_ms[:1] if are_pooled else self.mean_delay_ms):
             parts = [f"violation rate {short_rate(self.violation_rate[user], self.violation_ci[user])}"]
             if len(self.late_share):
                 parts.append(f"late share {short_rate(self.late_share[user], self.late_share_ci[user])}")
-            lines.append(f"  user {user + 1}: {', '.join(parts)}, mean delay {delay:.1f} ms")
+            lines.append(
+                f"  {'every user' if are_pooled else f'user {user + 1}'}: {', '.join(parts)}, mean delay {delay:.1f} ms"
+            )
         if self.interfering_range_m2 is not None:
             lines.append(f"  interfering range {self.interfering_range_m2:,.0f} m^2")
         if self.frames_to_settle:

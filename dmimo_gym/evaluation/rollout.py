@@ -1,4 +1,4 @@
-"""One endless episode of a policy, in copies of a user's environment."""
+"""A policy's episodes without truncation, in copies of a user's environment."""
 
 import contextlib
 import inspect
@@ -16,14 +16,18 @@ from dmimo_gym.evaluation.acting.randomness import seeded_generators
 from dmimo_gym.evaluation.acting.stable_baselines import unwrap_vec_env
 from dmimo_gym.scenario.tasks import Task, task_of, what_differs
 
-_NEEDED_INFO = {"usage", "duty", "violation", "delay_ms"}
+_NEEDED_INFO = {"usage", "violation", "delay_ms"}
 
 
 class Rollout:
     def __init__(self, actor: Actor, envs: AnyVectorEnv, seed: int, steady_state: bool) -> None:
-        self._actor, self.envs, self._steps = actor, envs, 0
-        self.observations, _ = envs.reset(seed=seed, options={"steady_state": steady_state})
+        self._actor, self.envs, self._steps, self._options = actor, envs, 0, {"steady_state": steady_state}
+        self.observations, _ = envs.reset(seed=seed, options=dict(self._options))
         self.actions: Any = None
+
+    def new_episode(self) -> None:
+        self.observations, _ = self.envs.reset(options=dict(self._options))
+        self._actor.start_episode()
 
     def step(self) -> tuple[Floats, dict[str, Any]]:
         self.actions, self._steps = self._actor.act(self.observations), self._steps + 1

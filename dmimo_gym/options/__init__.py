@@ -4,15 +4,23 @@ from dmimo_gym.options.checks import closest, invalid, known_options, number, wh
 from dmimo_gym.options.declaration import Option, options_of
 from dmimo_gym.options.documents import table_rows, template
 from dmimo_gym.options.parsing import parse_number, split_hints
+from dmimo_gym.options.readers.formats.source import DoubtfulInputWarning, collect_notes, current_notes
+from dmimo_gym.options.replayed.shared import Replayed
+from dmimo_gym.options.scenario_file import read_keys
 
 __all__ = [
+    "DoubtfulInputWarning",
     "Option",
+    "Replayed",
     "closest",
+    "collect_notes",
+    "current_notes",
     "invalid",
     "known_options",
     "number",
     "options_of",
     "parse_number",
+    "read_keys",
     "split_hints",
     "table_rows",
     "template",

@@ -12,6 +12,8 @@ import numpy as np
 T = TypeVar("T")
 
 MAX_COORDINATE_M = 1e8
+# What a link with no path is stored as. It is finite, so that it survives JSON.
+NO_PATH_DB = -400.0
 MOST_SITES = {"stations": 512, "users": 128}
 
 
@@ -86,7 +88,10 @@ def gain_matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     if not all(_is_list(row) and len(row) == len(rows[0]) > 0 for row in rows):
         raise invalid(name, value, expected)
     return tuple(
-        tuple(number(f"{name}[{user}][{station}]", gain, -400.0, 400.0) for station, gain in enumerate(row))
+        tuple(
+            number(f"{name}[{user}][{station}]", NO_PATH_DB if _scalar(gain) == -np.inf else gain, NO_PATH_DB, 400.0)
+            for station, gain in enumerate(row)
+        )
         for user, row in enumerate(rows)
     )
 

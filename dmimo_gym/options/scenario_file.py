@@ -2,15 +2,16 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from dmimo_gym.options import checks
 from dmimo_gym.options.declaration import Option
+from dmimo_gym.options.readers.formats.source import names_a_file
+from dmimo_gym.options.readers.formats.text import TextFile
 from dmimo_gym.options.readers.gains import read_gains
-from dmimo_gym.options.readers.sites import read_sites, to_metres
-from dmimo_gym.options.readers.text import read_text
+from dmimo_gym.options.readers.sites.placement import place
+from dmimo_gym.options.readers.sites.site_file import read_sites
 
 FORMAT_VERSION = 1
 
@@ -19,9 +20,9 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def read_scenario_file(path: Path, known: Mapping[str, Option]) -> dict[str, Any]:
-    """The options in the file, with its paths taken from the file's own folder. Errors name the file."""
-    text = read_text(path)
+def read_keys(path: Path) -> dict[str, Any]:
+    """The file's entries, with their names spelt as the options are."""
+    text = TextFile(path).read()
     try:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -36,37 +37,53 @@ def read_scenario_file(path: Path, known: Mapping[str, Option]) -> dict[str, Any
         raise ValueError(
             f"{path}: it has format_version {version!r}, and this release reads {FORMAT_VERSION}. Upgrade dmimo-gym."
         )
+    return options
+
+
+def read_scenario_file(
+    path: Path, known: Mapping[str, Option], check_names: Callable[[Collection[str]], None]
+) -> dict[str, Any]:
+    """The options in the file, with its paths taken from the file's own folder. Errors name the file."""
+    options = read_keys(path)
     try:
-        checks.known_options(options, (*known, "format_version"))
+        check_names(options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+    def beside(file: str) -> Path:
+        return path.parent / Path(file.replace("\\", "/")).expanduser()
+
     for name, value in options.items():
-        if isinstance(value, str) and known[name].kind.takes_file:
-            options[name] = path.parent / Path(value.replace("\\", "/")).expanduser()
+        if known[name].kind.takes_file and isinstance(value, dict) and isinstance(value.get("file"), str):
+            options[name] = value | {"file": beside(value["file"])}
+        elif known[name].kind.takes_file and isinstance(value, str):
+            options[name] = beside(value)
         elif isinstance(value, str):
             options[name] = value.lower()
     return options
 
 
-def read_site_files(options: dict[str, Any]) -> dict[str, Any]:
-    """Replace the paths in `stations`, `users` and `gain_db` by their contents. Given options win over columns."""
+def read_files(stored: dict[str, Any], given: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """The options of a scenario file and then the `given` ones, with the files of sites and gains read.
+
+    An option overrides the column of a site file that was named beside it or before it.
+    """
+    options = stored | given
     files = {
-        kind: read_sites(Path(options[kind]).expanduser(), kind)
+        kind: read_sites(kind, options[kind], known)
         for kind in ("stations", "users")
-        if is_path(options.get(kind))
+        if names_a_file(options.get(kind))
     }
-    positions = [sites.positions for sites in files.values()]
-    geographic = [sites for sites in files.values() if sites.is_geographic]
-    if len(geographic) == 1 and len(files) == 2:
-        raise ValueError(
-            f"{geographic[0].path} is in latitude and longitude, and the other file in metres. Use the same in both."
-        )
-    if geographic and "stations" not in files:
-        raise ValueError(f"{geographic[0].path} is in latitude and longitude, so stations must be such a file too.")
-    if geographic:
-        positions = to_metres(geographic)
-    result: dict[str, Any] = {name: values for sites in files.values() for name, values in sites.options.items()}
-    result |= options | dict(zip(files, positions, strict=True))
-    if is_path(options.get("gain_db")):
-        result["gain_db"] = read_gains(Path(options["gain_db"]).expanduser())
+    result: dict[str, Any] = {}
+    for layer in (stored, given):
+        for kind, sites in files.items():
+            if layer is (given if kind in given else stored):
+                for name in sites.options.keys() & layer.keys():
+                    sites.source.note(f"its column of {name} is overridden by the option")
+                result |= sites.options
+        result |= layer
+    if files:
+        result |= place(files, given_in_metres=options.keys() & {"stations", "users"} - files.keys())
+    if names_a_file(options.get("gain_db")):
+        result["gain_db"] = read_gains(options["gain_db"])
     return result

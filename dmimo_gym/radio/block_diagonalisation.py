@@ -9,22 +9,16 @@ from dmimo_gym.compiled.jit import inline, subroutine
 from dmimo_gym.compiled.lanes import (
     LaneArray,
     Lanes,
-    Mask,
-    abs2,
     any_lane,
     complexes,
     conjugate,
     fill,
     floats,
     maximum,
-    negate,
-    sqrt,
     where,
 )
-from dmimo_gym.radio.hermitian import Workspace, at, block_eigenvalues, entry
+from dmimo_gym.radio.hermitian import Workspace, at, block_eigenvalues, entry, invert_factor
 
-# A pivot this far under its diagonal entry makes the shared inverse too coarse for the other users.
-_ILL_CONDITIONED = 1e-7
 # A pivot this far under it is rounding noise: the row adds no direction to avoid.
 _DEPENDENT = 1e-15
 
@@ -39,7 +33,7 @@ def stream_gains(gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Worksp
     fill(gains, floats(0.0))
     full_rank = antennas >= size
     if any_lane(full_rank):
-        full_rank &= _invert_factor(gram, size, work)
+        full_rank &= invert_factor(gram, size, work)
         for user in range(users):
             first, end = user_rows[user], user_rows[user + 1]
             _inverse_block_eigenvalues(first, end, size, work)
@@ -53,30 +47,6 @@ def stream_gains(gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Worksp
             block_eigenvalues(work.factor, size - own, own, work)
             for stream in range(own):
                 gains[first + stream] += where(null_dimensions > stream, maximum(work.values[stream], 0.0), 0.0)
-
-
-@inline
-def _invert_factor(gram: LaneArray, size: int, work: Workspace) -> Mask:
-    """Put in `work.factor` the inverse W of the Cholesky factor, so that gram^-1 = W* W. Gives the sound lanes."""
-    inverse, factor_row = work.factor, work.block
-    unsound = floats(0.0) > 0.0
-    for row in range(size):
-        pivot = gram[at(row, row)].real
-        for column in range(row):
-            total = complexes(0.0, 0.0)
-            for k in range(column + 1):
-                total += gram[at(row, k)] * conjugate(inverse[at(column, k)])
-            factor_row[column] = total
-            pivot -= abs2(total)
-        unsound = unsound | negate(pivot > _ILL_CONDITIONED * gram[at(row, row)].real)
-        scale = 1.0 / sqrt(pivot)
-        for column in range(row):
-            total = complexes(0.0, 0.0)
-            for k in range(column, row):
-                total -= factor_row[k] * inverse[at(k, column)]
-            inverse[at(row, column)] = total * scale
-        inverse[at(row, row)] = complexes(scale, 0.0)
-    return negate(unsound)
 
 
 @inline

@@ -11,7 +11,18 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import inline, subroutine
-from dmimo_gym.compiled.lanes import LaneArray, Lanes, WordLanes, log, phasor, sqrt, to_floats, words
+from dmimo_gym.compiled.lanes import (
+    ComplexLanes,
+    LaneArray,
+    Lanes,
+    WordLanes,
+    floats,
+    log,
+    phasor,
+    sqrt,
+    to_floats,
+    words,
+)
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _PHASE_BITS = 24
@@ -37,12 +48,18 @@ def uniform(word: WordLanes) -> Lanes:
     return (to_floats(word >> _PHASE_BITS) + 0.5) * 2.0**-_POWER_BITS
 
 
+@inline
+def gaussian(word: WordLanes, amplitude: Lanes) -> ComplexLanes:
+    """Circular, of variance amplitude^2: an exponential power at a uniform phase."""
+    turns = (to_floats(word & ((1 << _PHASE_BITS) - 1)) + 0.5) * 2.0**-_PHASE_BITS - 0.5
+    return phasor(turns) * (amplitude * sqrt(0.0 - log(uniform(word))))
+
+
 @subroutine
 def draw_channel(frame_key: WordLanes, amplitude: Floats, channel: LaneArray) -> None:
-    """Circular Gaussian entries of variance amplitude^2: an exponential power at a uniform phase."""
     rows, columns = amplitude.shape
     for row in range(rows):
         for column in range(columns):
-            word = random_word(frame_key, row * columns + column)
-            turns = (to_floats(word & ((1 << _PHASE_BITS) - 1)) + 0.5) * 2.0**-_PHASE_BITS - 0.5
-            channel[row, column] = phasor(turns) * (amplitude[row, column] * sqrt(0.0 - log(uniform(word))))
+            channel[row, column] = gaussian(
+                random_word(frame_key, row * columns + column), floats(amplitude[row, column])
+            )

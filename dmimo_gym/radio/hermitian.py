@@ -6,18 +6,23 @@ from dmimo_gym.compiled.jit import inline, subroutine
 from dmimo_gym.compiled.lanes import (
     ComplexLanes,
     LaneArray,
+    Mask,
     abs2,
     any_lane,
     complexes,
     conjugate,
+    floats,
     maximum,
     minimum,
+    negate,
     sqrt,
     where,
 )
 
 _SQUARED_ROUNDING = 2.0**-106
 _MAX_SWEEPS = 40
+# A pivot this far under its diagonal entry makes the inverse too coarse for a weak user beside strong ones.
+_ILL_CONDITIONED = 1e-7
 
 
 class Workspace(NamedTuple):
@@ -105,3 +110,27 @@ def _rotate(block: LaneArray, diagonal: LaneArray, size: int, p: int, q: int) ->
             _set_entry(block, k, p, left * cosine - sine * right)
             _set_entry(block, k, q, right * cosine + conjugate(sine) * left)
     return True
+
+
+@inline
+def invert_factor(gram: LaneArray, size: int, work: Workspace) -> Mask:
+    """Put in `work.factor` the inverse W of the Cholesky factor, so that gram^-1 = W* W. Gives the sound lanes."""
+    inverse, factor_row = work.factor, work.block
+    unsound = floats(0.0) > 0.0
+    for row in range(size):
+        pivot = gram[at(row, row)].real
+        for column in range(row):
+            total = complexes(0.0, 0.0)
+            for k in range(column + 1):
+                total += gram[at(row, k)] * conjugate(inverse[at(column, k)])
+            factor_row[column] = total
+            pivot -= abs2(total)
+        unsound = unsound | negate(pivot > _ILL_CONDITIONED * gram[at(row, row)].real)
+        scale = 1.0 / sqrt(pivot)
+        for column in range(row):
+            total = complexes(0.0, 0.0)
+            for k in range(column, row):
+                total -= factor_row[k] * inverse[at(k, column)]
+            inverse[at(row, column)] = total * scale
+        inverse[at(row, row)] = complexes(scale, 0.0)
+    return negate(unsound)

@@ -18,3 +18,7 @@ def reach_m(power: Floats, exponent: float, unit_gain_distance_m: float) -> Floa
     """The distance at which power x mean gain falls to 1."""
     at_reference = power * (unit_gain_distance_m / REFERENCE_DISTANCE_M) ** exponent
     return np.asarray(REFERENCE_DISTANCE_M * at_reference ** np.where(at_reference > 1, 1 / exponent, 1 / 2))
+
+
+# The cell-free environment's urban microcell: the mean gain is -30.5 - 36.7 log10(d) dB at d metres.
+MICROCELL_AT_1_M_DB, MICROCELL_DB_PER_DECADE = -30.5, 36.7

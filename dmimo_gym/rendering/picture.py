@@ -2,34 +2,25 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb, to_rgba
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.radio.path_loss import reach_m
-from dmimo_gym.rendering.palette import BLUE, GREEN, ORANGE, VERMILION
+from dmimo_gym.rendering.palette import BLUE, ORANGE
+from dmimo_gym.rendering.panels import draw_panels, frame_map, number_sites
 from dmimo_gym.rendering.snapshot import Snapshot
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.interference import radiated_powers, received_power
-from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
+from dmimo_gym.simulator.paper.interference import radiated_powers, received_power
 
-_SIZE_INCHES, _DOTS_PER_INCH = (4.0, 5.2), 100
-_GRID_POINTS, _MOST_SLOTS, _MOST_NUMBERED = 150, 24, 32
+_GRID_POINTS, _MOST_SLOTS = 150, 24
 _AREA_OPACITY = 0.35
 
 
 def draw_frame(scenario: Scenario, snapshot: Snapshot) -> NDArray[np.uint8]:
-    """RGB pixels, shape (520, 400, 3)."""
-    figure = Figure(figsize=_SIZE_INCHES, dpi=_DOTS_PER_INCH)
-    _draw_map(figure.add_axes((0.15, 0.325, 0.81, 0.623)), scenario, snapshot)
-    _draw_delays(figure.add_axes((0.15, 0.085, 0.81, 0.14)), scenario, snapshot)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()  # type: ignore[no-untyped-call]
-    return np.array(np.asarray(canvas.buffer_rgba())[:, :, :3])  # type: ignore[no-untyped-call]
+    return draw_panels(scenario, snapshot.delay_ms, lambda axes: _draw_map(axes, scenario, snapshot))
 
 
 def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
@@ -56,25 +47,8 @@ def _draw_map(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
     fills = [to_rgba(BLUE, 0.3 + 0.7 * duty) if duty else to_rgba("white") for duty in snapshot.duty]
     axes.scatter(stations[:, 0], stations[:, 1], s=75, marker="^", c=fills, edgecolors=BLUE, zorder=3, label="station")
     axes.scatter(users[:, 0], users[:, 1], s=32, c="black", zorder=4, label="user")
-    for sites, colour, offset in ((stations, BLUE, (5, 4)), (users, "black", (3, -9))):
-        for number, position in enumerate(sites if 1 < len(sites) <= _MOST_NUMBERED else (), start=1):
-            axes.annotate(str(number), position, xytext=offset, textcoords="offset points", fontsize=7.5, color=colour)
-    axes.set(
-        xlim=(centre[0] - half_width, centre[0] + half_width),
-        ylim=(centre[1] - half_width, centre[1] + half_width),
-    )
-    axes.set_xlabel("x (m)", fontsize=8, labelpad=1)
-    axes.set_ylabel("y (m)", fontsize=8, labelpad=0)
-    axes.tick_params(labelsize=8)
-    axes.legend(
-        loc="lower center",
-        ncols=3,
-        fontsize=7.5,
-        frameon=False,
-        columnspacing=1,
-        handletextpad=0.3,
-        borderaxespad=0.1,
-    )
+    number_sites(axes, stations, users)
+    frame_map(axes, centre, half_width, legend_columns=3)
     method = "" if len(users) == 1 or not links else ", block diagonalisation" if snapshot.diagonalise else ", TDMA"
     axes.set_title(f"Usage in this frame: {snapshot.duty.sum():.2f}{method}", fontsize=9)
 
@@ -103,18 +77,3 @@ def _draw_area(axes: Axes, scenario: Scenario, snapshot: Snapshot, centre: Float
     colours = np.dstack([*(np.full_like(heard, part) for part in to_rgb(ORANGE)), _AREA_OPACITY * heard])
     axes.imshow(colours, extent=(x[0], x[-1], y[0], y[-1]), origin="lower", interpolation="bilinear")
     axes.fill([], [], color=ORANGE, alpha=_AREA_OPACITY, label="interfering area")
-
-
-def _draw_delays(axes: Axes, scenario: Scenario, snapshot: Snapshot) -> None:
-    bounds, numbers = np.array(scenario.delay_ms), np.arange(1, len(scenario.users) + 1)
-    is_late = snapshot.delay_ms > bounds + TOLERANCE_FRAMES * scenario.frame_ms
-    axes.barh(numbers, snapshot.delay_ms, height=0.6, color=np.where(is_late, VERMILION, GREEN))
-    axes.vlines(bounds, numbers - 0.45, numbers + 0.45, color="black")
-    axes.set(
-        xlim=(0, DROP_BOUNDS * bounds.max()),
-        ylim=(numbers[-1] + 0.6, 0.4),
-        yticks=numbers[:: 1 + len(numbers) // 7],
-    )
-    axes.set_xlabel("Age of the oldest data (ms); the line is the bound", fontsize=8, labelpad=1)
-    axes.set_ylabel("User", fontsize=8)
-    axes.tick_params(labelsize=8)

@@ -1,14 +1,16 @@
 """What a picture shows of one copy: the frame that was served last."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_gym.arrays import Complexes, Floats
+from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.compiled.lanes import WIDTH, LaneArray, by_copy
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.core import Simulator
-from dmimo_gym.simulator.state import Outcome
+from dmimo_gym.simulator.cell_free.simulator import CellFreeSimulator
+from dmimo_gym.simulator.cell_free.state import Mode
+from dmimo_gym.simulator.paper.simulator import PaperSimulator
+from dmimo_gym.simulator.paper.state import Outcome
 
 
 class Snapshot(NamedTuple):
@@ -28,7 +30,7 @@ class Served(NamedTuple):
     outcome: Outcome
 
 
-def take_snapshot(scenario: Scenario, simulator: Simulator, served: Served, copy: int) -> Snapshot:
+def take_snapshot(scenario: Scenario, simulator: PaperSimulator, served: Served, copy: int) -> Snapshot:
     (block, lane), process, outcome = divmod(copy, WIDTH), simulator.process, served.outcome
     users = (
         process.walk.position[copy] if process and len(process.walk.position) else np.array(scenario.users) @ (1, 1j)
@@ -41,4 +43,34 @@ def take_snapshot(scenario: Scenario, simulator: Simulator, served: Served, copy
         share=simulator.control.share[copy],
         rate_kbps=outcome.rate_kbps[copy],
         delay_ms=outcome.delay_ms[copy],
+    )
+
+
+class CellFreeSnapshot(NamedTuple):
+    stations: Complexes  # (K,) positions
+    users: Complexes  # (U,)
+    gain: Floats  # (K, U)
+    mode: Ints  # (K,)
+    is_waking: Bools  # (K,)
+    power_w: float
+    rate_kbps: Floats  # (U,)
+    delay_ms: Floats  # (U,)
+
+
+def take_cell_free_snapshot(
+    simulator: CellFreeSimulator, was_waking: Bools, outcome: Any, copy: int
+) -> CellFreeSnapshot:
+    """Before an episode's first frame there is no outcome, and the stations are shown as they stand."""
+    layouts, stations, has_served = simulator.layouts, simulator.stations, outcome.reward[copy] != 0
+    mode = outcome.mode[copy] if has_served else stations.mode[copy]
+    is_waking = has_served & (was_waking[copy] | ((mode < Mode.READY) & (stations.action[copy] > mode)))
+    return CellFreeSnapshot(
+        layouts.stations[copy],
+        layouts.users[copy],
+        layouts.gain[copy],
+        mode,
+        is_waking,
+        outcome.power_w[copy],
+        outcome.rate_kbps[copy],
+        outcome.delay_ms[copy],
     )

@@ -2,24 +2,40 @@
 
 import dataclasses
 import os
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
+from collections.abc import Collection, Sized
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 from dmimo_gym.options import checks
 from dmimo_gym.options.declaration import options_of
-from dmimo_gym.options.readers.sites import read_sites
-from dmimo_gym.options.scenario_file import is_path, read_scenario_file, read_site_files
+from dmimo_gym.options.scenario_file import read_files, read_scenario_file
+from dmimo_gym.scenario.demand import Demand, check_trace_users, implied_by_trace
+
+
+def count_of(sites: int | Sized) -> int:
+    return sites if isinstance(sites, int) else len(sites)
+
+
+class _ConstructedByReplacing(ABCMeta):
+    """`Scenario(**options)` is `Scenario().replace(**options)`, so files and implied options work in both."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        if options and not arguments and options.keys() < options_of(cls).keys():
+            return super().__call__().replace(**options)
+        return super().__call__(*arguments, **options)
 
 
 @dataclass(frozen=True)
-class BaseScenario(ABC):
+class BaseScenario(metaclass=_ConstructedByReplacing):
     """A subclass declares `stations` and `users` first, since other options take one value for each of them."""
+
+    _home: ClassVar[str]  # The environments that take it, for errors.
 
     def __post_init__(self) -> None:
         for name, option in options_of(type(self)).items():
-            count = len(getattr(self, f"{option.each}s")) if option.each else 1
+            count = count_of(getattr(self, f"{option.each}s")) if option.each else 1
             object.__setattr__(self, name, option.check(name, getattr(self, name), count))
         self._check()
 
@@ -34,32 +50,37 @@ class BaseScenario(ABC):
     def replace(self, scenario: str | os.PathLike[str] | None = None, **options: Any) -> Self:
         """A copy with the options of the TOML file `scenario` applied, and then `options`.
 
-        `stations`, `users`, `gain_db` and `channels` may name files. If the number of stations or users
+        An option may name a file, or give a dict of `file` and hints. If the number of stations or users
         changes, each of their options that is not given takes its first entry for all of them.
         """
-        checks.known_options(options, options_of(type(self)))
+        self._check_names(options)
         if scenario is None:
-            return self._with(read_site_files(options))
-        stored = read_scenario_file(Path(scenario).expanduser(), options_of(type(self)))
+            return self._with(read_files({}, options, options_of(type(self))))
+        stored = read_scenario_file(Path(scenario).expanduser(), options_of(type(self)), self._check_names)
         try:
-            # The columns of a site file in `options` override the scenario file, as that file itself does.
-            merged = stored | options
-            for kind in ("stations", "users"):
-                for column in (
-                    read_sites(Path(options[kind]).expanduser(), kind).options if is_path(options.get(kind)) else ()
-                ):
-                    if column not in options:
-                        merged.pop(column, None)
-            return self._with(read_site_files(merged))
+            return self._with(read_files(stored, options, options_of(type(self))))
         except ValueError as error:
             raise ValueError(f"{scenario}: {error}") from None
 
+    @classmethod
+    def _check_names(cls, given: Collection[str], *also_known: str) -> None:
+        for name in (name for name in given if name not in options_of(cls)):
+            for other in BaseScenario.__subclasses__():
+                if name in options_of(other):
+                    raise checks.UnknownOptionError(f"{name} is an option of {other._home}, not of {cls._home}.", name)
+        checks.known_options(given, (*options_of(cls), *also_known))
+
     def _with(self, options: dict[str, Any]) -> Self:
         declared = options_of(type(self))
+        options = implied_by_trace(options, cast(Demand, self)) | options
         options = self._implied_by(options) | options
+        if trace := options.get("arrivals"):
+            check_trace_users(
+                trace, count_of(declared["users"].check("users", options.get("users", vars(self)["users"])))
+            )
         for name, option in declared.items():
             if option.each and (values := getattr(self, name)) is not None:
                 sites = f"{option.each}s"
-                if sites in options and len(declared[sites].check(sites, options[sites])) != len(values):
+                if sites in options and count_of(declared[sites].check(sites, options[sites])) != len(values):
                     options.setdefault(name, values[0])
         return dataclasses.replace(self, **options)

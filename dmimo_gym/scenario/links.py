@@ -6,7 +6,7 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.options.checks import invalid
-from dmimo_gym.options.recording import Recording
+from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.radio.path_loss import REFERENCE_DISTANCE_M, path_gain
 
 Table = tuple[tuple[float, ...], ...]
@@ -58,7 +58,10 @@ class GivenGains(NamedTuple):
 
     def check_shape(self, users: int, stations: int) -> None:
         if (shape := np.array(self.gain_db).shape) != (users, stations):
-            raise ValueError(f"gain_db: expected the shape {(users, stations)}, users by stations, and found {shape}.")
+            turned = " If its rows are the stations, give the hint axes=station,user." * (shape == (stations, users))
+            raise ValueError(
+                f"gain_db: expected the shape {(users, stations)}, users by stations, and found {shape}.{turned}"
+            )
 
 
 class RecordedLinks(NamedTuple):
@@ -76,11 +79,17 @@ class RecordedLinks(NamedTuple):
         expected: list[tuple[int, ...]] = [(sum(self.user_antennas), sum(self.station_antennas))]
         if len(set(self.user_antennas)) == len(set(self.station_antennas)) == 1:
             expected.append((users, self.user_antennas[0], stations, self.station_antennas[0]))
-        if self.recording.shape[1:] not in expected:
+        shape = self.recording.shape
+        is_grouped = len(shape) == 5 and all(
+            (count, size) == (1, sum(antennas)) or antennas == (size,) * count
+            for count, size, antennas in ((*shape[1:3], self.user_antennas), (*shape[3:], self.station_antennas))
+        )
+        if shape[1:] != expected[0] and not is_grouped:
             shapes = " or ".join(f"(frames, {', '.join(map(str, each))})" for each in expected)
             raise ValueError(
                 f"{self.recording.name}: expected the shape {shapes} for these users, stations and antennas, "
-                f"and found {self.recording.shape}."
+                f"and found {shape}. If its axes are others, name them with "
+                f"{self.recording.source.hint(axes='frame,user,station')}."
             )
 
 

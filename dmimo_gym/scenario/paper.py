@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from dmimo_gym.options import kinds
 from dmimo_gym.options.checks import invalid
 from dmimo_gym.options.declaration import option
-from dmimo_gym.options.recording import Recording
+from dmimo_gym.options.readers.formats.arrays import is_matlab
+from dmimo_gym.options.replayed.recording import Recording
+from dmimo_gym.options.replayed.trace import Trace
 from dmimo_gym.scenario import demand
 from dmimo_gym.scenario.base import BaseScenario
 from dmimo_gym.scenario.links import GivenGains, PathLoss, RecordedLinks, Table, check_level, placeholder_sites
@@ -33,6 +37,8 @@ class Scenario(BaseScenario):
         Scenario(load_kbps=800)
         Scenario.multi_user(station_antennas=4).replace(load_kbps=[200, 300, 400])
     """
+
+    _home = "the paper's environments, such as DMIMO-MultiUser-v0"
 
     stations: Table = option(
         _SINGLE_USER_STATIONS, kinds.POSITIONS, "The stations' positions, or a file of them.", unit="m"
@@ -87,6 +93,7 @@ class Scenario(BaseScenario):
         "and exponentially from there, or as J0 over 25 lags.",
     )
     packet_bytes: tuple[float, ...] | None = demand.packet_option(None)
+    arrivals: Trace | None = demand.arrivals_option()
     speed_kmh: tuple[float, ...] | None = option(
         None,
         kinds.number(0.0, 1000.0),
@@ -173,9 +180,17 @@ class Scenario(BaseScenario):
             matrix = options["gain_db"] = kinds.GAINS.check("gain_db", options["gain_db"])
             counts = {"users": len(matrix), "stations": len(matrix[0])}
         if options.get("channels") is not None:
-            options["channels"] = kinds.RECORDING.check("channels", options["channels"])
-            if len(shape := options["channels"].shape) == 5:
-                counts = {"users": shape[1], "stations": shape[3]}
-                implied = {"user_antennas": shape[2], "station_antennas": shape[4]}
+            recording = kinds.RECORDING.check("channels", options["channels"])
+            if is_matlab(recording.source) and len(recording.shape) == 3 and _has_one_antenna(options):
+                recording = recording.with_shape((*recording.shape, 1, 1)) if recording.shape[2] > 1 else recording
+            options["channels"], shape = recording, recording.shape
+            # A file that does not tell sites from antennas is shared out between the sites that are given.
+            for kind, axis in (("user", 1), ("station", 3)) if len(shape) == 5 else ():
+                if shape[axis] > 1 or np.shape(options.get(f"{kind}s", [[0, 0]]))[:1] == (1,):
+                    counts[f"{kind}s"], implied[f"{kind}_antennas"] = shape[axis : axis + 2]
         changed = {kind: count for kind, count in counts.items() if count != len(getattr(self, kind))}
         return implied | {kind: placeholder_sites(kind, count) for kind, count in changed.items()}
+
+
+def _has_one_antenna(options: dict[str, Any]) -> bool:
+    return np.size(options.get("stations", ())) == 2 and np.ravel(options.get("station_antennas", 0)).tolist() == [1]

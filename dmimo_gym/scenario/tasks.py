@@ -1,6 +1,6 @@
 """What an environment id and its options amount to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,16 +9,20 @@ import gymnasium as gym
 
 from dmimo_gym.options import checks, kinds
 from dmimo_gym.options.declaration import Option, option, options_of
+from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.options.scenario_file import is_path
+from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.derived import ranking_of
 from dmimo_gym.scenario.paper import Scenario
+
+AnyScenario = Scenario | CellFreeScenario
 
 
 class Preset(NamedTuple):
     """What an id stands for. Once released, it never changes: new behaviour takes a new id."""
 
     name: str  # On the command line.
-    scenario: Callable[[], Scenario]
+    scenario: Callable[[], AnyScenario]
     multi_user: bool
     discrete: bool = False
 
@@ -31,6 +35,7 @@ def _large_network() -> Scenario:
 
 
 SINGLE_USER, MULTI_USER = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0"
+CELL_FREE = "DMIMO-CellFree-v0"
 PRESETS = {
     SINGLE_USER: Preset("single-user", Scenario.single_user, multi_user=False),
     MULTI_USER: Preset("multi-user", Scenario.multi_user, multi_user=True),
@@ -41,6 +46,7 @@ PRESETS = {
     "DMIMO-Bursty-v0": Preset("bursty", partial(Scenario.multi_user, packet_bytes=500, load_kbps=300), True),
     "DMIMO-Mobile-v0": Preset("mobile", partial(Scenario.multi_user, speed_kmh=3, load_kbps=300), True),
     "DMIMO-Large-v0": Preset("large", _large_network, multi_user=True),
+    CELL_FREE: Preset("cell-free", CellFreeScenario, multi_user=True),
 }
 
 
@@ -49,7 +55,7 @@ class Task:
     """All that it takes to build an environment again."""
 
     env_id: str
-    scenario: Scenario
+    scenario: AnyScenario
     observation: str = option(
         "features",
         kinds.choice("features", "channel"),
@@ -64,6 +70,30 @@ class Task:
     def __post_init__(self) -> None:
         for name, declared in options_of(Task).items():
             declared.check(name, getattr(self, name))
+        if self.is_cell_free and self.observation != "features":
+            raise checks.invalid(
+                "observation", self.observation, f"it is an option of {Scenario._home}; {CELL_FREE} hides the fading"
+            )
+
+    @property
+    def is_cell_free(self) -> bool:
+        return isinstance(self.scenario, CellFreeScenario)
+
+    @property
+    def paper(self) -> Scenario:
+        """The scenario, for what exists only in the paper's environments."""
+        assert isinstance(self.scenario, Scenario)
+        return self.scenario
+
+    @property
+    def cell_free(self) -> CellFreeScenario:
+        assert isinstance(self.scenario, CellFreeScenario)
+        return self.scenario
+
+    def require_paper(self, what: str) -> Scenario:
+        if self.is_cell_free:
+            raise ValueError(f"{what} does not apply to {CELL_FREE}. It is for {Scenario._home}.")
+        return self.paper
 
     @property
     def multi_user(self) -> bool:
@@ -91,8 +121,8 @@ class TooManyUsersError(ValueError):
 
 
 def all_options() -> dict[str, Option]:
-    """Those of the scenario, and then those of the environment around it."""
-    return options_of(Scenario) | options_of(Task)
+    """Those of every scenario class, and then those of the environment around it. The first declaration counts."""
+    return options_of(Scenario) | options_of(CellFreeScenario) | options_of(Scenario) | options_of(Task)
 
 
 def _values(declaring: Any) -> dict[str, Any]:
@@ -100,28 +130,30 @@ def _values(declaring: Any) -> dict[str, Any]:
 
 
 def make_task(env_id: str, /, scenario: Any = None, **options: Any) -> Task:
-    checks.known_options(options, (*all_options(), "scenario", "max_episode_steps", "render_mode"))
-    own = {name: options.pop(name) for name in options_of(Task) if name in options}
     preset = PRESETS[env_id]
+    default = preset.scenario()
+    default._check_names(options, *options_of(Task), "scenario", "max_episode_steps", "render_mode")
+    own = {name: options.pop(name) for name in options_of(Task) if name in options}
     if scenario is None or is_path(scenario):
-        scenario = preset.scenario().replace(scenario, **options)
-    elif isinstance(scenario, Scenario):
+        scenario = default.replace(scenario, **options)
+    elif isinstance(scenario, type(default)):
         scenario = scenario.replace(**options)
+    elif isinstance(scenario, Mapping):  # As a scenario comes back from an EnvSpec's JSON.
+        scenario = default.replace(**scenario).replace(**options)
     else:
-        raise checks.invalid("scenario", scenario, "it must be a dmimo_gym.Scenario or the path of a TOML file")
-    if len(scenario.users) > 1 and not preset.multi_user:
+        raise checks.invalid(
+            "scenario", scenario, f"it must be a dmimo_gym.{type(default).__name__} or the path of a TOML file"
+        )
+    if not preset.multi_user and len(scenario.users) > 1:
         allowed = f"{env_id} takes one user, not {len(scenario.users)}; use {MULTI_USER}"
         raise TooManyUsersError(*checks.invalid("users", scenario.users, allowed).args)
     return Task(env_id, scenario, **own)
 
 
 def task_to_json(task: Task, portable: bool = False) -> dict[str, Any]:
-    """A recording is given by its path or, if `portable` or it has none, by its digest, which cannot be read back."""
+    """Recordings and traces are given by their paths or, if `portable`, by their digests."""
     options = _values(task.scenario) | _values(task)
-    if recording := task.scenario.channels:
-        options["channels"] = (
-            f"sha256:{recording.digest}" if portable or recording.path is None else str(recording.path)
-        )
+    options |= {name: value.to_json(portable) for name, value in options.items() if isinstance(value, Replayed)}
     return {"env_id": task.env_id, "options": options}
 
 
@@ -136,11 +168,15 @@ def what_differs(first: Task, second: Task) -> list[str]:
         return (
             _values(task.scenario)
             | _values(task)
-            | {"ranking": ranking_of(task.scenario), "delay_weight": None, "observation_bounds": None}
+            | {
+                "ranking": None if task.is_cell_free else ranking_of(task.paper),
+                "delay_weight": None,
+                "observation_bounds": None,
+            }
         )
 
     theirs = problem(second)
-    return [name for name, value in problem(first).items() if value != theirs[name]]
+    return [name for name, value in problem(first).items() if value != theirs.get(name)]
 
 
 def task_of(env: Any) -> Task:

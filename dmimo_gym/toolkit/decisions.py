@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Ints
 from dmimo_gym.options.checks import invalid
-from dmimo_gym.simulator.state import Control
+from dmimo_gym.simulator.paper.state import Control
 
 _ROUNDING = 1e-6
 

@@ -18,6 +18,7 @@ from dmimo_gym.compiled.lanes import (
     write_column,
 )
 from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.simulator.cell_free.state import Mode
 from dmimo_gym.traffic.queue import DROP_BOUNDS, is_late, risk
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "LaneArray",
     "Lanes",
     "Mask",
+    "Mode",
     "any_lane",
     "capacity",
     "fill",

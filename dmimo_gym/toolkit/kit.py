@@ -37,7 +37,7 @@ class Toolkit:
         self._task = task = env if isinstance(env, Task) else task_of(env)
         self._slices, self._shapes = observation_fields(task), field_shapes(task)
         self._size = max(field.stop for field in self._slices.values())
-        self._counts = (len(task.scenario.stations), len(task.scenario.users))
+        self._counts = (len(task.scenario.station_antennas), len(task.scenario.load_kbps))
         self._per_thread = threading.local()
 
     def fields(self, observations: ArrayLike) -> dict[str, NDArray[Any]]:
@@ -74,7 +74,7 @@ class Toolkit:
 
         An argument without the batch's axis holds for every row. If none has it, the result has shape (U,).
         """
-        scenario, matrices = self._task.scenario, np.asarray(channel)
+        scenario, matrices = self._task.require_paper("Toolkit.rates_kbps"), np.asarray(channel)
         shape = (sum(scenario.user_antennas), sum(scenario.station_antennas))
         if matrices.ndim not in (2, 3) or matrices.shape[-2:] != shape or matrices.dtype.kind not in "cfiu":
             raise ValueError(
@@ -108,6 +108,7 @@ class Toolkit:
         The arguments are those of `rates_kbps`. If none has the batch's axis, the result is one action. A single
         environment takes it, and a policy may return it for a whole batch.
         """
+        self._task.require_paper("Toolkit.action (a cell-free action is just each station's mode)")
         control, is_batch = to_control(self._counts, stations, access, shares)
         actions: NDArray[Any]
         if self._task.discrete:

@@ -7,10 +7,10 @@ from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import WIDTH, write_column
 from dmimo_gym.radio.capacity import fill_gram
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.build import build_frames, build_network, build_scratch
-from dmimo_gym.simulator.channels.replay import load_block
-from dmimo_gym.simulator.rates import frame_rates
-from dmimo_gym.simulator.state import Control, Frames, Network, Scratch
+from dmimo_gym.simulator.paper.build import build_frames, build_network, build_scratch
+from dmimo_gym.simulator.paper.channels.replay import load_block
+from dmimo_gym.simulator.paper.rates import frame_rates
+from dmimo_gym.simulator.paper.state import Control, Frames, Network, Scratch
 
 
 class RateCalculator:

@@ -7,13 +7,13 @@ import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats, Floats32
 from dmimo_gym.compiled.lanes import by_copy
-from dmimo_gym.envs.observations.observer import Observer
+from dmimo_gym.envs.observations.observer import PaperObserver
 from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.seeding import Purpose, first_seed
-from dmimo_gym.simulator.build import copies_that_fit
-from dmimo_gym.simulator.core import Simulator
-from dmimo_gym.simulator.priority import user_priority
+from dmimo_gym.simulator.paper.priority import user_priority
+from dmimo_gym.simulator.paper.simulator import PaperSimulator
+from dmimo_gym.simulator.sizes import copies_that_fit
 from dmimo_gym.toolkit.subsets import Subsets, tabulate_subsets
 
 __all__ = ["SampledFrames", "Subsets", "sample_frames", "sample_windows", "split_load", "user_priority"]
@@ -25,8 +25,8 @@ _STANDARD_LOAD_KBPS = 1000.0
 class SampledFrames:
     """A batch of frames, to be read only."""
 
-    def __init__(self, task: Task, simulator: Simulator) -> None:
-        self._simulator, self._observer = simulator, Observer(task, simulator)
+    def __init__(self, task: Task, simulator: PaperSimulator) -> None:
+        self._simulator, self._observer = simulator, PaperObserver(task, simulator)
 
     def observations(self) -> Floats32:
         return self._observer.observe()
@@ -47,10 +47,10 @@ class SampledFrames:
 
 def sample_frames(task: Task, frames: int, priority: Sequence[int] | None = None) -> Iterator["SampledFrames"]:
     """About `frames` independent frames, in batches. A batch is valid until the next one is drawn."""
-    recording = task.scenario.channels
+    recording = task.paper.channels
     frames = min(frames, recording.frames) if recording else frames
-    steps = math.ceil(frames / min(_MOST_COPIES, copies_that_fit(task.scenario, _MEMORY_BYTES)))
-    simulator = Simulator(task.scenario, frames // steps, task.multi_user, priority)
+    steps = math.ceil(frames / min(_MOST_COPIES, copies_that_fit(task.paper, _MEMORY_BYTES)))
+    simulator = PaperSimulator(task.paper, frames // steps, task.multi_user, priority)
     batch, seed = SampledFrames(task, simulator), first_seed(Purpose.CALIBRATION)
     simulator.seed(range(seed, seed + simulator.copies))
     # Each frame of a recording counts once. They are shuffled, so that any part of the sample is typical.
@@ -72,7 +72,7 @@ def sample_windows(task: Task, count: int, length: int, subsets: Subsets, index:
 
     Each `index` gives other runs.
     """
-    simulator, seed = Simulator(task.scenario, count, task.multi_user), first_seed(Purpose.CALIBRATION, index + 1)
+    simulator, seed = PaperSimulator(task.paper, count, task.multi_user), first_seed(Purpose.CALIBRATION, index + 1)
     simulator.seed(range(seed, seed + count))
     simulator.restart(steady_state=True)
     rate, gain = (
@@ -95,6 +95,7 @@ def split_load(scenario: Scenario) -> tuple[Scenario, Floats]:
         violation_prob=0.5,
         delay_weight=None,
         packet_bytes=None,
+        arrivals=None,
         fading="gauss-markov",  # A sample's frames are independent, so the models agree, and this one is quicker.
     )
     return radio, _STANDARD_LOAD_KBPS / np.array(scenario.load_kbps)

@@ -8,9 +8,9 @@ from dmimo_gym.arrays import Bools, Floats32, Ints
 from dmimo_gym.compiled.jit import lane_kernel
 from dmimo_gym.compiled.lanes import complexes, fill, floats, write_column
 from dmimo_gym.radio.block_diagonalisation import stream_gains
-from dmimo_gym.simulator.channel_state import solo_nats
-from dmimo_gym.simulator.core import Simulator
-from dmimo_gym.simulator.state import Frames, Network, Scratch, switch_on
+from dmimo_gym.simulator.paper.channel_state import solo_nats
+from dmimo_gym.simulator.paper.simulator import PaperSimulator
+from dmimo_gym.simulator.paper.state import Frames, Network, Scratch, switch_on
 
 
 class Subsets(NamedTuple):
@@ -18,7 +18,7 @@ class Subsets(NamedTuple):
     size: Ints  # (subsets,) the number of stations whose power the subset has
 
 
-def tabulate_subsets(simulator: Simulator, subsets: Subsets) -> tuple[Floats32, Floats32]:
+def tabulate_subsets(simulator: PaperSimulator, subsets: Subsets) -> tuple[Floats32, Floats32]:
     """For each copy's frame: the users' rates alone (copies, subsets, U), and the stream gains (copies, subsets, N).
 
     N is zero where block diagonalisation is not available.

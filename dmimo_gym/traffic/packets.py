@@ -24,9 +24,9 @@ class Packets(NamedTuple):
     cumulative: Floats  # (U, counts) the Poisson law
 
 
-def build_packets(mean: Floats, bound: Floats, copies: int) -> Packets:
-    """`mean` is empty with constant arrivals."""
-    ages = math.floor(DROP_BOUNDS * bound.max() + TOLERANCE_FRAMES) + 1 if len(mean) else 0
+def build_packets(mean: Floats, bound: Floats, copies: int, has_ages: bool) -> Packets:
+    """`mean` is empty unless the packets are Poisson."""
+    ages = math.floor(DROP_BOUNDS * bound.max() + TOLERANCE_FRAMES) + 1 if has_ages else 0
     fewest = np.maximum(mean - _TAIL * np.sqrt(mean), 0).astype(np.int64)
     counts = fewest[:, None] + np.arange(int(np.max(most_packets(mean) - fewest, initial=0)))
     return Packets(np.zeros((copies, len(bound), ages)), mean, fewest, special.pdtr(counts, mean[:, None]))

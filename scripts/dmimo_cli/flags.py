@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import click
 
-from dmimo_gym.options import parse_number
-from dmimo_gym.scenario import PRESETS, all_options
+from dmimo_gym.options import options_of, parse_number
+from dmimo_gym.scenario import PRESETS, CellFreeScenario, Scenario, all_options
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -53,7 +53,7 @@ def option_flags(*names: str) -> Callable[[F], F]:
         for name in reversed(names):
             each = all_options()[name]
             command = click.option(
-                f"--{name.replace('_', '-')}", type=Parsed(each.parse), metavar=each.placeholder, help=each.help
+                f"--{name.replace('_', '-')}", type=Parsed(each.parse), metavar=each.placeholder, help=option_help(name)
             )(command)
         return command
 
@@ -94,6 +94,15 @@ NAMES = f"""{ENVIRONMENTS}
 Policies for one user:  IBS-TS, OGBS-PT, 'Fixed cardinality', Optimal-TS
 Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
                         'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
-Policies for both:      QueueAware, PPO, 'Shipped agent', Floor
+Policies for cell-free: AlwaysOn, SwitchOff, NearestStation
+Policies for all:       QueueAware, PPO, 'Shipped agent', and but for cell-free, Floor
 Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
 """
+
+
+def option_help(name: str) -> str:
+    """What each scenario class says of it."""
+    paper, cell_free = (options_of(each).get(name) for each in (Scenario, CellFreeScenario))
+    if paper and cell_free:
+        return paper.help if paper.meaning == cell_free.meaning else f"{paper.help} Cell-free: {cell_free.meaning}"
+    return ("Cell-free only. " if cell_free else "Not for cell-free. " if paper else "") + all_options()[name].help

@@ -1,7 +1,9 @@
 """The entry point: the subcommands, and one line for every expected failure."""
 
+import io
 import os
 import sys
+import warnings
 
 import click
 
@@ -11,10 +13,11 @@ from dmimo_cli.commands.init import init
 from dmimo_cli.commands.leaderboard import leaderboard
 from dmimo_cli.commands.render import render
 from dmimo_cli.commands.reproduce import reproduce
+from dmimo_cli.commands.show import show
 from dmimo_cli.commands.sweep import sweep
 from dmimo_cli.commands.train import train
 from dmimo_cli.flags import NAMES
-from dmimo_gym.options import closest
+from dmimo_gym.options import closest, collect_notes
 
 INTERRUPTED = 130
 
@@ -29,7 +32,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     epilog=NAMES,
-    commands=[train, compare, sweep, reproduce, leaderboard, render, init, export],
+    commands=[train, compare, sweep, reproduce, leaderboard, render, show, init, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="dmimo-gym")
@@ -38,8 +41,11 @@ def dmimo() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    _never_fail_to_print()
     try:
-        dmimo.main(arguments, prog_name="dmimo", standalone_mode=False)
+        with collect_notes(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            dmimo.main(arguments, prog_name="dmimo", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
     except click.NoSuchOption as error:
@@ -53,6 +59,17 @@ def main(arguments: list[str] | None = None) -> None:
         if os.environ.get("DMIMO_DEBUG"):
             raise
         _fail(f"Error: {error}", 1)
+
+
+def _never_fail_to_print() -> None:
+    """Redirected output has the local code page on Windows. A sign that it lacks must not cost a result."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    click.echo(f"Warning: {message}", err=True)
 
 
 def _fail(message: str, status: int) -> None:

@@ -1,10 +1,25 @@
 """From the command line's names to environments."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from dmimo_gym.scenario import MULTI_USER, PRESETS, SINGLE_USER, Task, TooManyUsersError, make_task
+from dmimo_gym.options import options_of, read_keys
+from dmimo_gym.scenario import (
+    CELL_FREE,
+    MULTI_USER,
+    PRESETS,
+    SINGLE_USER,
+    CellFreeScenario,
+    Scenario,
+    Task,
+    TooManyUsersError,
+    derived,
+    make_task,
+)
 
 
 def env_id_of(name: str) -> str:
@@ -21,13 +36,24 @@ def is_scenario_file(name: str) -> bool:
 
 
 def task_from(name: str | None, options: dict[str, Any]) -> Task:
-    """`name` may be a scenario file. Then, or without a name, the number of users picks the environment."""
+    """`name` may be a scenario file.
+
+    Then, or without a name, the options and the number of users pick the environment.
+    """
     if name is not None and is_scenario_file(name):
         if "scenario" in options:
             raise ValueError(f"Give one scenario file, not both {name} and {options['scenario']}.")
         name, options = None, options | {"scenario": name}
     if name is not None:
         return make_task(env_id_of(name), **options)
+    named = options | (
+        read_keys(Path(options["scenario"]).expanduser())
+        if isinstance(options.get("scenario"), str | os.PathLike)
+        else {}
+    )
+    is_counted = any(isinstance(named.get(kind), int) for kind in ("stations", "users"))
+    if is_counted or named.keys() & (options_of(CellFreeScenario).keys() - options_of(Scenario).keys()):
+        return make_task(CELL_FREE, **options)
     try:
         return make_task(SINGLE_USER, **options)
     except TooManyUsersError:
@@ -40,3 +66,13 @@ def make_env(task: Task) -> gym.Env[Any, Any]:
 
 def short_name(task: Task) -> str:
     return PRESETS[task.env_id].name
+
+
+def cost_name(task: Task) -> str:
+    """The report's field that a policy wants low."""
+    return "power_w" if task.is_cell_free else "usage"
+
+
+def distinct_users(task: Task) -> list[int]:
+    """The first of each group of users who are pooled."""
+    return list(np.unique(derived.interchangeable_users(task.scenario), return_index=True)[1].tolist())

@@ -11,12 +11,14 @@ import safetensors.numpy
 from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 
+from dmimo_agents.graph.agent import GraphAgent
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
-FORMAT_VERSION = 1
+# Version 2 adds the graph network. Layers in a row are still written as version 1, which older releases open.
+LAYERS_VERSION, FORMAT_VERSION = 1, 2
 
 Layer = tuple[Floats32, Floats32]  # The weight (outputs, inputs) and the bias.
 
@@ -64,42 +66,62 @@ def layers_of(policy: Any) -> list[Layer]:
     return [(module.weight.detach().numpy(), module.bias.detach().numpy()) for module in modules[::2]]
 
 
-def to_bytes(task: Task, layers: list[Layer], training: dict[str, Any]) -> bytes:
-    tensors = {
-        f"{index}.{name}": array
-        for index, layer in enumerate(layers)
-        for name, array in zip(("weight", "bias"), layer, strict=True)
-    }
+def weights_of(policy: Any) -> dict[str, Floats32] | None:
+    """Those of a `GraphPolicy`, or None for any other."""
+    if not any(kind.__name__ == "GraphPolicy" for kind in type(policy).__mro__):
+        return None
+    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in policy.network.state_dict().items()}
+
+
+def to_bytes(task: Task, policy: Any, training: dict[str, Any]) -> bytes:
+    """`policy` is that of a Stable-Baselines3 model that `train` made."""
+    version, tensors = FORMAT_VERSION, weights_of(policy)
+    if tensors is None:
+        version, tensors = (
+            LAYERS_VERSION,
+            dict(zip(_layer_names(len(layers := layers_of(policy))), itertools.chain(*layers), strict=True)),
+        )
     description = json.dumps(task_to_json(task) | {"training": training})
-    metadata = {
-        "format_version": str(FORMAT_VERSION),
-        "description": description,
-        "sha256": _checksum(description, layers),
-    }
-    return safetensors.numpy.save(tensors, metadata)
+    return safetensors.numpy.save(
+        tensors,
+        {
+            "format_version": str(version),
+            "description": description,
+            "sha256": _checksum(description, tensors, version),
+        },
+    )
 
 
-def load_agent(path: Path) -> PortableAgent:
+def load_agent(path: Path) -> PortableAgent | GraphAgent:
+    version = None
     try:
         with safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
             if (version := int(metadata["format_version"])) <= FORMAT_VERSION:
-                layers = [
-                    (file.get_tensor(f"{index}.weight"), file.get_tensor(f"{index}.bias"))
-                    for index in range(len(file.keys()) // 2)
-                ]
-                if _checksum(metadata["description"], layers) != metadata["sha256"]:
+                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+                if _checksum(metadata["description"], tensors, version) != metadata["sha256"]:
                     raise ValueError("its checksum does not match")
                 description = json.loads(metadata["description"])
-                return PortableAgent(task_from_json(description), layers, description["training"])
+                if version > LAYERS_VERSION:
+                    return GraphAgent(task_from_json(description), tensors, description["training"])
+                arrays = [tensors[name] for name in _layer_names(len(tensors) // 2)]
+                return PortableAgent(
+                    task_from_json(description),
+                    list(zip(arrays[::2], arrays[1::2], strict=True)),
+                    description["training"],
+                )
     except (SafetensorError, KeyError, ValueError) as error:
-        raise ValueError(f"{path} is damaged, or not an agent of dmimo-gym: {error}.") from error
+        kind = f" in format version {version}" if version else ""
+        raise ValueError(f"{path} is damaged, or not an agent of dmimo-gym{kind}: {error}.") from error
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dmimo-gym."
     )
 
 
-def _checksum(description: str, layers: list[Layer]) -> str:
-    return hashlib.sha256(
-        description.encode() + b"".join(array.tobytes() for layer in layers for array in layer)
-    ).hexdigest()
+def _layer_names(layers: int) -> list[str]:
+    return [f"{index}.{part}" for index in range(layers) for part in ("weight", "bias")]
+
+
+def _checksum(description: str, tensors: dict[str, Floats32], version: int) -> str:
+    names = _layer_names(len(tensors) // 2) if version == LAYERS_VERSION else sorted(tensors)
+    return hashlib.sha256(description.encode() + b"".join(tensors[name].tobytes() for name in names)).hexdigest()

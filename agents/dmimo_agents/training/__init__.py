@@ -1,1 +1,1 @@
-"""PPO with a recipe that needs no tuning. These modules import torch."""
+"""PPO with a recipe that needs no tuning."""

@@ -19,7 +19,11 @@ class ExploringStarts:
 
     def __init__(self, envs: AnyVectorEnv, count: int, seed: int) -> None:
         self.count = count if takes_backlogs(envs) else 0
-        self._envs, self._users, self._generator = envs, len(task_of(envs).scenario.users), np.random.default_rng(seed)
+        self._envs, self._users, self._generator = (
+            envs,
+            len(task_of(envs).scenario.load_kbps),
+            np.random.default_rng(seed),
+        )
 
     def restart_some(self, observations: Any, dones: Bools, infos: list[dict[str, Any]]) -> Any:
         """Mark a few episodes as truncated in `dones` and `infos`, and return the observations after the restarts."""

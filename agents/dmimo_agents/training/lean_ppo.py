@@ -25,7 +25,7 @@ class FlatAdam:
         self._gradient = self._flat.grad = torch.zeros_like(self._flat)
         sizes = [each.numel() for each in self._parameters]
         for each, data, gradient in zip(
-            self._parameters, self._flat.data.split(sizes), self._gradient.split(sizes), strict=True
+            self._parameters, torch.split(self._flat.data, sizes), torch.split(self._gradient, sizes), strict=True
         ):
             each.data, each.grad = data.view_as(each), gradient.view_as(each)
         self.optimizer = torch.optim.Adam([self._flat], eps=1e-5, fused=True)
@@ -41,30 +41,24 @@ class FlatAdam:
             each.data, each.grad = each.data.clone(), None
 
 
+def clipped_objective(log_ratios: Tensor, advantages: Tensor, clip_range: float) -> Tensor:
+    """PPO's surrogate: the mean over the first axis, and the sum over any other."""
+    ratios = torch.exp(log_ratios)
+    return torch.min(advantages * ratios, advantages * ratios.clamp(1 - clip_range, 1 + clip_range)).sum() / len(ratios)
+
+
 class LeanPPO(PPO):
     """`to_plain` ends the training, and gives an ordinary PPO."""
 
     def _setup_model(self) -> None:
         super()._setup_model()
         self._adam = FlatAdam(self.policy, self.max_grad_norm)
-        self._log_probs: list[Tensor] = []
 
     def to_plain(self) -> PPO:
         self._adam.release()
-        del self._adam, self._log_probs
+        del self._adam
         self.__class__ = PPO  # type: ignore[assignment]  # So that it saves and loads without this package.
         return self
-
-    def _act(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Sampled actions, values, and log probabilities (rows, parts). Each part gets a clipped ratio of its own."""
-        actions, values, log_probs = self.policy(observations)
-        return actions, values, log_probs[:, None]
-
-    def _judge(self, observations: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, log probabilities (rows, parts) and entropies of given actions."""
-        values, log_probs, entropy = self.policy.evaluate_actions(observations, actions)
-        assert entropy is not None
-        return values, log_probs[:, None], entropy
 
     def collect_rollouts(
         self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int
@@ -72,11 +66,10 @@ class LeanPPO(PPO):
         observations: Any = self._last_obs
         starts: Any = self._last_episode_starts
         rollout_buffer.reset()
-        self._log_probs.clear()
         callback.on_rollout_start()
         with torch.no_grad():
             for _ in range(n_rollout_steps):
-                actions, values, log_probs = self._act(torch.from_numpy(observations))
+                actions, values, log_probs = self.policy(torch.from_numpy(observations))
                 taken = actions.numpy()
                 if isinstance(self.action_space, spaces.Box):
                     taken = taken.clip(self.action_space.low, self.action_space.high)
@@ -87,9 +80,9 @@ class LeanPPO(PPO):
                 if cut := [copy for copy in np.flatnonzero(dones) if infos[copy]["TimeLimit.truncated"]]:
                     last = torch.from_numpy(np.stack([infos[copy]["terminal_observation"] for copy in cut]))
                     rewards[cut] += self.gamma * self.policy.predict_values(last).numpy().ravel()
-                rollout_buffer.add(observations, actions.numpy(), rewards, starts, values, log_probs.sum(dim=1))
-                self._log_probs.append(log_probs)
-                self._last_obs, self._last_episode_starts = observations, starts = following, dones
+                rollout_buffer.add(observations, actions.numpy(), rewards, starts, values, log_probs)
+                observations, starts = following, dones
+                self._last_obs, self._last_episode_starts = observations, starts
             rollout_buffer.compute_returns_and_advantage(
                 self.policy.predict_values(torch.from_numpy(observations)), starts
             )
@@ -99,14 +92,14 @@ class LeanPPO(PPO):
     def train(self) -> None:
         self._update_learning_rate(self._adam.optimizer)
         buffer, clip_range = self.rollout_buffer, self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
-        arrays = (buffer.observations, buffer.actions, buffer.advantages, buffer.returns)
-        columns = [*(torch.from_numpy(array).flatten(0, 1) for array in arrays), torch.cat(self._log_probs)]
+        arrays = (buffer.observations, buffer.actions, buffer.advantages, buffer.returns, buffer.log_probs)
+        columns = [torch.from_numpy(array).flatten(0, 1) for array in arrays]
         if isinstance(self.action_space, spaces.Discrete):
             columns[1] = columns[1].flatten()
         for _ in range(self.n_epochs):
             order = torch.randperm(len(columns[0]))
             for batch in zip(
-                *(column.index_select(0, order).split(self.batch_size) for column in columns), strict=True
+                *(torch.split(column.index_select(0, order), self.batch_size) for column in columns), strict=True
             ):
                 losses = self._losses(clip_range, *batch)
                 self._adam.descend(self._total(*losses))
@@ -127,10 +120,9 @@ class LeanPPO(PPO):
         returns: Tensor,
         old_log_probs: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        values, log_probs, entropy = self._judge(observations, actions)
-        advantages = ((advantages - advantages.mean()) / (advantages.std(correction=int(len(advantages) > 1)) + 1e-8))[
-            :, None
-        ]
-        ratios = torch.exp(log_probs - old_log_probs)
-        gains = torch.min(advantages * ratios, advantages * ratios.clamp(1 - clip_range, 1 + clip_range))
-        return -gains.sum() / len(gains), torch.nn.functional.mse_loss(values.flatten(), returns), -entropy.mean()
+        values, log_probs, entropy = self.policy.evaluate_actions(observations, actions)
+        assert entropy is not None
+        if len(advantages) > 1:
+            advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+        objective = clipped_objective(log_probs - old_log_probs, advantages, clip_range)
+        return -objective, torch.nn.functional.mse_loss(values.flatten(), returns), -entropy.mean()

@@ -2,12 +2,23 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dmimo_gym.scenario import Task, derived
 
+MAX_SEED = 2**32 - 1
 # As format version 1 of a run folder spells them.
 _STORED_NAMES = {"exploring_copies": "scouts", "service_bonus": "service_pay"}
+
+
+class CurvePoint(NamedTuple):
+    """Means over one roll-out, in which the policy still explores."""
+
+    steps: int
+    usage: float
+    violation_rate: float  # Of the worst user.
+    reward: float
+    power_w: float | None = None  # In the cell-free environment.
 
 
 @dataclass(frozen=True)
@@ -47,3 +58,28 @@ def recipe_for(task: Task) -> Recipe:
     if derived.is_mobile(task.scenario):
         return dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES, aim=_MOBILE_AIM)
     return recipe
+
+
+@dataclass(frozen=True)
+class GraphRecipe:
+    """For the cell-free environment."""
+
+    steps: int = 4_000_000
+    copies: int = 256
+    rollout_frames: int = 32
+    episode_frames: int = 200  # On average.
+    batch_size: int = 512
+    epochs: int = 2
+    gamma: float = 0.95
+    gae_lambda: float = 0.8
+    learning_rate: float = 2e-3  # At the start. It falls to zero in a straight line, as does the entropy bonus.
+    entropy_bonus: float = 0.002
+    clip_range: float = 0.2
+    huber_delta: float = 5.0  # The critic's errors count linearly from here, since a bad layout's are huge.
+    reward_scale: float = 0.3
+    service_bonus: float = 0.25  # Reward shaping, in stations at full load for a frame of 1 nat/s/Hz.
+    aim: float = 0.6  # The share of the target that is aimed at, while the policy still explores.
+    mixed: bool = False
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)

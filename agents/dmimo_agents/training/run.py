@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from dmimo_agents.training.exploring_starts import ExploringStarts
 from dmimo_agents.training.lean_ppo import LeanPPO
 from dmimo_agents.training.learning_env import LearningEnv
 from dmimo_agents.training.penalty import AdaptivePenalty
-from dmimo_agents.training.recipe import Recipe, recipe_for
+from dmimo_agents.training.recipe import MAX_SEED, CurvePoint, Recipe, recipe_for
 from dmimo_agents.training.standardise import fit_standardiser
 from dmimo_agents.training.warm_start import find_start
 from dmimo_agents.vec_env import adapt
@@ -29,20 +29,10 @@ from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
-MAX_SEED = 2**32 - 1
 # In this first part of a run, violations say that the policy is untrained, not that the penalty is light.
 _UNTRAINED_SHARE = 0.1
 # The entropy bonus lasts for this share of a run. The rest sharpens the policy.
 _EXPLORING_SHARE = 0.8
-
-
-class CurvePoint(NamedTuple):
-    """Means over one roll-out, in which the policy still explores."""
-
-    steps: int
-    usage: float
-    violation_rate: float  # Of the worst user.
-    reward: float
 
 
 class Training:
@@ -79,7 +69,7 @@ class Training:
         self.curve: list[CurvePoint] = []
         is_plain = is_native(self._envs)
         self._standardiser = fit_standardiser(self._envs, observation_fields(task)["backlog"] if is_plain else None)
-        self.penalty = AdaptivePenalty(task.scenario, self.recipe.steps // update, recipe.penalty_steepness, recipe.aim)
+        self.penalty = AdaptivePenalty(task.paper, self.recipe.steps // update, recipe.penalty_steepness, recipe.aim)
         exploring_starts = ExploringStarts(self._envs, recipe.exploring_copies, seed)
         start = find_start(task)
         self._learning_env = LearningEnv(
@@ -95,6 +85,10 @@ class Training:
         if is_plain and not task.discrete:
             start.centre(self._model.policy)
         self._learning_env.seed(first_seed(Purpose.TRAINING, seed))
+
+    @property
+    def penalty_weights(self) -> list[float]:
+        return list(self.penalty.weights.tolist())
 
     def run(self, on_update: Callable[[CurvePoint], None] = lambda point: None) -> None:
         def record(point: CurvePoint) -> None:
@@ -171,7 +165,7 @@ class _AfterRollout(BaseCallback):
         point = CurvePoint(
             self.num_timesteps, float(usage.mean()), float(violation.mean(axis=0).max()), float(reward.mean())
         )
-        for name in CurvePoint._fields[1:]:
+        for name in ("usage", "violation_rate", "reward"):
             self.logger.record(f"rollout/{name}", getattr(point, name))
         if self.num_timesteps > _UNTRAINED_SHARE * self.locals["total_timesteps"]:
             self._penalty.adapt(np.maximum(violation.mean(axis=0), late.mean(axis=0)), len(violation))

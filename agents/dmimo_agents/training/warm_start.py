@@ -33,8 +33,8 @@ class Start(NamedTuple):
 
 
 def find_start(task: Task) -> Start:
-    envs = native_copies(Task(MULTI_USER if task.multi_user else SINGLE_USER, task.scenario), _COPIES)
-    loads, stations = np.array(task.scenario.load_kbps), len(task.scenario.stations)
+    envs = native_copies(Task(MULTI_USER if task.multi_user else SINGLE_USER, task.paper), _COPIES)
+    loads, stations = np.array(task.paper.load_kbps), len(task.paper.stations)
 
     def action_for(duty: Floats, diagonalise: float) -> Floats32:
         method, shares = np.array([diagonalise]), np.full((1, len(loads)), 0.5)

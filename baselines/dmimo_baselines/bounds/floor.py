@@ -63,7 +63,7 @@ def usage_floor(env: Any) -> FloorUsage:
     Raises:
         InfeasibleError: if nothing carries the loads.
     """
-    floor = find_floor(task_of(env).scenario)
+    floor = find_floor(task_of(env).require_paper("The floor"))
     if not floor.has_converged:
         warnings.warn(
             f"The search for the floor did not converge. {floor.usage:.4g} is valid, but may be far too low.",

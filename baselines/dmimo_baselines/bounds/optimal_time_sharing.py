@@ -31,7 +31,7 @@ def optimal_time_sharing(env: Any, *, interference: bool = False) -> TimeSharing
     It may share a frame between subsets that are not nested, which no action can, so it is a figure
     computed on a sample of channels, not a policy.
     """
-    scenario = design_scenario(task_of(env).scenario, 1.0)
+    scenario = design_scenario(task_of(env).require_paper(NAME), 1.0)
     stations = len(scenario.stations)
     if len(scenario.users) > 1:
         raise ValueError(f"{NAME} is for one user, and this environment has {len(scenario.users)}.")

@@ -2,148 +2,33 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
-from dmimo_baselines.channel_state import ChannelState
-from dmimo_baselines.errors import CalibrationError, InfeasibleError, format_loads, infeasible
-from dmimo_baselines.paper.multi_user.modes import Modes
-from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
-from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
-from dmimo_baselines.queue_aware.drift_plus_penalty.tuning import all_on_rates, reserves, tune_costs
-from dmimo_baselines.queue_aware.exponential_rule import ExponentialRule
-from dmimo_baselines.queue_aware.policy_iteration import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
-from dmimo_baselines.trial import lateness, trial_run, warn_unless_shown
-from dmimo_gym import Report
-from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.envs import deadlines
-from dmimo_gym.scenario import Task, derived
-
-# It aims at this share of the target, so that an evaluation can tell that the target is met.
-_AIM = 0.1
-# A trial run must stay under this share of the target.
-_ACCEPTED = 0.25
-# Each trial that fails leaves a user this share of its delay budget. The last leaves none.
-_BUDGETS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
-# From this share of what all stations can carry, the exponential rule is tried too.
-_NEAR_CAPACITY = 0.75
-# With packets, later frames are trusted to serve the rate that all stations give in all but this share of frames.
-_RARE_FRAMES = 1e-3
+from dmimo_baselines.cell_free.queue_aware import CellFreeQueueAware
+from dmimo_baselines.queue_aware.ranked import RankedQueueAware
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.scenario import Task
 
 
 class QueueAware(Baseline):
-    """Sees the backlog, waits for good channels, and tunes itself to meet each user's target.
+    """The best rule without a neural network that we have, for any environment but the discrete ones.
 
-    One user with constant arrivals gets dynamic programming, which is optimal where frames are independent.
-    Several users, or packets, get drift-plus-penalty over both access methods. Near capacity, several users
-    get the exponential rule where it does better.
+    It sees the queues, lets data wait for a cheap moment, and tunes itself to the target in trial runs. It warns if
+    they cannot show that the target is met.
+
+    Raises:
+        InfeasibleError: if it cannot carry the load.
     """
 
     name = "QueueAware"
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        scenario, sample = self._task.scenario, self._sample()
-        self._bounds, aims = derived.delay_frames(scenario), _AIM * np.array(scenario.violation_prob)
-        self._budget = np.ones(len(aims))
-        self._limits = self._bounds
-        self._prices: BacklogPrices | None = None
-        self._exponential_rule: ExponentialRule | None = None
-        if len(aims) == 1 and scenario.packet_bytes is None:
-            self._prices = solve_one_user(self.name, scenario, sample.rate, aims[0])
-            if derived.has_memory(scenario):
-                self._require_targets(self._tighten_by_trials(), 1.0)
-            return
-        all_on, scale = all_on_rates(scenario, sample)
-        self._demand = Modes.of(scenario, ()).demand
-        self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
-        self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
-        self._off_rank = OffRankSubsets.fit(scenario)
-        try:
-            self._costs = tune_costs(scenario, self._demand, sample, self._off_rank, self._limits)
-        except InfeasibleError as error:
-            if scale >= 1:
-                raise
-            # The floor's largest load ignores the delay target, so it is more than this policy can carry.
-            raise infeasible(self.name, scenario, scale) from error
-        trial = self._tighten_by_trials()
-        if scenario.packet_bytes is None and (scale * _NEAR_CAPACITY < 1 or self._failing(trial).any()):
-            trial = self._try_exponential_rule(sample, trial)
-        self._require_targets(trial, scale)
+        self._rule = CellFreeQueueAware(env) if self._task.is_cell_free else RankedQueueAware(env)
 
     def _check_task(self, task: Task) -> None:
-        self._require(task, task.multi_user)
-
-    def _failing(self, trial: Report) -> Bools:
-        return np.asarray(lateness(trial, self._task) > _ACCEPTED)
-
-    def _tighten_by_trials(self) -> Report:
-        """The sample knows nothing of memory, bursts or users who compete, so the policy is tried out.
-
-        Returns the last trial.
-        """
-        levels = np.zeros(len(self._bounds), np.int64)
-        while True:
-            self._budget = np.array(_BUDGETS)[levels]
-            trial = trial_run(self, self._task, _ACCEPTED)
-            failing = self._failing(trial)
-            if not failing.any() or np.all(levels[failing] == len(_BUDGETS) - 1):
-                return trial
-            levels = np.minimum(levels + failing * (1 + (lateness(trial, self._task) > 30)), len(_BUDGETS) - 1)
-
-    def _try_exponential_rule(self, sample: ChannelState, to_beat: Report) -> Report:
-        """Keep the better rule, first by the targets and then by usage, and return its trial."""
-        scenario, budget = self._task.scenario, self._budget
-
-        def rank(trial: Report) -> tuple[float, float]:
-            return max(float(np.max(lateness(trial, self._task))), _ACCEPTED), trial.usage
-
-        try:
-            self._exponential_rule = ExponentialRule(self.name, scenario, sample)
-        except (InfeasibleError, CalibrationError):
-            return to_beat
-        trial = self._tighten_by_trials()
-        if rank(trial) < rank(to_beat):
-            return trial
-        self._exponential_rule, self._budget = None, budget
-        return to_beat
-
-    def _require_targets(self, trial: Report, scale: float) -> None:
-        scenario, rates = self._task.scenario, np.maximum(trial.violation_rate, trial.late_share)
-        targets = np.array(scenario.violation_prob)
-        if np.any(rates > targets) and scale < 1:
-            raise infeasible(self.name, scenario, scale)
-        if np.any(rates > targets):
-            raise InfeasibleError(
-                f"load_kbps={format_loads(scenario.load_kbps)} is more than {self.name} can carry "
-                "at this delay target: serving "
-                f"all it can, it is late in {rates.max():.1e} of the frames or the data. "
-                "Lower the load, or raise delay_ms, p_ref or kappa."
-            )
-        warn_unless_shown(self.name, trial, self._task)
+        """Each rule does so itself."""
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
-        csi, (waiting, limit) = self._channel_state(observations), self._queues(observations)
-        if self._prices is not None:
-            duty, _ = self._prices.serve(csi.rate, waiting[:, 0], float((1 - self._budget[0]) * self._bounds[0]))
-            diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
-        elif self._exponential_rule is not None:
-            duty, diagonalise, share = self._exponential_rule.serve(csi, waiting, self._budget)
-        else:
-            duty, method, share, _ = serve_users(self._demand, self._costs, csi, self._off_rank, waiting, limit)
-            diagonalise = method[:, 0] > 0
-        return self._kit.action(duty, diagonalise, share), None
-
-    def _queues(self, observations: Floats32) -> tuple[Floats, Floats]:
-        """The data that each user has waiting, and how much of it may safely be left."""
-        fields = self._kit.fields(observations)
-        if "due" not in fields:
-            waiting = self._waiting(observations)
-            return waiting, np.tile(self._budget * self._limits, (len(waiting), 1))
-        due = fields["due"] * (1 + 1e-6)
-        # An entry may hold data due as early as just after the entry before it.
-        frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
-        needed_now = np.max(due - frames_left * (self._budget * self._safe_rate)[:, None], axis=2)
-        waiting = due[:, :, -1].astype(np.float64)
-        return waiting, np.clip(waiting - needed_now, 0.0, None)
+        return self._rule._act(observations, state)

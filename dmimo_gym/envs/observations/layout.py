@@ -8,8 +8,9 @@ from dmimo_gym.radio.fading import STRONGEST_FADE, WEAKEST_FADE
 from dmimo_gym.radio.path_loss import REFERENCE_DISTANCE_M, path_gain
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.scenario.tasks import Task
-from dmimo_gym.simulator.build import walking_area
+from dmimo_gym.scenario.tasks import AnyScenario, Task
+from dmimo_gym.simulator.cell_free.layouts import MOST_LOG_SNR
+from dmimo_gym.simulator.paper.build import walking_area
 from dmimo_gym.traffic.packets import most_packets
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
@@ -53,7 +54,7 @@ def observation_range(task: Task) -> tuple[Floats32, Floats32]:
     return low, np.concatenate([high.ravel() for _, high in bounds], dtype=np.float32)
 
 
-def deadlines(scenario: Scenario) -> Ints:
+def deadlines(scenario: AnyScenario) -> Ints:
     """For each entry of the field `due`, how many frames after the next its data may still wait. Shape (U, entries)."""
     last = np.floor(derived.delay_frames(scenario) + TOLERANCE_FRAMES)
     entries = int(min(last.max() + 1, _MOST_DEADLINES))
@@ -64,17 +65,37 @@ def _field_bounds(task: Task) -> dict[str, tuple[float, Floats]]:
     """Each field's lower bound, and the upper bound of each of its entries in the field's own shape."""
     scenario = task.scenario
     bounds = derived.delay_frames(scenario)
-    if scenario.packet_bytes is None:
+    if not derived.has_packets(scenario):
         return {"backlog": (0.0, np.full(len(bounds), DROP_BOUNDS))} | _channel_bounds(task)
-    mean = derived.packets_per_frame(scenario)
-    most_queued = most_packets(mean * (DROP_BOUNDS * bounds + 1)) / mean
-    due = most_queued[:, None].repeat(deadlines(scenario).shape[1], axis=1)
+    most_queued = _most_queued(scenario)
+    backlog, due = (
+        {"backlog": (0.0, most_queued / bounds)},
+        most_queued[:, None].repeat(deadlines(scenario).shape[1], axis=1),
+    )
     ages = {"age": (0.0, np.full(len(bounds), DROP_BOUNDS)), "due": (0.0, due)}
-    return {"backlog": (0.0, most_queued / bounds)} | _channel_bounds(task) | ages
+    if not task.is_cell_free:
+        return backlog | _channel_bounds(task) | ages
+    count = len(scenario.station_antennas)
+    stations = {
+        "log_snr": np.full((count, len(bounds)), MOST_LOG_SNR),
+        "mode": np.ones((count, 3)),
+        "waking": np.ones(count),
+    }
+    return {name: (0.0, high) for name, high in stations.items()} | backlog | ages
+
+
+def _most_queued(scenario: AnyScenario) -> Floats:
+    """In frames of the load: all that can arrive before the oldest of it is dropped."""
+    frames = DROP_BOUNDS * derived.delay_frames(scenario) + 1
+    if scenario.arrivals is not None:
+        windows = zip(derived.trace_rows(scenario), np.ceil(frames).astype(int).tolist(), strict=True)
+        return np.array([(1 + 1e-6) * derived.window_sums(row, length).max() for row, length in windows])
+    mean = derived.packets_per_frame(scenario)
+    return np.asarray(most_packets(mean * frames) / mean)
 
 
 def _channel_bounds(task: Task) -> dict[str, tuple[float, Floats]]:
-    scenario = task.scenario
+    scenario = task.paper
     stations, antennas = len(scenario.stations), np.array(scenario.user_antennas)
     weakest, strongest = _entry_power_range(scenario)
     if task.observation == "channel":

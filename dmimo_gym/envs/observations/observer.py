@@ -1,61 +1,109 @@
 """Read observations from the simulator."""
 
+from abc import ABC, abstractmethod
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.compiled.jit import lane_kernel
+from dmimo_gym.compiled.jit import lane_kernel, writable
 from dmimo_gym.compiled.lanes import WIDTH, get_lane, log, log1p, pick, write_column
 from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_range
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.tasks import Task
+from dmimo_gym.simulator.cell_free.simulator import CellFreeSimulator
 from dmimo_gym.simulator.core import Reader, Simulator
-from dmimo_gym.simulator.state import Frames
+from dmimo_gym.simulator.paper.simulator import PaperSimulator
+from dmimo_gym.simulator.paper.state import Frames
 
 
-class Observer:
-    def __init__(self, task: Task, simulator: Simulator) -> None:
+class Observer(ABC):
+    """Writes the queues' fields. A subclass adds those of its radio."""
+
+    def __init__(self, task: Task, simulator: Simulator, clips: bool) -> None:
         self._low, self._high = observation_range(task)
-        self._simulator, self._shape = simulator, (simulator.copies, len(self._low))
-        self._raw, self._multi_user = task.observation == "channel", task.multi_user
-        self._deadlines = deadlines(task.scenario)
-        self._age_start = observation_fields(task)["age"].start if task.scenario.packet_bytes else 0
-        # The paper's fading cannot leave the bounds. The other models can, about once in 1e12 frames.
-        self._clips = derived.has_memory(task.scenario)
+        self._shape, self._traffic, self._clips = (simulator.copies, len(self._low)), simulator.traffic, clips
+        self._starts = {name: field.start for name, field in observation_fields(task).items()}
+        self._deadlines, self._blocks = deadlines(task.scenario), len(simulator.key)
 
     def prepare(self) -> tuple[Floats32, Reader]:
         """A new array of shape (copies, size), and the function with which the simulator fills it."""
         result = np.empty(self._shape, np.float32)
         return result, partial(self._read, result)
 
-    def _read(self, result: Floats32, first: int, end: int) -> None:
-        simulator = self._simulator
-        frames, queues, users = simulator.frames, simulator.queues, len(simulator.queues.bound)
-        _write_backlogs(first, end, queues.backlog, queues.bound, result)
-        if self._raw:
-            _write_channel(first, end, frames, simulator.network.station_columns, users, result)
-        elif self._multi_user:
-            _write_multi_user(first, end, frames, users, result)
-        else:
-            _write_single_user(first, end, frames, users, result)
-        if self._age_start:
-            _write_ages(first, end, simulator.packets.waiting, queues.bound, self._deadlines, self._age_start, result)
-        if self._clips:
-            _clip(first, end, self._low, self._high, result)
-
     def observe(self) -> Floats32:
         """The frames as they stand."""
         result, read = self.prepare()
-        read(0, len(self._simulator.frames.key))
+        read(0, self._blocks)
         return result
+
+    @abstractmethod
+    def _read_radio(self, result: Floats32, first: int, end: int) -> None: ...
+
+    def _read(self, result: Floats32, first: int, end: int) -> None:
+        queues = self._traffic.queues
+        _write_backlogs(first, end, queues.backlog, queues.bound, self._starts["backlog"], result)
+        self._read_radio(result, first, end)
+        if self._traffic.has_packets:
+            _write_ages(
+                first, end, self._traffic.packets.waiting, queues.bound, self._deadlines, self._starts["age"], result
+            )
+        if self._clips:
+            _clip(first, end, self._low, self._high, result)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
+
+
+class PaperObserver(Observer):
+    def __init__(self, task: Task, simulator: PaperSimulator) -> None:
+        # The paper's fading cannot leave the bounds. The other models can, about once in 1e12 frames.
+        super().__init__(task, simulator, clips=derived.has_memory(task.paper))
+        self._simulator, self._users = simulator, len(task.scenario.load_kbps)
+        self._raw, self._multi_user = task.observation == "channel", task.multi_user
+
+    def _read_radio(self, result: Floats32, first: int, end: int) -> None:
+        frames = self._simulator.frames
+        if self._raw:
+            _write_channel(first, end, frames, self._simulator.network.station_columns, self._users, result)
+        elif self._multi_user:
+            _write_multi_user(first, end, frames, self._users, result)
+        else:
+            _write_single_user(first, end, frames, self._users, result)
+
+
+class CellFreeObserver(Observer):
+    def __init__(self, task: Task, simulator: CellFreeSimulator) -> None:
+        super().__init__(task, simulator, clips=True)
+        self._simulator, self._longest_wake = simulator, float(max(*derived.wake_frames(task.cell_free), 1))
+
+    def _read_radio(self, result: Floats32, first: int, end: int) -> None:
+        stations = self._simulator.stations
+        _write_stations(
+            first, end, self._simulator.layouts.log_snr, stations.mode, stations.waking, self._longest_wake, result
+        )
 
 
 @lane_kernel
-def _write_backlogs(first: int, end: int, backlog: Floats, bound: Floats, result: Floats32) -> None:
+def _write_stations(
+    first: int, end: int, log_snr: Floats32, mode: Ints, waking: Ints, longest_wake: float, result: Floats32
+) -> None:
+    links, stations = log_snr.shape[1], mode.shape[1]
+    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
+        for link in range(links):
+            result[copy, link] = log_snr[copy, link]
+        for station in range(stations):
+            for index in range(3):
+                result[copy, links + 3 * station + index] = mode[copy, station] == index
+            result[copy, links + 3 * stations + station] = waking[copy, station] / longest_wake
+
+
+@lane_kernel
+def _write_backlogs(first: int, end: int, backlog: Floats, bound: Floats, start: int, result: Floats32) -> None:
     for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
         for user in range(len(bound)):
-            result[copy, user] = backlog[copy, user] / bound[user]
+            result[copy, start + user] = backlog[copy, user] / bound[user]
 
 
 @lane_kernel

@@ -42,6 +42,10 @@ class Actor:
         self._statistics = statistics_for(policy, statistics, task_of(envs), is_native(envs))
         self._masks = _mask_source(policy, envs) if "action_masks" in parameters else None
 
+    def start_episode(self) -> None:
+        if not self._is_function:
+            self._keywords["episode_start"] = np.ones(self._envs.num_envs, np.bool_)
+
     def act(self, observations: Any) -> Any:
         if self._statistics is not None:
             observations = self._statistics.normalize_obs(observations)

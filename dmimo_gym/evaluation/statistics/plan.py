@@ -7,9 +7,11 @@ import numpy as np
 
 from dmimo_gym.evaluation.statistics.batches import FEWEST_BATCHES
 from dmimo_gym.evaluation.statistics.tally import STRETCHES
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.derived import delay_frames
-from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.build import copies_that_fit
+from dmimo_gym.scenario.tasks import AnyScenario
+from dmimo_gym.simulator.sizes import copies_that_fit
 
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20
@@ -18,28 +20,41 @@ _STEPS_PER_WARM_UP = 4
 _FIRST_FRAMES, _MOST_FRAMES = 1_250_000, 160_000_000
 # A run may last until a policy right at its target would have shown this many violations.
 _VIOLATIONS_AT_TARGET = 1000
+# With a new layout in each episode, many short runs show more than a few long ones.
+_LAYOUT_FIRST_FRAMES, _LAYOUT_MOST_FRAMES, _STEPS_PER_LAYOUT_WARM_UP = 500_000, 32_000_000, 5
 
 
 class Plan(NamedTuple):
     warm_up: int
     steps: int
+    episodes: int = 1  # Each has a warm-up and so many steps, on new layouts.
 
 
-def default_frames(scenario: Scenario) -> tuple[int, int]:
+def default_frames(scenario: AnyScenario) -> tuple[int, int]:
     """The frames before the first look at the verdict, and how often the run may then double."""
+    if derived.has_new_layouts(scenario):
+        most = np.clip(
+            4 * _VIOLATIONS_AT_TARGET / min(scenario.violation_prob), 8 * _LAYOUT_FIRST_FRAMES, _LAYOUT_MOST_FRAMES
+        )
+        return _LAYOUT_FIRST_FRAMES, math.ceil(math.log2(most / _LAYOUT_FIRST_FRAMES))
     wanted = np.clip(_VIOLATIONS_AT_TARGET / min(scenario.violation_prob), 2 * _FIRST_FRAMES, _MOST_FRAMES)
     return _FIRST_FRAMES, math.ceil(math.log2(wanted / _FIRST_FRAMES))
 
 
-def copies_for(scenario: Scenario, frames: int) -> int:
+def copies_for(scenario: AnyScenario, frames: int) -> int:
     """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
-    wanted = np.clip(frames // (_STEPS_PER_WARM_UP * _settling_frames(scenario)), FEWEST_BATCHES, _MOST_COPIES)
+    run = (
+        _STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario)
+        if derived.has_new_layouts(scenario)
+        else _STEPS_PER_WARM_UP * _settling_frames(scenario)
+    )
+    wanted = np.clip(frames // run, FEWEST_BATCHES, _MOST_COPIES)
     most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
     divisors = (copies for copies in range(max(most // 2, FEWEST_BATCHES), most + 1) if frames % copies == 0)
     return max(divisors, default=most)
 
 
-def frames_for_steps(scenario: Scenario, steps: float) -> int:
+def frames_for_steps(scenario: AnyScenario, steps: float) -> int:
     """The `frames` at which each copy runs this long, to two digits. More frames first go into more copies."""
     short = steps <= _STEPS_PER_WARM_UP * _settling_frames(scenario)
     frames = steps * (FEWEST_BATCHES if short else min(_MOST_COPIES, copies_that_fit(scenario, _MEMORY_BYTES)))
@@ -47,11 +62,20 @@ def frames_for_steps(scenario: Scenario, steps: float) -> int:
     return int(min(math.ceil(frames / unit) * unit, 10**18))
 
 
-def plan_for(scenario: Scenario, frames: int, copies: int) -> Plan:
+def plan_for(scenario: AnyScenario, frames: int, copies: int) -> Plan:
     steps = max(-(-frames // copies), STRETCHES)
+    if derived.has_new_layouts(scenario):
+        episodes = max(round(steps / (_STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario))), 1)
+        return Plan(_layout_warm_up(scenario), -(-steps // episodes), episodes)
     return Plan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)
 
 
-def _settling_frames(scenario: Scenario) -> int:
+def _settling_frames(scenario: AnyScenario) -> int:
     """A queue wanders like a random walk, so it needs about the square of its bound to forget its start."""
     return max(_SHORTEST_WARM_UP, int(4 * delay_frames(scenario).max() ** 2))
+
+
+def _layout_warm_up(scenario: AnyScenario) -> int:
+    """Long enough for the stations to fall asleep and wake again, and for a queue that cannot keep up to show it."""
+    assert isinstance(scenario, CellFreeScenario)
+    return max(40, int(10 * delay_frames(scenario).max()) + 2 * max(derived.wake_frames(scenario)))

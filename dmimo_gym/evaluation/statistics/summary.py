@@ -1,7 +1,7 @@
 """From a roll-out's totals to its report. docs/evaluation.md explains the method."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,103 +12,125 @@ from dmimo_gym.evaluation.statistics.plan import frames_for_steps
 from dmimo_gym.evaluation.statistics.settling import QueueHistory, steps_to_settle
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.simulator.cell_free.state import POWER_PARTS
 
 _UNKNOWN = (0.0, 1.0)
 
 
-class _UserIntervals(NamedTuple):
+class _GroupIntervals(NamedTuple):
     violations: tuple[float, float]
     late_share: tuple[float, float]
     steps_to_settle: float | None
 
 
 def summarise(tally: Tally, confidence: float = 0.95) -> Report:
-    scenario, totals, frames = tally.scenario, tally.totals, tally.totals.frames.sum()
-    usage, arrived = float(totals.usage.sum() / frames), np.maximum(totals.arrived.sum(axis=0), 1e-300)
-    if len(usages := _as_equal_batches(tally, totals.usage)) < 2:
-        usage_ci = (0.0, float(len(scenario.stations)))
-        users = [_UserIntervals(_UNKNOWN, _UNKNOWN, None)] * len(scenario.users)
-    else:
-        usage_ci = mean_interval(usages * len(usages) / _evidence(tally), confidence)
-        users = [_intervals(tally, user, confidence) for user in range(len(scenario.users))]
+    """Interchangeable users are pooled, and each of them is reported with the figures of its group."""
+    scenario, totals, group, frames = tally.scenario, tally.totals, tally.group, tally.costs.frames.sum()
+    own_frames, arrived = totals.frames.sum(axis=0), np.maximum(totals.arrived.sum(axis=0), 1e-300)
+    groups = [_intervals(tally, index, confidence) for index in range(len(own_frames))]
     violation_ci, late_share_ci = (
-        np.array([user.violations for user in users]),
-        np.array([user.late_share for user in users]),
+        np.array([each.violations for each in groups])[group],
+        np.array([each.late_share for each in groups])[group],
     )
     verdict, steps = (
         verdict_of(scenario.violation_prob, violation_ci, late_share_ci),
-        max(user.steps_to_settle or 0 for user in users),
+        max(each.steps_to_settle or 0 for each in groups),
     )
+    usage = float(tally.costs.usage.sum() / frames)
+    if isinstance(scenario, CellFreeScenario):
+        power: dict[str, Any] = {
+            "mean_power": tally.mean_activity(),
+            "power_w": tally.mean_activity(),
+            "power_ci": _cost_interval(tally, tally.costs.activity, confidence)
+            or (0.0, len(scenario.station_antennas) * derived.full_load_w(scenario)),
+            "power_parts_w": dict(zip(POWER_PARTS, (tally.power_parts_w / frames).tolist(), strict=True)),
+            "given_up_share": tally.given_up_share(),
+        }
+    else:  # Eq. 3 over the slots: p_ref while any station is on, and kappa for each further one.
+        power = {"mean_power": scenario.kappa * usage + (scenario.p_ref - scenario.kappa) * tally.mean_activity()}
     return Report(
         usage=usage,
-        usage_ci=usage_ci,
-        violation_rate=totals.violations.sum(axis=0) / frames,
+        usage_ci=_cost_interval(tally, tally.costs.usage, confidence) or (0.0, float(len(scenario.station_antennas))),
+        violation_rate=(totals.violations.sum(axis=0) / own_frames)[group],
         violation_ci=violation_ci,
-        late_share=np.minimum(totals.late.sum(axis=0), arrived) / arrived,
+        late_share=(np.minimum(totals.late.sum(axis=0), arrived) / arrived)[group],
         late_share_ci=late_share_ci,
-        dropped_share=np.minimum(totals.dropped.sum(axis=0), arrived) / arrived,
-        mean_delay_ms=tally.delay_ms.sum(axis=(0, 1)) / frames,
+        dropped_share=(np.minimum(totals.dropped.sum(axis=0), arrived) / arrived)[group],
+        mean_delay_ms=(np.bincount(group, tally.delay_ms.sum(axis=(0, 1))) / own_frames)[group],
         delay_levels_ms=tally.levels_ms,
-        delay_ccdf=np.cumsum(tally.delays.tail[:, :0:-1], axis=1)[:, ::-1] / frames,
-        # Eq. 3 over the slots: p_ref while any station is on, and kappa for each further one.
-        mean_power=scenario.kappa * usage + (scenario.p_ref - scenario.kappa) * tally.busy_share(),
+        delay_ccdf=(np.cumsum(tally.delays.tail[:, :0:-1], axis=1)[:, ::-1] / own_frames[:, None])[group],
         mean_reward=float(tally.reward / frames),
         frames=int(frames),
         verdict=verdict,
         frames_to_settle=frames_for_steps(scenario, steps) if steps and verdict == "undecided" else None,
+        **power,
     )
 
 
-def _evidence(tally: Tally) -> float:
-    """The number of distinct frames. Copies of a recording overlap, and playing it again shows nothing new."""
-    frames, length = float(tally.totals.frames.sum()), derived.replay_frames(tally.scenario)
-    return frames if length is None else -length * math.expm1(-frames / length)
+def _distinct_share(tally: Tally, frames: float) -> float:
+    """The share of `frames` that is evidence. Copies of what is replayed overlap, and a repeat shows nothing new."""
+    length = derived.replay_frames(tally.scenario)
+    return 1.0 if length is None else -length * math.expm1(-frames / length) / frames
 
 
-def _as_equal_batches(tally: Tally, totals: Floats, sizes: Floats | None = None) -> Floats:
-    """Totals as equal batches would have had them, with the same mean and spread, scaled down to the evidence.
-
-    A batch's size is its frames, unless `sizes` are given.
-    """
-    frames = tally.totals.frames
-    totals, sizes = totals[frames > 0], (frames if sizes is None else sizes)[frames > 0]
-    if np.ptp(sizes) > 0:
-        totals = totals + np.multiply.outer(sizes.mean() - sizes, totals.sum(axis=0) / sizes.sum())
-    return np.asarray(totals * (_evidence(tally) / frames.sum()))
+def _as_equal_batches(totals: Floats, sizes: Floats) -> Floats:
+    """The totals as batches of equal size would have had them, with the same mean and spread."""
+    if np.ptp(sizes) == 0:
+        return totals
+    return np.asarray(totals + np.multiply.outer(sizes.mean() - sizes, totals.sum(axis=0) / sizes.sum()))
 
 
-def _intervals(tally: Tally, user: int, confidence: float) -> _UserIntervals:
-    scenario, totals, evidence = tally.scenario, tally.totals, _evidence(tally)
-    distinct = evidence / totals.frames.sum()
-    climbs = tally.delays.climbs[user].cumsum()[:-1] * distinct
+def _cost_interval(tally: Tally, totals: Floats, confidence: float) -> tuple[float, float] | None:
+    used = tally.costs.frames > 0
+    frames = tally.costs.frames[used]
+    return (
+        mean_interval(_as_equal_batches(totals[used], frames) / frames.mean(), confidence) if len(frames) > 1 else None
+    )
+
+
+def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
+    scenario, used, user = tally.scenario, tally.totals.frames[:, group] > 0, int(np.argmax(tally.group == group))
+    frames, violations, arrived, late, _ = (each[used, group] for each in tally.totals)
+    if len(frames) < 2:
+        return _GroupIntervals(_UNKNOWN, _UNKNOWN, None)
+    distinct, steps = _distinct_share(tally, frames.sum()), tally.steps.sum() / max(tally.episodes, 1)
+    evidence, climbs = distinct * frames.sum(), distinct * tally.delays.climbs[group].cumsum()[:-1]
     memory = max(
-        run_length(_as_equal_batches(tally, totals.histogram[:, user]), climbs, evidence),
-        min(derived.channel_memory_frames(scenario), tally.steps.sum()),
+        run_length(distinct * _as_equal_batches(tally.delays.histogram[used, group], frames), climbs, evidence),
+        min(derived.channel_memory_frames(scenario), steps),
+        # A layout can be bad for ever, so the run that was not seen is one user's whole episode.
+        distinct * steps if derived.has_new_layouts(scenario) else 1.0,
     )
-    low, high = rate_interval(_as_equal_batches(tally, totals.violations[:, user]), evidence, memory, confidence)
+    memory = min(memory, steps) if derived.has_new_layouts(scenario) else memory
+    low, high = rate_interval(distinct * _as_equal_batches(violations, frames), evidence, memory, confidence)
     # Data is counted in the bursts in which it arrives, since a burst is late as a whole or hardly at all.
-    burst, arrived = derived.burst_frames(scenario)[user], totals.arrived[:, user]
-    late_low, late_high = _UNKNOWN
+    burst, (late_low, late_high) = derived.burst_frames(scenario)[user], _UNKNOWN
     if arrived.any():
-        late = _as_equal_batches(tally, totals.late[:, user], arrived) / burst
-        bursts = max(arrived.sum() * distinct / burst, late.sum())
-        late_low, late_high = rate_interval(late, bursts, 1 + (max(memory, 1) - 1) / burst, confidence)
+        counts = distinct * _as_equal_batches(late, arrived) / burst
+        bursts = max(distinct * arrived.sum() / burst, counts.sum())
+        late_low, late_high = rate_interval(counts, bursts, 1 + (max(memory, 1) - 1) / burst, confidence)
     if not derived.has_packets(scenario):  # No more than a frame's data can pass the bound in one violation.
         late_low, late_high = min(late_low, low), min(late_high, high)
-    if steps := _steps_to_settle(tally, user):  # Such a queue has shown nothing about where it ends.
+    if needed := _steps_to_settle(tally, group, user, steps):  # Such a queue has shown nothing about where it ends.
         high = late_high = 1.0
-    return _UserIntervals((low, high), (late_low, late_high), steps)
+    return _GroupIntervals((low, high), (late_low, late_high), needed)
 
 
-def _steps_to_settle(tally: Tally, user: int) -> float | None:
-    scenario, frames, steps = tally.scenario, tally.totals.frames.sum(), float(tally.steps.sum())
-    bound, mean = scenario.delay_ms[user], tally.delay_ms[..., user].sum() / frames
-    history = QueueHistory(
-        levels=tally.delay_ms[..., user] / tally.steps[:, None] / bound,
-        steps=steps,
-        variance=(tally.delays.squares[user] / frames - mean**2) / bound**2,
-        step_variance=tally.delays.squared_changes[user] / frames / bound**2,
+def _steps_to_settle(tally: Tally, group: int, user: int, steps: float) -> float | None:
+    scenario, frames, delay_ms = (
+        tally.scenario,
+        tally.totals.frames[:, group].sum(),
+        tally.delay_ms[..., tally.group == group],
     )
-    is_replayed = derived.replay_frames(scenario) is not None
+    bound = scenario.delay_ms[user]
+    history = QueueHistory(
+        levels=delay_ms.mean(axis=2) / tally.steps[:, None] / bound,
+        steps=steps,
+        variance=(tally.delays.squares[group] / frames - (delay_ms.sum() / frames) ** 2) / bound**2,
+        step_variance=tally.delays.squared_changes[group] / frames / bound**2,
+    )
     is_slow = derived.is_mobile(scenario) or derived.channel_memory_frames(scenario) > steps / STRETCHES
-    return steps_to_settle(history, copies_differ=is_replayed or is_slow)
+    return steps_to_settle(
+        history, copies_differ=is_slow or derived.has_new_layouts(scenario) or bool(derived.replay_frames(scenario))
+    )

@@ -7,118 +7,171 @@ import numpy as np
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
-from dmimo_gym.scenario.paper import Scenario
+from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.scenario.derived import interchangeable_users
+from dmimo_gym.scenario.tasks import AnyScenario
+from dmimo_gym.simulator.cell_free.state import POWER_PARTS
 from dmimo_gym.simulator.state import ARRIVED, DROPPED, LATE
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
 STRETCHES = 16
+# A user whose own violation rate is this many times its target counts as given up.
+GIVEN_UP = 10
 _RUN_LEVELS, _TAIL_LEVELS = 32, 40
 
 
 class Totals(NamedTuple):
-    """For each batch. Data are in frames of the load."""
+    """For each batch, and each group of interchangeable users. Data are in frames of the load."""
 
-    frames: Floats  # (batches,)
-    usage: Floats  # (batches,)
-    busy: Floats  # (batches,) the time in which any station was on
-    violations: Floats  # (batches, U)
-    arrived: Floats  # (batches, U)
-    late: Floats  # (batches, U)
-    dropped: Floats  # (batches, U)
-    histogram: Floats  # (batches, U, levels) of the delay, in equal parts of the bound; the last has no end
+    frames: Floats  # (batches, groups) summed over the group's users, as are the others
+    violations: Floats
+    arrived: Floats
+    late: Floats
+    dropped: Floats
+
+
+class Costs(NamedTuple):
+    """For each batch."""
+
+    frames: Floats
+    usage: Floats
+    # In the paper's environments, the time in which any station was on. In the cell-free one, the watts.
+    activity: Floats
 
 
 class Delays(NamedTuple):
-    """How each user's delay moves, over all batches."""
+    """How the delay of each group moves."""
 
+    histogram: Floats  # (batches, groups, levels) in equal parts of the bound; the last has no end
     bound_ms: Floats  # (U,)
     last_ms: Floats  # (copies, U)
-    # (U, levels + 1), as differences: the running sum is how often the delay rose to each level or above.
+    # (groups, levels + 1), as differences: the running sum is how often the delay rose to each level or above.
     climbs: Floats
-    squares: Floats  # (U,) the sum of the squared delays
-    squared_changes: Floats  # (U,) from one frame to the next
+    squares: Floats  # (groups,) the sum of the squared delays
+    squared_changes: Floats  # (groups,) from one frame to the next
     thresholds_ms: Floats  # (tail levels,)
-    tail: Floats  # (U, tail levels + 1) the frames whose delay is above so many thresholds
+    tail: Floats  # (groups, tail levels + 1) the frames whose delay is above so many thresholds
 
 
 class Tally:
-    """Totals for independent batches of frames, and each copy's delay in 16 consecutive stretches of the run."""
+    """Totals for independent batches of frames, and each copy's delay in 16 consecutive stretches of an episode."""
 
-    def __init__(self, scenario: Scenario, envs: AnyVectorEnv, batches: int) -> None:
-        users, bounds, copies = len(scenario.users), np.array(scenario.delay_ms), envs.num_envs
-        self.scenario, self._queues = scenario, [simulator.queues for simulator in simulators_of(envs)]
-        self.totals = Totals._make(
-            [*np.zeros((3, batches)), *np.zeros((4, batches, users)), np.zeros((batches, users, _RUN_LEVELS))]
-        )
+    def __init__(self, scenario: AnyScenario, envs: AnyVectorEnv, batches: int) -> None:
+        users, bounds, copies = len(scenario.load_kbps), np.array(scenario.delay_ms), envs.num_envs
+        self.scenario, self._simulators, self.group = scenario, simulators_of(envs), interchangeable_users(scenario)
+        groups = self.group.max() + 1
+        self.totals, self.costs = Totals._make(np.zeros((5, batches, groups))), Costs._make(np.zeros((3, batches)))
         even = np.linspace(0, DROP_BOUNDS * bounds.max(), _TAIL_LEVELS + 1)
         self.levels_ms = np.union1d(even[~np.isclose(even[:, None], bounds).any(axis=1)], bounds)
         self.delays = Delays(
+            histogram=np.zeros((batches, groups, _RUN_LEVELS)),
             bound_ms=bounds,
             last_ms=np.full((copies, users), -1.0),
-            climbs=np.zeros((users, _RUN_LEVELS + 1)),
-            squares=np.zeros(users),
-            squared_changes=np.zeros(users),
+            climbs=np.zeros((groups, _RUN_LEVELS + 1)),
+            squares=np.zeros(groups),
+            squared_changes=np.zeros(groups),
             thresholds_ms=self.levels_ms + TOLERANCE_FRAMES * scenario.frame_ms,
-            tail=np.zeros((users, len(self.levels_ms) + 1)),
+            tail=np.zeros((groups, len(self.levels_ms) + 1)),
         )
         self.steps, self.delay_ms = np.zeros(STRETCHES), np.zeros((STRETCHES, copies, users))
-        self.reward = 0.0
+        self.reward, self.episodes, self.given_up = 0.0, 0, 0
+        self.power_parts_w, self._own_violations = np.zeros(len(POWER_PARTS)), np.zeros((copies, users))
 
     def add(self, stretch: int, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
-        """`batch` (copies,) says where each copy's frame belongs."""
+        """`batch` (copies, U) says where each user's frame belongs."""
+        delay_ms, violation = (_checked(info, name, batch.shape) for name in ("delay_ms", "violation"))
         self.steps[stretch] += 1
-        self.delay_ms[stretch] += info["delay_ms"]
+        self.delay_ms[stretch] += delay_ms
         self.reward += np.sum(rewards)
-        data = np.concatenate([queues.data for queues in self._queues], axis=1)
-        _add_usage(batch, self._checked(info, "duty", (len(batch), len(self.scenario.stations))), *self.totals[:3])
-        _add_data(batch, self._checked(info, "violation", data.shape[1:]), data, *self.totals[3:7])
-        _add_delays(batch, self._checked(info, "delay_ms", data.shape[1:]), self.totals.histogram, *self.delays)
-
-    @staticmethod
-    def _checked(info: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
-        """Kernels check no bounds, and a wrapper may have changed the info."""
-        if np.shape(info[name]) != shape:
-            raise ValueError(
-                f"A wrapper changed info[{name!r}] to the shape {np.shape(info[name])}. It must be {shape}."
+        if isinstance(self.scenario, CellFreeScenario):
+            parts = np.concatenate([simulator.stations.power_w for simulator in self._simulators])
+            self.power_parts_w += np.ones(len(parts)) @ parts
+            self._own_violations += violation
+            _add_costs(
+                batch,
+                _checked(info, "usage", batch.shape[:1])[:, None],
+                (parts @ np.ones(parts.shape[1]))[:, None],
+                *self.costs,
             )
-        return info[name]
+        else:
+            duty = _checked(info, "duty", (len(batch), len(self.scenario.stations)))
+            _add_costs(batch, duty, duty, *self.costs)
+        data = np.concatenate([simulator.traffic.queues.data for simulator in self._simulators], axis=1)
+        _add_data(batch, self.group, violation, data, *self.totals)
+        _add_delays(batch, self.group, delay_ms, *self.delays)
 
-    def merge_stretches(self) -> None:
-        """Merge them in pairs, which frees the second half for a run twice as long."""
+    def end_episode(self) -> None:
+        """Count the users whose own violation rate was far above the target."""
+        self.episodes += 1
+        allowed = GIVEN_UP * np.array(self.scenario.violation_prob) * self.steps.sum() / self.episodes
+        self.given_up += int(np.sum(self._own_violations > allowed))
+        self._own_violations[:], self.delays.last_ms[:] = 0.0, -1.0
+
+    def lengthen_episode(self) -> None:
+        """Merge the stretches in pairs, which frees the second half for a run twice as long."""
         for totals in (self.steps, self.delay_ms):
             totals[: STRETCHES // 2] = totals[::2] + totals[1::2]
             totals[STRETCHES // 2 :] = 0.0
 
-    def busy_share(self) -> float:
-        return float(self.totals.busy.sum() / self.totals.frames.sum())
+    def mean_activity(self) -> float:
+        return float(self.costs.activity.sum() / self.costs.frames.sum())
+
+    def given_up_share(self) -> float:
+        """In episodes that have ended or, if none has, in the one that is running."""
+        if self.episodes:
+            return self.given_up / self.episodes / self._own_violations.size
+        return float(
+            np.mean(self._own_violations > GIVEN_UP * np.array(self.scenario.violation_prob) * self.steps.sum())
+        )
+
+
+def _checked(info: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
+    """Kernels check no bounds, and a wrapper may have changed the info."""
+    if np.shape(info.get(name, ())) != shape:
+        raise ValueError(f"A wrapper changed the info, which must be a dict with {name!r} of the shape {shape}.")
+    return info[name]
 
 
 @kernel
-def _add_usage(batch: Ints, duty: Floats, frames: Floats, usage: Floats, busy: Floats) -> None:
+def _add_costs(
+    batch: Ints, usages: Floats, activities: Floats, frames: Floats, usage: Floats, activity: Floats
+) -> None:
+    """A copy's usage is the sum of its row, and its activity the largest of its row."""
     for copy in range(len(batch)):
-        total = longest = 0.0
-        for station in range(duty.shape[1]):
-            total, longest = total + duty[copy, station], max(longest, duty[copy, station])
-        frames[batch[copy]] += 1.0
-        usage[batch[copy]] += total
-        busy[batch[copy]] += longest
+        total = largest = 0.0
+        for column in range(usages.shape[1]):
+            total, largest = total + usages[copy, column], max(largest, activities[copy, column])
+        frames[batch[copy, 0]] += 1.0
+        usage[batch[copy, 0]] += total
+        activity[batch[copy, 0]] += largest
 
 
 @kernel
 def _add_data(
-    batch: Ints, violation: Bools, data: Floats, violations: Floats, arrived: Floats, late: Floats, dropped: Floats
+    batch: Ints,
+    group: Ints,
+    violation: Bools,
+    data: Floats,
+    frames: Floats,
+    violations: Floats,
+    arrived: Floats,
+    late: Floats,
+    dropped: Floats,
 ) -> None:
     for copy in range(len(batch)):
-        for user in range(late.shape[1]):
-            violations[batch[copy], user] += violation[copy, user]
-            arrived[batch[copy], user] += data[ARRIVED, copy, user]
-            late[batch[copy], user] += data[LATE, copy, user]
-            dropped[batch[copy], user] += data[DROPPED, copy, user]
+        for user in range(len(group)):
+            place = batch[copy, user], group[user]
+            frames[place] += 1.0
+            violations[place] += violation[copy, user]
+            arrived[place] += data[ARRIVED, copy, user]
+            late[place] += data[LATE, copy, user]
+            dropped[place] += data[DROPPED, copy, user]
 
 
 @kernel
 def _add_delays(
     batch: Ints,
+    group: Ints,
     delay_ms: Floats,
     histogram: Floats,
     bound_ms: Floats,
@@ -136,13 +189,13 @@ def _add_delays(
                 max(min(int(delay * per_ms), _RUN_LEVELS - 1), 0),
                 max(min(int(last * per_ms), _RUN_LEVELS - 1), 0),
             )
-            histogram[batch[copy], user, now] += 1.0
-            climbs[user, before + 1] += now > before
-            climbs[user, now + 1] -= now > before
-            squares[user] += delay * delay
-            squared_changes[user] += (delay - last) ** 2 if last >= 0.0 else 0.0
+            histogram[batch[copy, user], group[user], now] += 1.0
+            climbs[group[user], before + 1] += now > before
+            climbs[group[user], now + 1] -= now > before
+            squares[group[user]] += delay * delay
+            squared_changes[group[user]] += (delay - last) ** 2 if last >= 0.0 else 0.0
             last_ms[copy, user] = delay
             above = 0
             for threshold in thresholds_ms:
                 above += delay > threshold
-            tail[user, above] += 1.0
+            tail[group[user], above] += 1.0

@@ -12,7 +12,7 @@ import click
 def export(run: Path, out: Path, overwrite: bool) -> None:
     """Save the agent of the run folder RUN as OUT, a .safetensors file that runs without torch or pickle."""
     from dmimo_agents.storage.loading import load_policy
-    from dmimo_agents.storage.portable import layers_of, to_bytes
+    from dmimo_agents.storage.portable import to_bytes
     from dmimo_cli.policies.agent_files import PORTABLE_SUFFIX
     from dmimo_cli.storage import files, run_folder
 
@@ -25,7 +25,7 @@ def export(run: Path, out: Path, overwrite: bool) -> None:
     settings = run_folder.read_settings(model.parent)
     content = to_bytes(
         task,
-        layers_of(load_policy(model)),
+        load_policy(model),
         {name: settings[name] for name in ("seed", "steps", "recipe", "versions")},
     )
     with files.atomic(out) as temporary:

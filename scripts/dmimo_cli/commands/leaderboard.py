@@ -48,6 +48,7 @@ def leaderboard(
     from dmimo_cli.studies.leaderboard.page import PAGE, build_leaderboard
     from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
     from dmimo_cli.studies.leaderboard.tables import section, standings
+    from dmimo_cli.summary import announce
     from dmimo_cli.tasks import env_id_of
 
     if (policies and env is None) or (given(flags) and not policies):
@@ -70,6 +71,7 @@ def leaderboard(
     if env is None:
         files.require_writable(out)
     with open_backend(workers, scheduler) as backend:
+        announce(*dict.fromkeys(job.task for job in jobs))
         if env is None:
             build_leaderboard(jobs, out, store, backend)
             click.echo(f"Saved {out / PAGE}.")

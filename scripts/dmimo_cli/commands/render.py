@@ -31,14 +31,14 @@ def render(
 ) -> None:
     """Write a GIF of two policies side by side, on the same channels.
 
-    Those that are not given are the paper's first scheme, and the shipped agent or else QueueAware.
+    Those that are not given are the paper's first scheme (or NearestStation), and the shipped agent or else QueueAware.
     """
-    from dmimo_agents.storage.shipping import has_shipped_agent
     from dmimo_cli.plots.animation import UNSEEN_FRAMES, Player, write_animation
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent, task_for_agents
     from dmimo_cli.policies.entries import Entries, Entry, label_of, ready
     from dmimo_cli.storage import files
+    from dmimo_cli.summary import announce
     from dmimo_gym import record
     from dmimo_gym.scenario import task_of
     from dmimo_gym.seeding import Purpose, first_seed
@@ -51,11 +51,8 @@ def render(
     task = task_for_agents(env, given(flags), opened)
     chosen = Entries(policies).for_task(task)
     files.refuse_existing(out, overwrite)
-    defaults = (
-        next(iter(named.paper_schemes(task))),
-        named.SHIPPED if has_shipped_agent(task) else "QueueAware",
-    )
-    missing = [name for name in defaults if name not in chosen][: max(2 - len(chosen) - len(opened), 0)]
+    missing = [name for name in named.usual_pair(task) if name not in chosen][: max(2 - len(chosen) - len(opened), 0)]
+    announce(task)
     players, channel_seed = [], first_seed(Purpose.EVALUATION, seed)
     entries: list[Entry] = [*missing, *chosen, *opened]
     for entry in entries:

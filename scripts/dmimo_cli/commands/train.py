@@ -22,6 +22,12 @@ _VERDICTS = {
 @click.option("--overwrite", is_flag=True, help="Replace the run that is in --out.")
 @click.option("--tensorboard", is_flag=True, help="Log to tensorboard/ in the run folder.")
 @click.option("--compare/--no-compare", default=True, help="Whether the baselines are evaluated beside the agent.")
+@click.option(
+    "--start-from",
+    metavar="RUN|shipped",
+    help="Cell-free only: go on from a run, an agent's file or the shipped agent.",
+)
+@click.option("--mixed", is_flag=True, help="Cell-free only: learn on the mix of networks that the shipped agent does.")
 @frames_flag
 @workers_flag
 @env_flags
@@ -33,6 +39,8 @@ def train(
     overwrite: bool,
     tensorboard: bool,
     compare: bool,
+    start_from: str | None,
+    mixed: bool,
     frames: int | None,
     workers: int | None,
     **flags: Any,
@@ -42,33 +50,45 @@ def train(
     ENV is an environment from the list below; by default single-user. Ctrl-C keeps the model so far.
     """
     from dmimo_agents.extra import require_train_extra
-    from dmimo_baselines import usage_floor
+    from dmimo_baselines.bounds.capacity import require_carried
     from dmimo_cli.plots.learning_curve import plot_learning_curve
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder
     from dmimo_cli.studies.comparison import compare_policies
     from dmimo_cli.studies.comparison_table import show_comparison
+    from dmimo_cli.summary import announce
     from dmimo_cli.tasks import make_env, short_name, task_from
     from dmimo_gym.progress import progress_bar
 
     task = task_from(env, given(flags))
     require_train_extra(*["tensorboard"] * tensorboard)
-    from dmimo_agents.training.run import Training
+    from dmimo_agents.trainers import new_training, starting_weights
+
+    weights = starting_weights(start_from, make_env(task))
+    if mixed and not task.is_cell_free:
+        raise ValueError("--mixed is only for cell-free.")
 
     run_folder.check_folder(out, overwrite)
     with progress_bar() as bar:
         progress = bar.add_task("Preparing (the first run compiles the simulator)", total=None)
-        usage_floor(make_env(task))  # Refuses a load that no agent could carry.
+        require_carried(make_env(task))
+        announce(task)
         folder = out or run_folder.new_folder(short_name(task))
-        training = Training(make_env(task), seed, steps, folder / run_folder.TENSORBOARD if tensorboard else None)
+        training = new_training(
+            make_env(task), seed, steps, folder / run_folder.TENSORBOARD if tensorboard else None, weights, mixed
+        )
         bar.update(progress, description="Training", total=training.recipe.steps)
         click.echo(f"Training PPO on {task.env_id} for {training.recipe.steps:,} frames, into {folder}.", err=True)
         interrupted = False
         try:
             training.run(
                 lambda point: bar.update(
-                    progress, completed=point.steps, description=f"Training, usage {point.usage:.3f}"
+                    progress,
+                    completed=point.steps,
+                    description=f"Training, usage {point.usage:.3f}"
+                    if point.power_w is None
+                    else f"Training, {point.power_w:.1f} W",
                 )
             )
         except KeyboardInterrupt:

@@ -12,6 +12,7 @@ from dmimo_cli.plots.style import literal, uncover
 
 _LABELS = {
     "usage": "Usage (mean number of stations on)",
+    "power_w": "Power of the network (W)",
     "interfering_range_m2": "Interfering range (m²)",
     "load_kbps": "Load of each user (kbps)",
     "delay_ms": "Delay bound (ms)",

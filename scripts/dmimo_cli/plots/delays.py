@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, uncover
+from dmimo_cli.tasks import distinct_users
 from dmimo_gym.scenario import Task
 
 _MOST_PANELS, _PANELS_A_ROW = 6, 3
@@ -19,14 +20,15 @@ def plot_delays(path: Path, task: Task, rows: Sequence[dict[str, Any]]) -> None:
     if not rows:
         raise ValueError(f"No policy could be evaluated, so there is nothing to draw in {path}.")
     excess = np.max([row["violation_rate"] for row in rows], axis=0) / scenario.violation_prob
-    users = np.sort(np.argsort(-excess, kind="stable")[:_MOST_PANELS])
+    distinct = distinct_users(task)
+    users = sorted(sorted(distinct, key=lambda user: -excess[user])[:_MOST_PANELS])
     columns, lines = min(len(users), _PANELS_A_ROW), -(-len(users) // _PANELS_A_ROW)
     figure = new_figure(3.0 + max(3.4 * columns, 5.5), 1.0 + 3.4 * lines)
     panels = figure.subplots(lines, columns, squeeze=False, sharey=True).ravel()
     lowest = min(min(1 / row["frames"] for row in rows), min(scenario.violation_prob) / 10)
     for axes, user in zip(panels, users, strict=False):
         _draw_user(axes, rows, user, scenario.delay_ms[user], scenario.violation_prob[user], lowest)
-        axes.set_title(f"User {user + 1}" if len(excess) > 1 else "", fontsize=10)
+        axes.set_title(f"User {user + 1}" if len(distinct) > 1 else "", fontsize=10)
     for axes in panels[len(users) :]:
         axes.set_axis_off()
     figure.supylabel("Share of frames that end with older data", fontsize=10)
@@ -42,7 +44,8 @@ def _draw_user(
     for index, row in enumerate(rows):
         # A share of zero is drawn far under the axis, so that the curve is seen to end.
         shares = np.maximum(row["delay_ccdf"][user], lowest / 1000)
-        label = literal(f"{row['policy']}\nusage {row['usage']:.3f}, {row['verdict']}")
+        cost = f"usage {row['usage']:.3f}" if row.get("power_w") is None else f"{row['power_w']:.1f} W"
+        label = literal(f"{row['policy']}\n{cost}, {row['verdict']}")
         style: dict[str, Any] = style_of(row["policy"], index) | {
             "markevery": (index % 4, 4),
             "markersize": 4,

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dmimo_cli.plots.curves import axis_label
 from dmimo_cli.plots.style import new_figure, save_figure, style_of
 from dmimo_cli.policies import named
+from dmimo_cli.tasks import cost_name
 from dmimo_gym.scenario import Task
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.run import CurvePoint
+    from dmimo_agents.training.recipe import CurvePoint
 
 _SMOOTHING_POINTS = 60
 # A baseline that needs this many times the agent's stations is named in the legend, but left off the axis.
@@ -22,19 +24,25 @@ def plot_learning_curve(
     path: Path, task: Task, curve: Sequence["CurvePoint"], rows: Sequence[dict[str, Any]] = ()
 ) -> None:
     """`rows` are those of a comparison, its floor included."""
-    groups = np.array_split(np.array(curve), min(len(curve), _SMOOTHING_POINTS))
-    steps, usage, violation_rate, _ = np.array([group.mean(axis=0) for group in groups]).T
+    cost = cost_name(task)
+    groups = np.array_split(
+        np.array([(point.steps, getattr(point, cost), point.violation_rate) for point in curve]),
+        min(len(curve), _SMOOTHING_POINTS),
+    )
+    steps, usage, violation_rate = np.array([group.mean(axis=0) for group in groups]).T
     figure, colour = new_figure(8.6, 5.6), style_of(named.PPO)["color"]
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     top.plot(steps / 1e6, usage, ".-", color=colour, label="PPO while it explores")
     levels = [usage[-1], np.quantile(usage, 0.8)]
-    for row in (row for row in rows if "usage" in row):
-        is_near = row["usage"] < _FAR_ABOVE * usage[-1]
-        label = f"{row['policy']}: {row['usage']:.3f}" + (", misses" if row.get("verdict") == "misses" else "")
+    for row in (row for row in rows if cost in row):
+        is_near = row[cost] < _FAR_ABOVE * usage[-1]
+        label = f"{row['policy']}: {row[cost]:.{1 if task.is_cell_free else 3}f}" + (
+            ", misses" if row.get("verdict") == "misses" else ""
+        )
         if row["policy"] == named.PPO:
             top.plot(
                 steps[-1] / 1e6,
-                row["usage"],
+                row[cost],
                 "*",
                 color=colour,
                 markersize=13,
@@ -44,13 +52,13 @@ def plot_learning_curve(
             )
         else:
             top.axhline(
-                row["usage"],
+                row[cost],
                 **style_of(row["policy"]) | {"marker": ""},
                 label=label + ("" if is_near else " (above)"),
             )
-        levels += [row["usage"]] if is_near else []
+        levels += [row[cost]] if is_near else []
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)
-    top.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel="Usage (stations on)", title=task.env_id)
+    top.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel=axis_label(cost), title=task.env_id)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     target = min(task.scenario.violation_prob)
     bottom.plot(steps / 1e6, violation_rate, ".-", color=colour, clip_on=False)

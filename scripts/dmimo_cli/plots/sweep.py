@@ -1,4 +1,4 @@
-"""The plot of a sweep: usage against the first varied option, with 95% intervals."""
+"""The plot of a sweep: usage or power against the first varied option, with 95% intervals."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from dmimo_cli.plots.curves import Curves
 from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, variant_of
 from dmimo_gym.evaluation import mean_interval
+from dmimo_gym.scenario import CELL_FREE
 
 Row = dict[str, Any]
 # Values that span more than this ratio get a logarithmic axis.
@@ -19,6 +20,7 @@ _LOGARITHMIC_FROM = 50
 def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: str | None = None) -> None:
     """Each policy has a curve for each combination of the other varied options."""
     x_name, others = (varied[0], varied[1:]) if varied else ("env_id", [])
+    cost = "power_w" if any(row["env_id"] == CELL_FREE for row in rows) else "usage"
     values = list(dict.fromkeys(row[x_name] for row in rows))
     is_numeric = all(isinstance(value, int | float) for value in values)
     places = (
@@ -38,7 +40,7 @@ def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: st
     )
     for (policy, setting), runs in series.items():
         present = [value for value in places if value in runs]
-        usage, low, high, statuses = zip(*(summarise(runs[value]) for value in present), strict=True)
+        usage, low, high, statuses = zip(*(summarise(runs[value], cost) for value in present), strict=True)
         errors = np.abs(np.array([low, high]) - usage)
         style = variant_of(style_of(policy, names.index(policy)), settings.index(setting), len(settings))
         curves.add(policy + setting, style, [places[value] for value in present], usage, statuses, errors)
@@ -46,21 +48,18 @@ def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: st
         axes.set_xticks(range(len(values)), [literal(str(value)) for value in values])
     elif min(values) > 0 and max(values) > _LOGARITHMIC_FROM * min(values):
         axes.set_xscale("log")
-    curves.finish(title or f"{rows[0]['env_id']}: means over the seeds, with 95% intervals", x_name, "usage")
+    curves.finish(title or f"{rows[0]['env_id']}: means over the seeds, with 95% intervals", x_name, cost)
     save_figure(figure, path)
 
 
-def summarise(runs: Sequence[Row]) -> tuple[float, float, float, str]:
-    """The mean usage of one point's seeds, its interval, and the status to mark it with."""
+def summarise(runs: Sequence[Row], cost: str) -> tuple[float, float, float, str]:
+    """The mean usage or power of one point's seeds, its interval, and the status to mark it with."""
     good = [run for run in runs if run["status"] == "ok"]
     if not good:
         return np.nan, np.nan, np.nan, runs[0]["status"]
-    usages = np.array([run["usage"] for run in good])
-    own = (
-        (good[0]["usage_ci_low"], good[0]["usage_ci_high"])
-        if good[0]["usage_ci_low"] is not None
-        else (usages[0], usages[0])
-    )
+    usages = np.array([run[cost] for run in good])
+    low, high = (good[0][f"{cost.removesuffix('_w')}_ci_{end}"] for end in ("low", "high"))
+    own = (usages[0], usages[0]) if low is None else (low, high)
     low, high = mean_interval(usages, 0.95) if len(good) > 1 else own
     return (
         float(usages.mean()),

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dmimo_agents.graph.agent import GraphAgent
 from dmimo_agents.storage.loading import load_policy
-from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.storage.portable import load_agent, weights_of
 from dmimo_cli.storage.run_folder import find_model
 from dmimo_cli.tasks import env_id_of, is_scenario_file, task_from
 from dmimo_gym.envs import action_space, observation_space
@@ -30,6 +31,15 @@ class AgentFile:
     trained_on: Task | None
     statistics: bytes = field(default=b"", repr=False)  # Those of a VecNormalize.
 
+    def policy_for(self, task: Task) -> Any:
+        """A graph policy fits any cell-free scenario, and is set up for this one."""
+        policy = self.policy()
+        if isinstance(policy, GraphAgent) and task.is_cell_free:
+            return policy._for_task(task)
+        if task.is_cell_free and (weights := weights_of(policy)) and policy.knows_its_scenario:
+            return GraphAgent(task, weights, {})
+        return policy
+
     def policy(self) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             path, statistics = Path(folder, "agent"), Path(folder, "statistics")
@@ -45,7 +55,7 @@ class AgentFile:
 
     def check_fits(self, task: Task) -> None:
         try:
-            check_policy(self.policy(), observation_space(task), action_space(task))
+            check_policy(self.policy_for(task), observation_space(task), action_space(task))
         except ValueError as error:
             raise ValueError(f"{self.name} does not fit {task.env_id}. {error}") from None
 

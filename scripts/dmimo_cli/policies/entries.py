@@ -72,7 +72,7 @@ def ready(entry: Entry, task: Task) -> Iterator[tuple[Any, Any]]:
     if isinstance(entry, str):
         yield named.ready_policy(entry, task)
     elif isinstance(entry, AgentFile):
-        yield entry.policy(), make_env(task)
+        yield entry.policy_for(task), make_env(task)
     else:
         with entry.policy_for(env := make_env(task)) as policy:
             yield policy, env

@@ -12,17 +12,20 @@ from dmimo_baselines import (
     OGBSPT,
     PBSBDPT,
     PBSTDMAPT,
+    AlwaysOn,
     FixedCardinality,
     HybridBDTDMA,
+    NearestStation,
     PartialFrameTDMA,
     QueueAware,
     SilentPBSBDPT,
+    SwitchOff,
     tightened,
 )
 from dmimo_baselines.baseline import Baseline
 from dmimo_baselines.paper.common.scheme import PaperScheme
 from dmimo_cli.tasks import make_env
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
+from dmimo_gym.scenario import CELL_FREE, MULTI_USER, SINGLE_USER, Task, make_task
 from dmimo_gym.scenario.derived import has_memory
 
 PPO, SHIPPED, FLOOR, OPTIMAL = "PPO", "Shipped agent", "Floor", "Optimal-TS"
@@ -38,6 +41,8 @@ _ALIASES = {
 
 
 def paper_schemes(task: Task) -> dict[str, type[PaperScheme]]:
+    if task.is_cell_free:
+        return {}
     schemes = (PBSBDPT, PBSTDMAPT) if task.multi_user else (IBSTS, OGBSPT, FixedCardinality)
     return {scheme.name: scheme for scheme in schemes}
 
@@ -47,6 +52,8 @@ def whole_frame_schemes(task: Task) -> list[str]:
 
 
 def baselines(task: Task) -> dict[str, Callable[[Any], Any]]:
+    if task.is_cell_free:
+        return {each.name: each for each in (AlwaysOn, SwitchOff, NearestStation, QueueAware)}
     controls = (SilentPBSBDPT, PartialFrameTDMA) if task.multi_user else ()
     result: dict[str, Callable[[Any], Any]] = {}
     for schemes in (paper_schemes(task), {control.name: control for control in controls}):
@@ -56,22 +63,39 @@ def baselines(task: Task) -> dict[str, Callable[[Any], Any]]:
 
 
 def bounds(task: Task) -> list[str]:
-    return [FLOOR]
+    return [] if task.is_cell_free else [FLOOR]
+
+
+def usual_pair(task: Task) -> tuple[str, str]:
+    """What an animation shows by default: a plain rule, and the best that we have."""
+    plain = NearestStation.name if task.is_cell_free else next(iter(paper_schemes(task)))
+    return plain, SHIPPED if has_shipped_agent(task) else QueueAware.name
 
 
 def default_policies(task: Task) -> list[str]:
     """The rows of a comparison. The schemes appear twice where their assumptions do not hold."""
-    names = [name for name in baselines(task) if has_memory(task.scenario) or not name.endswith(TIGHTENED)]
-    return [*names, *([SHIPPED] if has_shipped_agent(task) else []), FLOOR]
+    names = [name for name in baselines(task) if not name.endswith(TIGHTENED) or has_memory(task.paper)]
+    return [*names, *([SHIPPED] if has_shipped_agent(task) else []), *bounds(task)]
 
 
 def policy_name(text: str, task: Task) -> str:
     """The name as it is spelt here. Letter case and punctuation do not matter."""
-    names = [*baselines(task), PPO, SHIPPED, FLOOR, *([] if task.multi_user else [OPTIMAL])]
+    names = [*baselines(task), PPO, SHIPPED, *bounds(task), *([] if task.multi_user else [OPTIMAL])]
     by_letters = {_letters(name): name for name in names} | {
         alias: name for alias, name in _ALIASES.items() if name in names
     }
     if _letters(text) not in by_letters:
+        for other in (
+            make_task(env_id)
+            for env_id in (SINGLE_USER, MULTI_USER, CELL_FREE)
+            if (env_id == CELL_FREE) != task.is_cell_free
+        ):
+            for name in (
+                name
+                for name in (*baselines(other), *bounds(other), *[OPTIMAL] * task.is_cell_free)
+                if _letters(name) == _letters(text)
+            ):
+                raise ValueError(f"{name} does not apply to {task.env_id}. Its policies are: {', '.join(names)}.")
         nearest = difflib.get_close_matches(_letters(text), by_letters, n=1, cutoff=0.75)
         hint = f" Did you mean {by_letters[nearest[0]]!r}?" if nearest else ""
         raise ValueError(
@@ -106,7 +130,7 @@ def published_task(name: str, task: Task) -> Task | None:
 
 def baseline_env(task: Task) -> Any:
     """The same world and channels, with the Box action and the observation that baselines need."""
-    return make_env(Task(MULTI_USER if task.multi_user else SINGLE_USER, task.scenario))
+    return make_env(task if task.is_cell_free else Task(MULTI_USER if task.multi_user else SINGLE_USER, task.scenario))
 
 
 def ready_policy(name: str, task: Task) -> tuple[Any, Any]:

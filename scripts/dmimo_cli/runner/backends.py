@@ -2,18 +2,22 @@
 
 import contextlib
 import dataclasses
+import io
 import logging
 import multiprocessing
+import pickle
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
+from typing import Any
 
 import joblib
-import numpy as np
 
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Result, failure, run_job
+from dmimo_gym.options import Replayed
 
 _CONNECT_SECONDS = 5
 
@@ -72,6 +76,7 @@ def _cluster(address: str) -> Iterator[Backend]:
         raise ImportError(
             "A scheduler needs the cluster extra. In a clone of the project, run: pip install '.[cluster]'"
         ) from error
+    warnings.filterwarnings("ignore", "Sending large graph")  # That is the one copy of a recording.
     logging.getLogger("distributed").setLevel(logging.ERROR)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -81,7 +86,14 @@ def _cluster(address: str) -> Iterator[Backend]:
     def run(jobs: Sequence[Job]) -> Iterator[tuple[int, Result]]:
         if not client.nthreads():
             print(f"The scheduler at {address} has no workers yet. Waiting for some.", file=sys.stderr)
-        futures = {client.submit(run_job, _self_contained(job), pure=False): index for index, job in enumerate(jobs)}
+        shared: dict[Replayed, Any] = {}
+        futures = {}
+        for index, job in enumerate(jobs):
+            packed, data = _without_data(job)
+            for each in data:
+                if each not in shared:  # As a task, not scattered, so that it outlives the loss of a worker.
+                    shared[each] = client.submit(pickle.loads, pickle.dumps(each.detached()), pure=False)
+            futures[client.submit(_run_with_data, packed, *(shared[each] for each in data), pure=False)] = index
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 result = future.result()
@@ -93,12 +105,26 @@ def _cluster(address: str) -> Iterator[Backend]:
         yield run
 
 
-def _self_contained(job: Job) -> Job:
-    """A recording travels as numbers, since a worker may not see its file."""
+def _without_data(job: Job) -> tuple[bytes, list[Replayed]]:
+    """The job, and apart from it its recordings and traces.
+
+    Those travel once, as numbers: a worker may not see their files.
+    """
+    data: dict[Replayed, int] = {}
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            return data.setdefault(value, len(data)) if isinstance(value, Replayed) else None
+
     if isinstance(job.policy, AgentFile):
         job = dataclasses.replace(job, policy=dataclasses.replace(job.policy, trained_on=None))
-    scenario, recording = job.task.scenario, job.task.scenario.channels
-    if recording is None:
-        return job
-    loaded = scenario.replace(channels=recording.read(np.arange(recording.frames)).reshape(recording.shape))
-    return dataclasses.replace(job, task=dataclasses.replace(job.task, scenario=loaded))
+    Pickler(packed := io.BytesIO()).dump(job)
+    return packed.getvalue(), list(data)
+
+
+def _run_with_data(packed: bytes, *data: Replayed) -> Result:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Replayed:
+            return data[index]
+
+    return run_job(Unpickler(io.BytesIO(packed)).load())

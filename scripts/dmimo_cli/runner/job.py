@@ -23,9 +23,9 @@ from dmimo_cli.policies.entries import Entry, label_of, ready
 from dmimo_cli.policies.makers import Maker
 from dmimo_cli.policies.sources import is_users_own
 from dmimo_cli.tasks import make_env
-from dmimo_gym import Scenario, evaluate
+from dmimo_gym import evaluate
 from dmimo_gym.evaluation import seeded_generators
-from dmimo_gym.scenario import Task, derived, task_to_json
+from dmimo_gym.scenario import AnyScenario, CellFreeScenario, Task, derived, task_to_json
 
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
@@ -37,6 +37,7 @@ _FIRST_OPTIONS = frozenset(
 )
 _ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
+_CELL_FREE_FRAMES = 1_000_000  # For the default's target and users: 4000 layouts.
 _MOST_WARNINGS = 5
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -93,8 +94,14 @@ class Job:
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def usual_frames(scenario: Scenario) -> int:
+def usual_frames(scenario: AnyScenario) -> int:
     """Enough for a policy with no violations to be seen to meet the target."""
+    if isinstance(scenario, CellFreeScenario):
+        groups = np.bincount(derived.interchangeable_users(scenario))
+        scale = (
+            1e-3 / min(scenario.violation_prob) * (max(4 / groups.min(), 1) if derived.has_new_layouts(scenario) else 1)
+        )
+        return int(np.clip(np.ceil(scale), 1, _MOST_FRAMES / _CELL_FREE_FRAMES) * _CELL_FREE_FRAMES)
     run = max(derived.channel_memory_frames(scenario), _TYPICAL_RUN_FRAMES)
     needed = min(_RUNS_AT_TARGET * run / min(scenario.violation_prob), _MOST_FRAMES)
     least = _ONE_USER_FRAMES if len(scenario.users) == 1 else _SEVERAL_USERS_FRAMES
@@ -112,14 +119,14 @@ def run_job(job: Job) -> Result:
         except InfeasibleError as error:
             return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)}
         except (Exception, SystemExit) as error:
-            return failure(error)
+            return failure(error, with_line=isinstance(job.policy, Maker))
     messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
     return result | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
 
-def failure(error: BaseException) -> Result:
+def failure(error: BaseException, with_line: bool = False) -> Result:
     own = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_code(each.filename)]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own and with_line else ""
     return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}".split()) + place}
 
 

@@ -17,6 +17,15 @@ def flatten(result: Result) -> dict[str, Any]:
         "usage_ci_low": low,
         "usage_ci_high": high,
     }
+    if result.get("power_ci"):
+        row |= {
+            "power_w": result["power_w"],
+            "power_ci_low": result["power_ci"][0],
+            "power_ci_high": result["power_ci"][1],
+        }
+        row |= {f"{name}_w": watts for name, watts in result["power_parts_w"].items()} | {
+            "given_up_share": result["given_up_share"]
+        }
     intervals = result.get("violation_ci", [])
     by_user = {
         "violation_rate": result.get("violation_rate", []),

@@ -11,7 +11,7 @@ from dmimo_cli.storage import files
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.run import Training
+    from dmimo_agents.trainers import AnyTraining
 
 FORMAT_VERSION = 1
 MODEL, SETTINGS, CURVE, PLOT, RESULTS = (
@@ -41,7 +41,7 @@ def new_folder(name: str) -> Path:
     return _RUNS / f"{name}-{number}"
 
 
-def save_run(folder: Path, task: Task, seed: int, training: "Training", interrupted: bool) -> None:
+def save_run(folder: Path, task: Task, seed: int, training: "AnyTraining", interrupted: bool) -> None:
     """Write the model, its settings and its curve."""
     model = training.finish()
     with files.atomic(folder / MODEL) as temporary:
@@ -53,14 +53,15 @@ def save_run(folder: Path, task: Task, seed: int, training: "Training", interrup
         "steps": model.num_timesteps,
         "interrupted": interrupted,
         "recipe": training.recipe.to_json(),
-        "penalty_weights": training.penalty.weights.tolist(),
+        "penalty_weights": training.penalty_weights,
         "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
     }
     files.write_json(folder / SETTINGS, settings)
+    columns = ["steps", "usage", "violation_rate", "reward", *["power_w"] * task.is_cell_free]
     files.write_csv(
         folder / CURVE,
-        ("steps", "usage", "violation_rate", "reward"),
-        (point._asdict() for point in training.curve),
+        columns,
+        ({name: getattr(point, name) for name in columns} for point in training.curve),
     )
     for stale in (PLOT, RESULTS):  # Those of an overwritten run describe another model.
         (folder / stale).unlink(missing_ok=True)

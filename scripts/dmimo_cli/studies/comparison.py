@@ -14,10 +14,12 @@ from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job, Result, usual_frames
 from dmimo_cli.runner.rows import gap_to_floor
+from dmimo_cli.summary import announce, describe
 from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import Task, derived, task_to_json
 
 FORMAT_VERSION = 1
+NO_FLOOR = "The paper's schemes and the floor do not apply to the cell-free environment."
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,16 @@ class Comparison:
             "floor_error": floor.get("error"),
             "floor_has_converged": floor.get("has_converged"),
             "floor_is_tight": floor.get("is_tight"),
-            "floor_note": floor.get("reason"),
+            "floor_note": NO_FLOOR if self.task.is_cell_free else floor.get("reason"),
         }
         settings = task_to_json(self.task) | {"frames": self.frames, "seed": self.seed}
-        return {"format_version": FORMAT_VERSION} | settings | about_floor | {"policies": self.rows}
+        return (
+            {"format_version": FORMAT_VERSION}
+            | settings
+            | {"network": describe(self.task)}
+            | about_floor
+            | {"policies": self.rows}
+        )
 
 
 def compare_policies(
@@ -53,15 +61,22 @@ def compare_policies(
     workers: int | None,
     scheduler: str | None = None,
 ) -> Comparison:
-    """The floor is always added. So is a baseline as it was published, where the task's ranking changes it."""
-    frames, interference = frames or usual_frames(task.scenario), derived.has_path_loss(task.scenario)
+    """The floor is added wherever there is one.
+
+    So is a baseline as it was published, where the task's ranking changes it.
+    """
+    frames, interference = (
+        frames or usual_frames(task.scenario),
+        not task.is_cell_free and derived.has_path_loss(task.scenario),
+    )
     jobs = []
     for entry in entries:
         published = named.published_task(entry, task) if isinstance(entry, str) else None
         tasks = [] if entry == named.FLOOR else [task, published] if published else [task]
         jobs += [Job(each, entry, frames, seed, seed, interference=interference) for each in tasks]
     with open_backend(workers, scheduler) as backend:
-        *results, floor = run_jobs([*jobs, Job(task, named.FLOOR, None)], backend)
+        results = run_jobs([*jobs, *(Job(task, name, None) for name in named.bounds(task))], backend)
+    floor = results.pop() if named.bounds(task) else None
     rows = [
         {"policy": job.label} | result | {"gap_to_floor": gap_to_floor(result, floor)}
         for job, result in zip(jobs, results, strict=True)
@@ -93,4 +108,5 @@ def run_comparison(
             check_agent(entry, task)
     if plot is not None:
         check_figure_path(Path(plot))
+    announce(task)
     return compare_policies(task, [*opened, *chosen], frames, whole_number("seed", seed, 0), workers, scheduler)

@@ -8,7 +8,8 @@ from dmimo_baselines.errors import format_loads
 from dmimo_cli import terminal
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Result
-from dmimo_cli.studies.comparison import Comparison
+from dmimo_cli.studies.comparison import NO_FLOOR, Comparison
+from dmimo_cli.tasks import distinct_users
 from dmimo_gym.evaluation import short_rate
 from dmimo_gym.scenario import derived
 
@@ -45,24 +46,49 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
         "Verdict",
         "Delay\n(ms)",
         "Power",
-        "Range\n(m²)",
+        "Range\n(m^2)",
     ]
+    if comparison.task.is_cell_free:
+        headings = (
+            ["Watts", "Sleep-\ning", "Wak-\ning", "Ready", "Trans-\nmitting", headings[2], "Given\nup", "Verdict"]
+            if is_narrow
+            else [
+                "Watts",
+                "Sleeping",
+                "Waking",
+                "Ready",
+                "Transmitting",
+                *headings[2:4],
+                "Given\nup",
+                "Verdict",
+                "Delay\n(ms)",
+            ]
+        )
     for heading in headings:
         table.add_column(Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True)
     for row in comparison.rows:
-        cells = _cells(row)
-        table.add_row(Text(row["policy"]), *(cells.get(heading.split()[0], "") for heading in headings))
+        cells = _cells(row, distinct_users(comparison.task))
+        table.add_row(
+            Text(row["policy"]), *(cells.get(heading.replace("-\n", "").split()[0], "") for heading in headings)
+        )
     if (floor := comparison.floor) and floor["status"] == "ok":
-        table.add_row(named.FLOOR, f"{floor['usage']:.4f}", "", f"± {floor['error']:.2g}", style="dim")
+        table.add_row(named.FLOOR, f"{floor['usage']:.4f}", "", f"+/- {floor['error']:.2g}", style="dim")
     return table
 
 
-def _cells(row: Result) -> dict[str, Text]:
-    """By the first word of their headings."""
+def _cells(row: Result, shown: list[int]) -> dict[str, Text]:
+    """By the first word of their headings. In the cell-free environment, only the `shown` users get a line."""
     if row["status"] != "ok":
         most = f"at most {format_loads(row['max_load_kbps'])} kbps" if row.get("max_load_kbps") else ""
         return {"Violation": Text(most.replace(",", ",\n")), "Verdict": Text(row["status"], "red")}
-    return {
+    watts = {name.title(): Text(f"{value:.1f}") for name, value in (row.get("power_parts_w") or {}).items()}
+    if watts:
+        watts |= {"Watts": Text(f"{row['power_w']:.2f}"), "Given": Text(f"{row['given_up_share']:.2%}")}
+        row = row | {
+            name: [row[name][user] for user in shown]
+            for name in ("violation_rate", "violation_ci", "late_share", "mean_delay_ms")
+        }
+    return watts | {
         "Usage": Text(f"{row['usage']:.4f}"),
         "Gap": Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:z.1%}"),
         "Violation": Text("\n".join(map(short_rate, row.get("violation_rate", ()), row.get("violation_ci", ())))),
@@ -87,8 +113,14 @@ def _notes(comparison: Comparison) -> list[str]:
     elif floor:
         weaker = "" if floor["is_tight"] else " Here it is a weaker bound, so the gaps are overstated."
         notes.append(f"The gap is to the floor, a usage that no policy can beat while it meets the target.{weaker}")
-    if len(scenario.users) > 1:
+    if comparison.task.is_cell_free:
+        notes += ["'Given up' is the share of users whose own violation rate is above ten times the target.", NO_FLOOR]
+    if len(distinct_users(comparison.task)) < len(scenario.load_kbps):
+        notes.append("Users who are placed at random and ask for the same are pooled into one line.")
+    elif len(scenario.load_kbps) > 1:
         notes.append("Violation rates and delays have one line for each user.")
-    if any(row["policy"].startswith((*named.paper_schemes(comparison.task), "Semi-random")) for row in comparison.rows):
-        notes += [_AT_THE_TARGET, *([_ASSUMPTIONS] if derived.has_memory(scenario) else [])]
+    if not comparison.task.is_cell_free and any(
+        row["policy"].startswith((*named.paper_schemes(comparison.task), "Semi-random")) for row in comparison.rows
+    ):
+        notes += [_AT_THE_TARGET, *([_ASSUMPTIONS] if derived.has_memory(comparison.task.paper) else [])]
     return notes

@@ -18,6 +18,7 @@ from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job, usual_frames
 from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
+from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
 from dmimo_gym.options import invalid, whole_number
 
@@ -50,7 +51,7 @@ def run_sweep(
     labelled = [
         (point, Job(task, entry, frames or usual_frames(task.scenario), seed, seed, steps, interference))
         for point, task in zip(points, tasks, strict=True)
-        for entry in entries.for_task(task) or known.paper_schemes(task)
+        for entry in entries.for_task(task) or known.paper_schemes(task) or known.baselines(task)
         for seed in range(seeds)
     ]
     jobs = [job for _, job in labelled]
@@ -63,8 +64,11 @@ def run_sweep(
     }
     check_backend(workers, scheduler)
     # A sweep that began without floors goes on without them, so that its table keeps its columns.
-    manifest["floors"] = _check_folder(folder, manifest).get("floors", False)
+    manifest["floors"] = _check_folder(folder, manifest).get("floors", False) and not any(
+        task.is_cell_free for task in tasks
+    )
     with open_backend(workers, scheduler) as backend:
+        announce(*tasks)
         files.write_json(folder / MANIFEST, manifest)
         results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
         if manifest["floors"]:

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.baseline import RankedBaseline
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import InfeasibleError
 from dmimo_baselines.paper.common import tracking as tracker
 from dmimo_baselines.paper.common.design import design_scenario, in_mean_loads
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.options import number
+from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.derived import qos_exponents
 
 
-class PaperScheme(Baseline):
+class PaperScheme(RankedBaseline):
     """A scheme that ignores the queue, and meets the paper's constraint on its rates (Eq. 11)."""
 
     def __init__(self, env: Any, *, tightening: float = 1.0) -> None:
@@ -25,7 +26,7 @@ class PaperScheme(Baseline):
         self.tightening = number("tightening", tightening, 1.0, 100.0)
         if self.tightening > 1:
             self.name += " (tightened)"
-        scenario = self._task.scenario
+        scenario = self._task.paper
         self._design = design_scenario(scenario, self.tightening)
         self._qos_exponents = qos_exponents(self._design)
         self._to_design_load = np.array(scenario.load_kbps) / self._design.load_kbps
@@ -44,7 +45,7 @@ class PaperScheme(Baseline):
         return self._for_design(super()._sample())
 
     def _for_design(self, csi: ChannelState) -> ChannelState:
-        return csi if self._task.scenario.packet_bytes is None else csi.scaled(self._to_design_load)
+        return csi.scaled(self._to_design_load) if derived.has_packets(self._task.paper) else csi
 
 
 class MultiplierScheme(PaperScheme):

@@ -45,7 +45,7 @@ class OrderedGain(PaperScheme):
 
     def _check_task(self, task: Task) -> None:
         self._require(task, multi_user=False, discrete=True)
-        if task.discrete and ranking_of(task.scenario) not in ("gain", "priority"):
+        if task.discrete and ranking_of(task.paper) not in ("gain", "priority"):
             raise ValueError(
                 f"{self.name} picks stations by gain, and {task.env_id} can only take the top of its ranking. "
                 f"Make it with ranking='gain', or use {SINGLE_USER}."

@@ -8,10 +8,9 @@ from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.common.scheme import MultiplierScheme
 from dmimo_baselines.paper.multi_user.calibration import calibrate
 from dmimo_baselines.paper.multi_user.modes import Modes
-from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import top_duties
-from dmimo_gym.scenario import Task
+from dmimo_gym.scenario import AnyScenario, Task
 
 
 class MultiUserScheme(MultiplierScheme):
@@ -24,8 +23,8 @@ class MultiUserScheme(MultiplierScheme):
         super()._prepare()
 
     @classmethod
-    def _name_for(cls, scenario: Scenario) -> str:
-        is_semi_random = scenario.ranking == "random" and cls.name.startswith("PBS")
+    def _name_for(cls, scenario: AnyScenario) -> str:
+        is_semi_random = getattr(scenario, "ranking", None) == "random" and cls.name.startswith("PBS")
         return cls.name.replace("PBS", "Semi-random") if is_semi_random else super()._name_for(scenario)
 
     def _check_task(self, task: Task) -> None:

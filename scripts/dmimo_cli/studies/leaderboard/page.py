@@ -11,7 +11,7 @@ from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.storage import files
 from dmimo_cli.studies.leaderboard.protocol import SEED, TRAINING_SEEDS
-from dmimo_cli.studies.leaderboard.tables import Standings, mean_usage, section, standings
+from dmimo_cli.studies.leaderboard.tables import Standings, generalisation, mean_cost, section, standings
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
@@ -53,7 +53,12 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
     tables = standings(jobs, run_jobs(jobs, backend, store, "Leaderboard"))
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
-    files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, *(section(*each) for each in tables.items())]))
+    cell_free = {task: table for task, table in tables.items() if task.is_cell_free}
+    variations = list(cell_free)[1:]
+    sections = [section(task, table) for task, table in tables.items() if task not in variations]
+    files.write_text(
+        folder / PAGE, "\n".join([_INTRODUCTION, *sections, *([generalisation(cell_free)] if variations else [])])
+    )
 
 
 def _plot(path: Path, tables: dict[Task, Standings]) -> None:
@@ -67,7 +72,7 @@ def _plot(path: Path, tables: dict[Task, Standings]) -> None:
         for name in dict.fromkeys(name for table in own.values() for name in table):
             loads = [load for load in own if name in own[load]]
             values, statuses = (
-                [mean_usage(own[load][name]) for load in loads],
+                [mean_cost(own[load][name]) for load in loads],
                 [own[load][name][0]["status"] for load in loads],
             )
             usage.add(name, style_of(name), loads, values, statuses)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entry
 from dmimo_cli.runner.job import Job
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_gym.scenario import CELL_FREE, MULTI_USER, SINGLE_USER, Task, make_task
 
 # Nothing was tuned or chosen on this seed. Develop on others.
 SEED = 20_270_101
@@ -17,6 +17,7 @@ class Protocol(NamedTuple):
     frames: int
     loads_kbps: tuple[float, ...] = ()  # Without any, the environment's own.
     training_seeds: int = 0
+    variations: tuple[dict[str, int], ...] = ()  # Other scenarios, for a table of generalisation.
 
 
 # The frames let a policy at a tenth of the target show that it meets. Slow fades and walks need more of them.
@@ -29,11 +30,21 @@ PROTOCOLS = {
     "DMIMO-Bursty-v0": Protocol(2_500_000),
     "DMIMO-Mobile-v0": Protocol(10_000_000),
     "DMIMO-Large-v0": Protocol(1_250_000),
+    CELL_FREE: Protocol(
+        1_000_000,
+        variations=(
+            {"load_kbps": 8000},
+            {"load_kbps": 24_000},
+            {"users": 12},
+            {"stations": 64, "users": 32, "area_m": 1000},
+        ),
+    ),
 }
 
 
 def tasks_of(env_id: str) -> list[Task]:
-    return [make_task(env_id, load_kbps=load) for load in PROTOCOLS[env_id].loads_kbps] or [make_task(env_id)]
+    options = [{"load_kbps": load} for load in PROTOCOLS[env_id].loads_kbps] or [{}]
+    return [make_task(env_id, **each) for each in (*options, *PROTOCOLS[env_id].variations)]
 
 
 def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
@@ -49,5 +60,7 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for task in (task for env_id in env_ids for task in tasks_of(env_id)):
         names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
+        if task.is_cell_free and task != make_task(CELL_FREE):
+            names = [name for name in names if name in ("QueueAware", named.SHIPPED)]
         jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
     return jobs

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Sequence
 
+from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Job, Result
 from dmimo_cli.runner.rows import gap_to_floor
@@ -23,8 +24,13 @@ def standings(jobs: Sequence[Job], results: Sequence[Result]) -> dict[Task, Stan
     return tables
 
 
-def mean_usage(results: list[Result]) -> float | None:
-    return statistics.mean(each["usage"] for each in results) if results[0]["status"] == "ok" else None
+def mean_cost(results: list[Result]) -> float | None:
+    """The usage or, in the cell-free environment, the watts."""
+    return (
+        statistics.mean(each.get("power_w") or each["usage"] for each in results)
+        if results[0]["status"] == "ok"
+        else None
+    )
 
 
 def section(task: Task, table: Standings) -> str:
@@ -34,10 +40,15 @@ def section(task: Task, table: Standings) -> str:
         return all(each.get("verdict") == "meets" for each in table[name])
 
     names = sorted(
-        table, key=lambda name: (name != named.FLOOR, not meets(name), mean_usage(table[name]) or float("inf"))
+        table, key=lambda name: (name != named.FLOOR, not meets(name), mean_cost(table[name]) or float("inf"))
     )
     ranks = {name: str(rank) for rank, name in enumerate(filter(meets, names), start=1)}
-    headings = ["Rank", "Policy", "Usage", "Gap to floor", "Violation rate [95% interval]"]
+    headings = [
+        "Rank",
+        "Policy",
+        *(["Watts", "Given up"] if task.is_cell_free else ["Usage", "Gap to floor"]),
+        "Violation rate [95% interval]",
+    ]
     headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
     rows = [
         {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, table)
@@ -45,9 +56,31 @@ def section(task: Task, table: Standings) -> str:
     ]
     frames = max(each.get("frames", 0) for results in table.values() for each in results)
     return (
-        f"## {task.env_id} at {task.scenario.load_kbps[0]:g} kbps\n\n{frames / 1e6:.3g} million frames.\n\n"
+        f"## {task.env_id}{_sizes(task)} at {task.scenario.load_kbps[0]:g} "
+        f"kbps\n\n{frames / 1e6:.3g} million frames.\n\n"
         + markdown_table(headings, ([row.get(heading, "") for heading in headings] for row in rows))
     )
+
+
+def generalisation(tables: dict[Task, Standings]) -> str:
+    """One row for each cell-free scenario and policy."""
+    headings, rows = ["Scenario", "Policy", "Watts", "Violation rate [95% interval]", "Given up", "Verdict"], []
+    for task, table in tables.items():
+        scenario = f"{task.scenario.load_kbps[0]:g} kbps{_sizes(task)}" + " (**outside the agent's training**)" * bool(
+            outside_the_range(task.cell_free)
+        )
+        for name in (name for name in (named.SHIPPED, "QueueAware") if name in table):
+            cells = {"Scenario": scenario, "Policy": name} | _cells(name, table)
+            rows.append([cells.get(heading, "") for heading in headings])
+    introduction = "The shipped agent is the same in every row. QueueAware tunes itself anew for each scenario."
+    return f"## Generalisation in the cell-free environment\n\n{introduction}\n\n{markdown_table(headings, rows)}"
+
+
+def _sizes(task: Task) -> str:
+    if not task.is_cell_free:
+        return ""
+    scenario = task.cell_free
+    return f", {len(scenario.station_antennas)} stations and {len(scenario.load_kbps)} users on {scenario.area_m:g} m"
 
 
 def _title(name: str, task: Task, result: Result) -> str:
@@ -61,9 +94,9 @@ def _title(name: str, task: Task, result: Result) -> str:
 
 
 def _cells(name: str, table: Standings) -> dict[str, str]:
-    results, usage = table[name], mean_usage(table[name])
+    results, usage = table[name], mean_cost(table[name])
     if usage is None:
-        return {"Usage": "infeasible"}
+        return dict.fromkeys(("Usage", "Watts"), "infeasible")
     if name == named.FLOOR:
         return {
             "Usage": f"{usage:.4f} ± {results[0]['error']:.4f}"
@@ -73,15 +106,17 @@ def _cells(name: str, table: Standings) -> dict[str, str]:
         ((each, user) for each in results for user in range(len(each["violation_ci"]))),
         key=lambda pair: pair[0]["violation_ci"][pair[1]][1],
     )
+    digits = 2 if worst.get("power_w") else 4
     if len(results) == 1:
-        spread, verdict = f"± {worst['usage_ci'][1] - usage:.4f}", worst["verdict"]
+        spread, verdict = f"± {(worst.get('power_ci') or worst['usage_ci'])[1] - usage:.{digits}f}", worst["verdict"]
     else:
         verdicts = [each["verdict"] for each in results]
-        spread = f"(sd {statistics.stdev(each['usage'] for each in results):.4f})"
+        spread = f"(sd {statistics.stdev(mean_cost([each]) or 0 for each in results):.{digits}f})"
         verdict = ", ".join(f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts)))
     gap = gap_to_floor({"usage": usage}, table[named.FLOOR][0] if named.FLOOR in table else None)
     return {
-        "Usage": f"{usage:.4f} {spread}",
+        **dict.fromkeys(("Usage", "Watts"), f"{usage:.{digits}f} {spread}"),
+        "Given up": f"{max(each.get('given_up_share') or 0 for each in results):.2%}",
         "Gap to floor": "" if gap is None else f"{gap:z.1%}",
         "Violation rate [95% interval]": short_rate(worst["violation_rate"][user], worst["violation_ci"][user]),
         "Late share": short_rate(max(max(each["late_share"]) for each in results)),

@@ -7,11 +7,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dmimo_cli.plots.curves import Curves
+from dmimo_cli.plots.network import draw_sites
 from dmimo_cli.plots.style import new_figure, save_figure, style_of, variant_of
 from dmimo_cli.storage import files
 from dmimo_cli.studies.paper.figures import LAYOUTS, PANELS
 from dmimo_gym import Scenario
-from dmimo_gym.rendering.palette import BLUE, VERMILION
 
 Row = dict[str, Any]
 
@@ -20,13 +20,9 @@ def draw_layouts(folder: Path) -> None:
     figure, rows = new_figure(9.0, 4.8), []
     layouts = {"(a) one user": Scenario.single_user(), "(b) three users": Scenario.multi_user()}
     for axes, (title, scenario) in zip(figure.subplots(1, 2), layouts.items(), strict=True):
-        for kind, sites, marker, colour in (
-            ("station", scenario.stations, "^", BLUE),
-            ("user", scenario.users, "o", VERMILION),
-        ):
-            axes.plot(*zip(*sites, strict=True), marker, color=colour, markersize=9, label=kind.title())
+        for kind, sites in (("station", scenario.stations), ("user", scenario.users)):
+            draw_sites(axes, kind, sites)
             for number, (x, y) in enumerate(sites, start=1):
-                axes.annotate(str(number), (x, y), xytext=(7, 3), textcoords="offset points")
                 rows.append({"panel": title[1], "kind": kind, "number": number, "x_m": x, "y_m": y})
         axes.set(
             title=f"Fig. 5{title}",

@@ -1,0 +1,46 @@
+"""The networks that the shipped agent learns on, and the range in which it is therefore known to work."""
+
+import numpy as np
+
+from dmimo_gym import CellFreeScenario
+from dmimo_gym.options import options_of
+from dmimo_gym.scenario import CELL_FREE, Task, make_task
+
+RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
+MOST_KBPS_A_STATION = 29_000
+# As stations, users, load and area: the default, the range's corners, and points between them.
+_MIX = (
+    (16, 8, 16_000, 500), (16, 8, 8000, 500), (16, 8, 24_000, 500), (16, 12, 16_000, 500), (9, 4, 8000, 600),
+    (9, 16, 16_000, 500), (9, 8, 24_000, 550), (36, 4, 24_000, 400), (36, 16, 8000, 500), (25, 16, 24_000, 600),
+    (25, 6, 12_000, 600), (12, 12, 10_000, 400), (12, 5, 18_000, 500), (30, 11, 20_000, 450),
+)  # fmt: skip
+# These change nothing for an agent, or are judged by their sizes.
+_FREE = ("delay_weight", "gain_db", *RANGE)
+
+
+def mixed_tasks() -> list[Task]:
+    return [make_task(CELL_FREE, **dict(zip(RANGE, each, strict=True))) for each in _MIX]
+
+
+def outside_the_range(scenario: CellFreeScenario) -> list[str]:
+    """In which ways the scenario is unlike those of the training."""
+    stations, loads, default = len(scenario.station_antennas), scenario.load_kbps, CellFreeScenario()
+    spans = [np.ptp(sites, axis=0).max() for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
+    area = max(spans) if len(spans) == 2 else max([scenario.area_m, *spans])
+    values = {"stations": [stations], "users": [len(loads)], "load_kbps": loads, "area_m": [area]}
+    if scenario.gain_db is not None:
+        del values["area_m"]
+    ways = [
+        f"{name} from {RANGE[name][0]} to {RANGE[name][1]}"
+        for name, own in values.items()
+        if min(own) < RANGE[name][0] or max(own) > RANGE[name][1]
+    ]
+    if sum(loads) > MOST_KBPS_A_STATION * stations:
+        ways.append(f"a total load of up to {MOST_KBPS_A_STATION} kbps for each station")
+    if scenario.gain_db is not None:
+        ways.append("its own path loss, not gain_db")
+    for name, option in options_of(CellFreeScenario).items():
+        own, usual = getattr(scenario, name), getattr(default, name)
+        if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):
+            ways.append(f"the default {name}")
+    return ways

@@ -1,0 +1,222 @@
+"""Which stations transmit now, and which get ready for the next frame.
+
+For each of the two frames, stations are added greedily while the data that they are expected to serve pays for their
+power. Data is priced by how soon it is due, and data that is due now also by the chance that some of it is left.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmimo_baselines.cell_free.rates import Array, Estimate, expected_rates
+from dmimo_gym import CellFreeScenario
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.envs import deadlines
+from dmimo_gym.scenario import derived
+from dmimo_gym.toolkit.kernels import Mode, inline, kernel, subroutine
+
+# Prices are in stations at full load. They were found by a search on the default scenario.
+# That of a frame of 1 nat/s/Hz, for data that may wait 0, 1, ... quarters of the bound:
+_PRICES = (2.9, 1.75, 0.35, 0.18, 0.18)
+# That of leaving some data that may wait 0 or 1 frame:
+_PENALTIES = (40.0, 5.0)
+_NEXT_FRAME_FACTOR = 1.05
+# The share of an expected rate that is counted on, and how far fading spreads a rate that is well above the steady one.
+_TRUST, _SPREAD = 0.81, 0.5
+_STEADY_RATE = 0.5
+_MOST_ACTIVE = 48
+
+
+class Prices(NamedTuple):
+    """In watts. The first axis is this frame and the next, and the last one the entries of `due`."""
+
+    step: Floats  # (2, U, entries) of the data up to each entry, on top of the price of the entries after it
+    penalty: Floats  # (2, U, entries)
+    nats_per_load: Floats  # (U,)
+    transmit_w: Floats  # (2,) what a transmitting station adds, before its load
+    load_w: float
+    trust: float
+    spread: float
+    idle_mode: int  # Of the cover's stations.
+    wakes_at_once: bool
+
+
+def prices_for(scenario: CellFreeScenario, urgency: float) -> Prices:
+    """`urgency` multiplies the penalties, and its root the prices."""
+    last, wake, unit = deadlines(scenario), derived.wake_frames(scenario)[1], derived.full_load_w(scenario)
+    # An entry may hold data due as early as just after the entry before it.
+    slack = np.minimum(last, np.pad(last[:, :-1] + 1, ((0, 0), (1, 0))))
+    dozes = wake < last[:, -1].min()
+    slack = np.stack([slack, np.maximum(slack - max(wake * dozes, 1), 0)])
+    quarters = slack * np.minimum((len(_PRICES) - 1) / last[:, -1:], 1)
+    price = np.exp(np.interp(quarters, range(len(_PRICES)), np.log(_PRICES))) * unit * urgency**0.5
+    is_last_of_its_slack = np.diff(slack, append=slack.max() + 2) > 0
+    penalty = np.select([slack == 0, slack == 1], list(_PENALTIES)) * is_last_of_its_slack * unit * urgency
+    ahead, idle_mode = np.array([1.0, _NEXT_FRAME_FACTOR])[:, None, None], Mode.LIGHT_SLEEP if dozes else Mode.READY
+    extra_w = scenario.mode_power_w[Mode.TRANSMIT] - scenario.mode_power_w[idle_mode]
+    wake_w = dozes * 1000 * scenario.wake_energy_j[1] / scenario.frame_ms
+    return Prices(
+        step=-np.diff(price, append=0.0) * ahead,
+        penalty=penalty * ahead,
+        nats_per_load=1 / derived.loads_per_nat(scenario),
+        transmit_w=np.array([extra_w, extra_w + wake_w]),
+        load_w=scenario.load_power_w,
+        trust=_TRUST,
+        spread=_SPREAD,
+        idle_mode=idle_mode.value,
+        wakes_at_once=wake == 0,
+    )
+
+
+class _Plan(NamedTuple):
+    due: Floats  # (U, entries) in frames of 1 nat/s/Hz
+    candidates: Ints  # (K,)
+    estimate: Estimate
+
+
+class Decision(NamedTuple):
+    actions: Ints  # (rows, K)
+    # The rest explains it, for a policy that builds on this rule. It has no rows unless it is asked for.
+    margins: Floats32  # (rows, K, 2) the watts that each candidate saves by transmitting in this frame and the next
+    rates: Floats32  # (rows, U, 2) the expected nats/s/Hz in those frames
+
+
+def look_ahead(
+    array: Array, prices: Prices, snr: Floats32, mode: Floats32, due: Floats32, cover: Bools, explain: bool = False
+) -> Decision:
+    """`mode` and `due` are the observation's fields."""
+    rows, stations, users = snr.shape
+    details = (np.zeros((rows * explain, count, 2), np.float32) for count in (stations, users))
+    decision = Decision._make([np.zeros(cover.shape, np.int64), *details])
+    plan = _Plan(np.zeros(due.shape[1:]), np.zeros(stations, np.int64), Estimate.of(stations, users))
+    _look_ahead(array, prices, snr, np.array(mode, order="C"), np.array(due, order="C"), cover, plan, decision)
+    return decision
+
+
+@kernel
+def _look_ahead(
+    array: Array,
+    prices: Prices,
+    snr: Floats32,
+    mode: Floats32,
+    due: Floats32,
+    cover: Bools,
+    plan: _Plan,
+    decision: Decision,
+) -> None:
+    (rows, stations, users), work, actions = snr.shape, plan.estimate, decision.actions
+    for row in range(rows):
+        for user in range(users):
+            for entry in range(due.shape[2]):
+                plan.due[user, entry] = due[row, user, entry] * prices.nats_per_load[user]
+        for station in range(stations):
+            actions[row, station] = prices.idle_mode if cover[row, station] else Mode.DEEP_SLEEP.value
+        for frame in range(2):
+            count = 0
+            for station in range(stations):
+                is_ready = mode[row, station, Mode.READY.value] > 0.0 or prices.wakes_at_once
+                plan.candidates[count] = station
+                count += (
+                    cover[row, station]
+                    and mode[row, station, Mode.DEEP_SLEEP.value] == 0.0
+                    and (is_ready or frame == 1)
+                )
+            served = _list_users(plan)
+            active = _choose(array, prices, snr[row], frame, count, served, plan)
+            for station in plan.candidates[:active]:
+                actions[row, station] = max(actions[row, station], Mode.TRANSMIT.value - frame)
+            if len(decision.margins):
+                _explain(array, prices, snr[row], frame, count, active, served, plan, decision.margins[row])
+            if active and (frame == 0 or len(decision.rates)):
+                _list_stations(plan, active, -1)
+                expected_rates(array, snr[row], active, served, work)
+                for index in range(served):
+                    for entry in range(due.shape[2]):
+                        plan.due[work.users[index], entry] -= prices.trust * work.nats[index]
+                    if len(decision.rates):
+                        decision.rates[row, work.users[index], frame] = work.nats[index]
+
+
+@inline
+def _list_stations(plan: _Plan, active: int, toggled: int) -> int:
+    """The first `active` candidates, with the one at the place `toggled` taken out or added. Returns their number."""
+    count = 0
+    for place in range(max(active, toggled + 1)):
+        if (place < active) != (place == toggled):
+            plan.estimate.stations[count] = plan.candidates[place]
+            count += 1
+    return count
+
+
+@subroutine
+def _explain(
+    array: Array,
+    prices: Prices,
+    snr: Floats32,
+    frame: int,
+    count: int,
+    active: int,
+    users: int,
+    plan: _Plan,
+    margins: Floats32,
+) -> None:
+    chosen = _cost(array, prices, snr, frame, _list_stations(plan, active, -1), users, plan)
+    for place in range(count):
+        other = _cost(array, prices, snr, frame, _list_stations(plan, active, place), users, plan)
+        margins[plan.candidates[place], frame] = other - chosen if place < active else chosen - other
+
+
+@subroutine
+def _cost(array: Array, prices: Prices, snr: Floats32, frame: int, stations: int, users: int, plan: _Plan) -> float:
+    """Of the listed stations' power, and of the data that they leave."""
+    work, cost = plan.estimate, 0.0
+    if stations:
+        cost = stations * prices.transmit_w[frame] + prices.load_w * expected_rates(array, snr, stations, users, work)
+    for index in range(users):
+        rate = prices.trust * work.nats[index] if stations else 0.0
+        cost += _cost_of_what_is_left(prices, frame, work.users[index], plan.due, rate)
+    return cost
+
+
+@inline
+def _list_users(plan: _Plan) -> int:
+    """Those with data."""
+    count = 0
+    for user in range(len(plan.due)):
+        plan.estimate.users[count] = user
+        count += plan.due[user, -1] > 0.0
+    return count
+
+
+@subroutine
+def _choose(array: Array, prices: Prices, snr: Floats32, frame: int, count: int, users: int, plan: _Plan) -> int:
+    """Put the best stations at the front of `plan.candidates`, and return their number."""
+    work, best, lowest = plan.estimate, 0, _cost(array, prices, snr, frame, 0, users, plan)
+    # One station may not pay where two do, so the search goes on past one that does not.
+    for size in range(min(count, _MOST_ACTIVE)):
+        if size > best + 1 or (size + 1) * prices.transmit_w[frame] + prices.load_w >= lowest:
+            break
+        choice, cheapest = size, np.inf
+        for place in range(size, count):
+            work.stations[size] = plan.candidates[place]
+            cost = _cost(array, prices, snr, frame, size + 1, users, plan)
+            if cost < cheapest:
+                choice, cheapest = place, cost
+        plan.candidates[size], plan.candidates[choice] = plan.candidates[choice], plan.candidates[size]
+        work.stations[size] = plan.candidates[size]
+        if cheapest < lowest:
+            best, lowest = size + 1, cheapest
+    return best
+
+
+@inline
+def _cost_of_what_is_left(prices: Prices, frame: int, user: int, due: Floats, rate: float) -> float:
+    cost, spread = 0.0, prices.spread * rate / (rate + _STEADY_RATE) + 1e-9
+    for entry in range(due.shape[1]):
+        data = due[user, entry]
+        if data > 0.0:
+            cost += prices.step[frame, user, entry] * max(data - rate, 0.0)
+            if prices.penalty[frame, user, entry] > 0.0:  # Times the chance that the fading leaves the rate short.
+                cost += prices.penalty[frame, user, entry] / (1.0 + math.exp(min((rate - data) / spread, 50.0)))
+    return cost

@@ -1,0 +1,79 @@
+"""The rates that a set of stations can be expected to give, from the mean gains alone.
+
+It is the large-system approximation of the MMSE precoder: a fixed point between each user's SINR and the share of each
+station's dimensions that the other users leave free.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dmimo_gym import CellFreeScenario
+from dmimo_gym.arrays import Floats, Floats32, Ints
+from dmimo_gym.toolkit.kernels import subroutine
+
+_ITERATIONS = 3
+# Zero forcing leaves M - n + 1 dimensions, and the mean logarithm of their gain is that of about half a one fewer.
+_EXTRA_DIMENSIONS = 0.5
+
+
+class Estimate(NamedTuple):
+    """A workspace. Its first entries belong to the listed stations and users."""
+
+    stations: Ints  # (K,)
+    users: Ints  # (U,)
+    nats: Floats  # (U,) the result, in nats/s/Hz
+    weight: Floats  # (U,)
+    free: Floats  # (K,)
+    load: Floats  # (K,)
+
+    @classmethod
+    def of(cls, stations: int, users: int) -> Self:
+        return cls._make(
+            [np.zeros(stations, np.int64), np.zeros(users, np.int64), *np.zeros((2, users)), *np.zeros((2, stations))]
+        )
+
+
+class Array(NamedTuple):
+    antennas: Floats  # (K,)
+    pilot_share: float  # A user's pilot power over a station's limit.
+
+    @classmethod
+    def of(cls, scenario: CellFreeScenario) -> Self:
+        return cls(np.array(scenario.station_antennas, np.float64), scenario.pilot_mw / scenario.transmit_mw)
+
+
+@subroutine
+def expected_rates(array: Array, snr: Floats32, stations: int, users: int, work: Estimate) -> float:
+    """Fill `work.nats`. Returns the stations' summed share of their transmit limits. `snr` has the shape (K, U)."""
+    sinr, noise = work.nats, (1.0 + users / snr.shape[1]) / array.pilot_share
+    for place in range(stations):
+        work.load[place] = array.antennas[work.stations[place]] + _EXTRA_DIMENSIONS / stations
+        work.free[place] = 0.5 / noise
+    for iteration in range(_ITERATIONS + 1):
+        for index in range(users):
+            total = 0.0
+            for place in range(stations):
+                total += snr[work.stations[place], work.users[index]] * work.load[place] * work.free[place]
+            sinr[index], work.weight[index] = total, 1.0 / (1.0 + total)
+        for place in range(stations if iteration < _ITERATIONS else 0):
+            taken = 0.0
+            for index in range(users):
+                taken += snr[work.stations[place], work.users[index]] * work.weight[index]
+            work.free[place] = 1.0 / (noise + taken)
+    for index in range(users):
+        strength = 1e-300
+        for place in range(stations):
+            strength += snr[work.stations[place], work.users[index]]
+        work.weight[index] = 1.0 / math.sqrt(strength)
+    busiest = summed = 1e-300
+    for place in range(stations):
+        power = 0.0
+        for index in range(users):
+            power += work.weight[index] * snr[work.stations[place], work.users[index]] / (sinr[index] + 1e-300)
+        power *= work.load[place] * work.free[place]
+        busiest, summed = max(busiest, power), summed + power
+    for index in range(users):
+        work.nats[index] = math.log1p(sinr[index] * noise * work.weight[index] / busiest)
+    return summed / busiest

@@ -1,0 +1,44 @@
+"""Base-station switch-off, as the literature has it: the set of active stations follows the layout, not the queues."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmimo_baselines.cell_free.cover import covers
+from dmimo_baselines.cell_free.simple import CellFreeBaseline
+from dmimo_baselines.cell_free.tuning import climb
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.options import number
+from dmimo_gym.toolkit.kernels import Mode
+
+_LEVELS_DB = (*range(-10, 0, 2), *range(30), *range(30, 62, 4), 200)
+
+
+class SwitchOff(CellFreeBaseline):
+    """A cover is always asked to transmit, and the other stations sleep deeply.
+
+    A *cover* is a small set of stations over which every user's signal-to-noise ratio, summed over the antennas,
+    reaches `level_db`. Without a level, trial runs find the lowest at which the target is met.
+
+    Raises:
+        InfeasibleError: if no level meets it.
+    """
+
+    name = "SwitchOff"
+    level_db: float
+
+    def __init__(self, env: Any, *, level_db: float | None = None) -> None:
+        super().__init__(env)
+        self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
+        if level_db is None:
+            level_db = _LEVELS_DB[climb(self.name, self._task, len(_LEVELS_DB), self._at)]
+        self.level_db = number("level_db", level_db, -100, 200)
+
+    def _at(self, rung: int) -> Self:
+        self.level_db = _LEVELS_DB[rung]
+        return self
+
+    def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
+        snr = np.expm1(self._kit.fields(observations)["log_snr"], order="C")
+        return Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db), None

@@ -1,0 +1,56 @@
+"""Find a rule's cheapest setting that meets the target, in trial runs on layouts that evaluation never uses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dmimo_baselines.errors import InfeasibleError, format_loads
+from dmimo_baselines.trial import lateness, warn_unless_shown
+from dmimo_gym import Report
+from dmimo_gym.envs import native_copies
+from dmimo_gym.evaluation import Policy, measure
+from dmimo_gym.scenario import Task
+from dmimo_gym.seeding import Purpose, first_seed
+
+# For the default's size and target. The last run must show the target met, with this share of it to spare.
+_SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
+_DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
+
+
+def short_trial(policy: Policy, task: Task) -> Report:
+    return _trial(policy, task, _SHORT_FRAMES)
+
+
+def _trial(policy: Policy, task: Task, frames: int) -> Report:
+    scenario = task.scenario
+    size = max(len(scenario.station_antennas) * len(scenario.load_kbps) / _DEFAULT_LINKS, 1.0)
+    scale = np.clip(_DEFAULT_TARGET / min(scenario.violation_prob), 0.25, _MOST_SCALE) / size**0.5
+    return measure(policy, native_copies(task, 1), int(frames * scale), first_seed(Purpose.TRIAL))
+
+
+def climb(name: str, task: Task, rungs: int, policy_at: Callable[[int], Policy]) -> int:
+    """The lowest rung that meets the target, on a ladder of ever safer settings.
+
+    Short runs find where to start, and long ones decide, since a few bad layouts cause most violations.
+    """
+    low, high = -1, rungs - 1
+    while high - low > 1:
+        middle = min(low + max(low + 1, 1), (low + high) // 2) if low >= 0 else 0
+        low, high = (
+            (low, middle) if lateness(short_trial(policy_at(middle), task), task).max() <= _ACCEPTED else (middle, high)
+        )
+    rung = high
+    while True:
+        report = _trial(policy_at(rung), task, _LONG_FRAMES if rung < rungs - 1 else _LONG_FRAMES // 4)
+        excess = float(lateness(report, task).max()) / _ACCEPTED
+        if rung == rungs - 1 or (excess <= 1 and (report.verdict == "meets" or excess < 0.5)):
+            break
+        rung = min(rung + max(int(2 * np.log2(excess)), 1), rungs - 1)
+    if lateness(report, task).max() > 1:
+        raise InfeasibleError(
+            f"load_kbps={format_loads(task.scenario.load_kbps)} is more than {name} can "
+            "carry at this delay target: at its "
+            f"safest, it is late in {report.violation_rate.max():.1e} of the frames. Lower the load, or add stations."
+        )
+    warn_unless_shown(name, report, task)
+    return rung

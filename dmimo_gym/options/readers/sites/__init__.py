@@ -1,0 +1,1 @@
+"""Lists of stations or users. docs/own-network.md lists the columns."""

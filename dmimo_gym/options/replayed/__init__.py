@@ -1,0 +1,1 @@
+"""Users' data that a scenario replays: recorded channels and traffic traces."""

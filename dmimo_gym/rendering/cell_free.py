@@ -1,0 +1,48 @@
+"""Draw a cell-free frame: each station's mode, the links and the delays."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from numpy.typing import NDArray
+
+from dmimo_gym.rendering.palette import BLUE, GREY, ORANGE, SKY
+from dmimo_gym.rendering.panels import draw_panels, frame_map, number_sites
+from dmimo_gym.rendering.snapshot import CellFreeSnapshot
+from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.simulator.cell_free.state import Mode
+
+# The label, size, fill and outline of each mode, and then of a wake-up.
+_LOOKS = (
+    ("deep sleep", 30, "white", GREY),
+    ("light sleep", 65, "white", BLUE),
+    ("ready", 75, SKY, BLUE),
+    ("transmitting", 100, BLUE, BLUE),
+    ("waking", 75, ORANGE, BLUE),
+)
+
+
+def draw_cell_free_frame(scenario: CellFreeScenario, snapshot: CellFreeSnapshot) -> NDArray[np.uint8]:
+    return draw_panels(scenario, snapshot.delay_ms, lambda axes: _draw_map(axes, snapshot, scenario.gain_db is None))
+
+
+def _draw_map(axes: Axes, snapshot: CellFreeSnapshot, has_positions: bool) -> None:
+    """A link's width is the station's share of the user's mean signal."""
+    stations, users = (np.column_stack([sites.real, sites.imag]) for sites in (snapshot.stations, snapshot.users))
+    signal = snapshot.gain * np.outer(snapshot.mode == Mode.TRANSMIT, snapshot.rate_kbps > 0)
+    shares = signal / np.maximum(signal.sum(axis=0), 1e-300)
+    links = np.argwhere(shares > 0.02)
+    widths = [0.3 + 1.9 * shares[station, user] for station, user in links]
+    axes.add_collection(
+        LineCollection([(stations[k], users[u]) for k, u in links], colors=BLUE, linewidths=widths, alpha=0.6)
+    )
+    looks = np.where(snapshot.is_waking, len(Mode), snapshot.mode)
+    for index, (label, size, fill, outline) in enumerate(_LOOKS):
+        x, y = stations[looks == index].T
+        axes.scatter(x, y, s=size, marker="^", c=fill, edgecolors=outline, zorder=3, label=label)
+    axes.scatter(users[:, 0], users[:, 1], s=26, c="black", zorder=4, label="user")
+    number_sites(axes, stations, users)
+    sites = np.concatenate([stations, users])
+    half_width = max(0.63 * np.ptp(sites, axis=0).max(), 6.0)
+    frame_map(axes, (sites.min(axis=0) + sites.max(axis=0)) / 2 - (0, 0.12 * half_width), half_width, legend_columns=3)
+    remark = "" if has_positions else " (positions are arbitrary)"
+    axes.set_title(f"Power in this frame: {snapshot.power_w:.1f} W{remark}", fontsize=9)

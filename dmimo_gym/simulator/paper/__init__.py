@@ -1,0 +1,1 @@
+"""The paper's world: ranked stations, duties, and block diagonalisation or TDMA."""

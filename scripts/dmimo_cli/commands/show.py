@@ -1,0 +1,34 @@
+"""`dmimo show`."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dmimo_cli.flags import ENVIRONMENTS, env_flags, given
+
+
+@click.command(epilog=ENVIRONMENTS)
+@click.argument("env", required=False)
+@click.option(
+    "--out", type=click.Path(path_type=Path), help="The picture. By default network.png, or the next free name."
+)
+@click.option("--overwrite", is_flag=True, help="Replace --out.")
+@env_flags
+def show(env: str | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+    """Draw the network as it was read, and print its summary, without running anything."""
+    from dmimo_cli.plots.network import plot_network
+    from dmimo_cli.plots.style import check_figure_path
+    from dmimo_cli.storage import files
+    from dmimo_cli.summary import describe
+    from dmimo_cli.tasks import task_from
+
+    task = task_from(env, given(flags))
+    names = (Path(f"network{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
+    out = out or next(name for name in names if overwrite or not name.exists())
+    check_figure_path(out)
+    files.refuse_existing(out, overwrite)
+    click.echo("\n".join(describe(task)))
+    plot_network(out, task)
+    click.echo(f"Saved {out}.")
