@@ -5,14 +5,15 @@ INSTALLED := .venv/installed
 # The frames that each shipped agent learns from, as NAME:ID:STEPS.
 AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:16e6 slow-fading:SlowFading:4e6 \
           bursty:Bursty:5e6 mobile:Mobile:4e6 large:Large:3e6
+MIXED_STEPS := 12e6
 
-.PHONY: install demo test lint options bench agents
+.PHONY: install demo test test-slow docs lint options bench agents
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[train,cluster,dev]"
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[train,multiagent,cluster,dev]"
 	touch $@
 
 demo: $(INSTALLED)
@@ -20,7 +21,13 @@ demo: $(INSTALLED)
 	$(BIN)/dmimo train multi-user
 
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest --numprocesses 2 -m slow
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -40,3 +47,5 @@ agents: $(INSTALLED)
 	  $(BIN)/dmimo train $$1 --steps $$3 --no-compare --out runs/shipped-$$1 --overwrite; \
 	  $(BIN)/dmimo export runs/shipped-$$1 agents/dmimo_agents/shipped/DMIMO-$$2-v0.safetensors --overwrite; \
 	done
+	$(BIN)/dmimo train cell-free --mixed --steps $(MIXED_STEPS) --no-compare --out runs/shipped-cell-free --overwrite
+	$(BIN)/dmimo export runs/shipped-cell-free agents/dmimo_agents/shipped/DMIMO-CellFree-v0.safetensors --overwrite

@@ -8,7 +8,7 @@ import numpy as np
 import dmimo_gym  # noqa: F401
 
 ROOT, DATA = Path(__file__).parents[1], Path(__file__).parent / "data"
-SINGLE, MULTI = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0"
+SINGLE, MULTI, CELL_FREE = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0", "DMIMO-CellFree-v0"
 ALL_IDS = [name for name in gym.registry if name.startswith("DMIMO-")]
 
 
@@ -18,6 +18,10 @@ def single(**options):
 
 def multi(**options):
     return gym.make(MULTI, **options)
+
+
+def cell_free(**options):
+    return gym.make(CELL_FREE, **options)
 
 
 def field(env, observations, name):

@@ -78,7 +78,10 @@ def test_an_earlier_run_is_never_overwritten_unasked(dmimo, refusal):
     assert Path("mine/model.zip").read_bytes() != model
 
 
-def test_ctrl_c_keeps_the_model_so_far(dmimo, monkeypatch):
+def test_ctrl_c_keeps_the_model_so_far(dmimo, monkeypatch, request):
+    # A shell starts a job in the background with this signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     run = Training.run
     monkeypatch.setattr(
         Training,

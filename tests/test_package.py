@@ -40,6 +40,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
@@ -77,7 +78,7 @@ def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
     [
         (dmimo_gym, set()),
         (dmimo_baselines, {"dmimo_gym"}),
-        (dmimo_agents, {"dmimo_gym", "torch", "stable_baselines3"}),
+        (dmimo_agents, {"dmimo_gym", "dmimo_baselines", "torch", "stable_baselines3"}),
     ],
 )
 def test_imports_go_one_way(package, allowed):
@@ -106,6 +107,7 @@ def test_every_public_name_is_in_the_docs():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The trained model")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     """Only the lengths of runs are cut."""

@@ -1,14 +1,14 @@
 """How kernels are compiled, cached and called."""
 
 import functools
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
+from dmimo_gym.compiled.cache import KernelCache
 from dmimo_gym.compiled.vector_types import ELEMENT_TYPES
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -16,19 +16,29 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Kernels never allocate, so they can do without reference counts (`_nrt`), which would otherwise cost
 # more than the arithmetic.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-_MARKS_OF_COMPILED_CODE = (b"@kernel", b"@lane_kernel", b"@inline", b"@subroutine", b"@intrinsic")
+
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "dmimo_gym cannot run with NUMBA_DISABLE_JIT=1: its kernels use the processor's vector instructions, which "
+        "exist only in compiled code. Unset that variable."
+    )
 
 
 def kernel(function: F) -> F:
     """Compile at the first call, and keep the result on disk where a folder is writable."""
-    # Numba notices only edits to the function's own file. Its cache is filed under the function's name,
-    # so a name that holds a digest of all compiled code notices the others too.
-    folders = (Path(__file__).parents[1], Path(function.__code__.co_filename).parent)
-    function.__qualname__ += "_" + "".join(map(_digest_of_compiled_code, folders))
+    dispatcher = numba.njit(**_OPTIONS)(function)
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No writable folder, as on many clusters.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        cache = dispatcher._cache = KernelCache(function)
+    except (RuntimeError, OSError):  # No writable folder, as on many clusters.
+        return cast(F, dispatcher)
+    compile_or_load = dispatcher.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        with global_compiler_lock, cache.turn():
+            return compile_or_load(signature)
+
+    dispatcher.compile = compile_in_turn
+    return cast(F, dispatcher)
 
 
 def lane_kernel(function: F) -> F:
@@ -36,7 +46,16 @@ def lane_kernel(function: F) -> F:
 
     The types are worked out only once, because doing so takes longer than a whole frame.
     """
-    dispatcher: Any = kernel(function)
+    return _typed_once(function, kernel(function))
+
+
+def lane_kernel_variants(function: F) -> Callable[[Hashable], F]:
+    """A `lane_kernel` for several sets of types. Call it as `name(variant)(arguments)`, with one variant a set."""
+    dispatcher = kernel(function)
+    return functools.cache(lambda variant: _typed_once(function, dispatcher))
+
+
+def _typed_once(function: F, dispatcher: Any) -> F:
     compiled = None
 
     @functools.wraps(function)
@@ -76,10 +95,3 @@ def _type_of(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype in ELEMENT_TYPES:
         return numba.types.Array(ELEMENT_TYPES[value.dtype], value.ndim, "C")
     return numba.typeof(value)
-
-
-@functools.cache
-def _digest_of_compiled_code(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.rglob("*.py")))
-    compiled = (source for source in sources if any(mark in source for mark in _MARKS_OF_COMPILED_CODE))
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]

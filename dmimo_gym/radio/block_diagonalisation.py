@@ -23,12 +23,21 @@ from dmimo_gym.radio.hermitian import Workspace, at, block_eigenvalues, entry, i
 _DEPENDENT = 1e-15
 
 
-@subroutine
+@inline
 def stream_gains(gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Workspace, gains: LaneArray) -> None:
     """Fill `gains` (one entry a user antenna) with each user's eigenvalues, largest first.
 
     `gram` comes from `antennas` station antennas. Streams that a small null space lacks get zero.
     """
+    _stream_gains(work.factor, gram, user_rows, antennas, work, gains)
+
+
+@subroutine
+def _stream_gains(
+    factor: LaneArray | None, gram: LaneArray, user_rows: Ints, antennas: Lanes, work: Workspace, gains: LaneArray
+) -> None:
+    if factor is None:  # Numba leaves out what follows only if the test is of an argument.
+        return
     size, users = len(gains), len(user_rows) - 1
     fill(gains, floats(0.0))
     full_rank = antennas >= size

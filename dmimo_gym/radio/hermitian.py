@@ -26,10 +26,13 @@ _ILL_CONDITIONED = 1e-7
 
 
 class Workspace(NamedTuple):
-    """Workspace for the linear algebra of one frame. N is the number of user antennas in all."""
+    """Workspace for the linear algebra of one frame. N is the number of user antennas in all.
 
-    factor: LaneArray  # a complex triangle of side N
-    block: LaneArray  # a complex triangle of side N
+    A triangle that a scenario never needs is None. The code that would use it is then not even compiled.
+    """
+
+    factor: LaneArray  # a complex triangle of side N, for block diagonalisation
+    block: LaneArray  # a complex triangle of side N, for that and for Jacobi's method
     values: LaneArray  # (N,)
 
 
@@ -70,6 +73,8 @@ def block_eigenvalues(matrix: LaneArray, first: int, size: int, work: Workspace)
 @subroutine
 def _jacobi_eigenvalues(matrix: LaneArray, first: int, size: int, block: LaneArray, values: LaneArray) -> None:
     """Jacobi's method takes the same steps in every lane, and keeps small eigenvalues accurate."""
+    if block is None:
+        return
     for row in range(size):
         for column in range(row + 1):
             block[at(row, column)] = matrix[at(first + row, first + column)]

@@ -49,7 +49,7 @@ def target_option(default: float) -> Any:
 
 def packet_option(default: float | None) -> Any:
     meaning = "Data arrives in Poisson packets of this size, at the same mean load."
-    return option(default, kinds.number(1.0, 1e9), meaning, unit="bytes", each="user", example=500)
+    return option(default, kinds.number(1.0, 1e9), meaning, unit="bytes", each="user", optional=True, example=500)
 
 
 def arrivals_option() -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats32, Ints
-from dmimo_gym.compiled.jit import lane_kernel
+from dmimo_gym.compiled.jit import lane_kernel_variants
 from dmimo_gym.compiled.lanes import complexes, fill, floats, write_column
 from dmimo_gym.radio.block_diagonalisation import stream_gains
 from dmimo_gym.simulator.paper.channel_state import solo_nats
@@ -26,11 +26,11 @@ def tabulate_subsets(simulator: PaperSimulator, subsets: Subsets) -> tuple[Float
     network, copies, count = simulator.network, simulator.copies, len(subsets.size)
     users, rows = len(network.priority), len(network.amplitude) if network.multi_user else 0
     rate, gain = np.empty((copies, count * users), np.float32), np.empty((copies, count * rows), np.float32)
-    _tabulate(network, simulator.frames, simulator.scratches[0], subsets, rate, gain)
+    _tabulate(simulator.variant)(network, simulator.frames, simulator.scratches[0], subsets, rate, gain)
     return rate.reshape(copies, count, users), gain.reshape(copies, count, rows)
 
 
-@lane_kernel
+@lane_kernel_variants
 def _tabulate(
     network: Network, frames: Frames, scratch: Scratch, subsets: Subsets, rate: Floats32, gain: Floats32
 ) -> None:

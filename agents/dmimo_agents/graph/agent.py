@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dmimo_agents.graph.features import GraphMaker
 from dmimo_agents.graph.network import Operations, layer_sizes, run_network
+from dmimo_baselines.cell_free import Cover
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
@@ -61,6 +62,10 @@ class GraphAgent:
         """The action for one observation or a batch. It is always the most likely one."""
         batch = as_batch(observation, self.observation_space, "The agent")
         rows = max(_NODES_AT_ONCE // len(self.scenario.station_antennas), 1)
-        parts = (self._make_graph(batch[start : start + rows]) for start in range(0, len(batch), rows))
+        cover, slices = (
+            self._make_graph.cover(batch),
+            (np.s_[start : start + rows] for start in range(0, len(batch), rows)),
+        )
+        parts = (self._make_graph(batch[part], Cover(cover.members[part], cover.worth[part])) for part in slices)
         actions = np.concatenate([run_network(self._weights, graph, _NUMPY)[0].argmax(axis=2) for graph in parts])
         return (actions if np.ndim(observation) == 2 else actions[0]), None

@@ -15,9 +15,9 @@ from dmimo_gym.envs import AnyVectorEnv, late_data, waiting_data
 from dmimo_gym.scenario import derived, task_of
 
 # In stations at full load, for each user in violation. Above the upper limit, learning is unstable.
-_FIRST_PENALTY, _PENALTY_RANGE = 10.0, (2.0, 40.0)
+_FIRST_PENALTY, _PENALTY_RANGE = 3.5, (0.7, 40.0)
 _SMOOTHING = 0.1
-_WIDEST_SPREAD = 5.0  # Of one copy's advantages, over that of a typical copy.
+_WIDEST_SPREAD = 10.0  # Of one copy's advantages, over that of a typical copy.
 
 
 class Batch(NamedTuple):
@@ -108,10 +108,9 @@ class Experience:
         self._is_first, buffer = False, self._buffer
         buffer.rewards[:], buffer.values[:] = (rewards - self._mean_reward) * self._recipe.reward_scale, values.numpy()
         buffer.compute_returns_and_advantage(last_values, np.zeros(self._envs.num_envs, np.bool_))
-        # In a bad layout the critic errs hugely and to one side. PPO would then unlearn whatever it does there.
-        advantages = buffer.advantages - buffer.advantages.mean(axis=0)
-        spread = advantages.std(axis=0) + 1e-8
-        advantages *= np.minimum(_WIDEST_SPREAD * np.median(spread) / spread, 1)
+        # In a bad layout the critic errs hugely, which must not drown out all other copies.
+        spread = np.sqrt(np.mean(buffer.advantages**2, axis=0)) + 1e-8
+        advantages = buffer.advantages * np.minimum(_WIDEST_SPREAD * np.median(spread) / spread, 1)
         return torch.tensor(advantages).flatten(), torch.tensor(buffer.returns).flatten()
 
     def _renew_layouts(self) -> None:

@@ -1,4 +1,4 @@
-"""The graph that the network sees. All of it is computed from the observation, and none depends on any order.
+"""The graph that the network sees. It comes from the observation and the scenario's constants, in any order.
 
 A change here changes what stored weights mean, so it needs a new format version.
 """
@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_baselines.cell_free import Array, covers, look_ahead, prices_for
+from dmimo_agents.graph.training_range import spare_spacing_m
+from dmimo_baselines.cell_free import Array, CheapestCovers, Cover, look_ahead, prices_for
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import deadlines
 from dmimo_gym.scenario import Task, derived
 from dmimo_gym.toolkit.kernels import Mode
 
-STATION_FEATURES, USER_FEATURES = 22, 24
+STATION_FEATURES, USER_FEATURES = 23, 25
 _DEFAULT_DEMAND = 4.62  # The default scenario's total load, in nats/s/Hz.
-# The level of the cover that the network starts from: by default, and for each doubling of the load and of the users.
-_LEVEL_DB, _DB_FOR_LOAD, _DB_FOR_USERS = 14.0, 3.0, 1.0
-_OTHER_LEVELS_DB = (-3.0, 3.0)
+# Where stations are sparse, bad layouts use up most of the target, so the cover must be more cautious in all others.
+_SPARE_SPACINGS_M, _CAUTIONS, _CAUTION_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
 _DEADLINES = 5
 # The logits that the network adds to: of the rule's own action, and against starting or ending a deep sleep without it.
-_PREFERRED, _DEEP_CHANGE, _MEANINGLESS = 3.5, -4.0, -1e4
+_PREFERRED, _DEEP_CHANGE, _MEANINGLESS = 1.5, -5.0, -1e4
 # By the station's mode. A sleeping station has one way to wake.
 _MEANINGFUL = np.array([[1, 0, 1, 0], [1, 1, 1, 0], [1, 1, 1, 1]], np.float32)
 _CHANGES_DEEP_SLEEP = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0]], np.float32)
@@ -45,18 +45,23 @@ class GraphMaker:
         scenario = task.cell_free
         self._kit, self._array, self._prices = Toolkit(task), Array.of(scenario), prices_for(scenario, 1.0)
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
-        doublings = np.log2([self._demands.mean() * 8 / _DEFAULT_DEMAND, len(self._demands) / 8])
-        self._level_db = _LEVEL_DB + float(doublings @ (_DB_FOR_LOAD, _DB_FOR_USERS))
+        caution = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _CAUTIONS))
+        caution = caution if scenario.gain_db is None else _CAUTION_WITH_GAINS
+        self._covers = CheapestCovers(scenario, caution)
         self._entries = np.linspace(0, deadlines(scenario).shape[1] - 1, _DEADLINES).round().astype(np.int64)
         self._unit_w = derived.full_load_w(scenario)
         counts = len(scenario.station_antennas) / 16, len(scenario.load_kbps) / 8, self._demands.sum() / _DEFAULT_DEMAND
-        self._sizes = np.log(counts, dtype=np.float32)
+        self._sizes = np.log([*counts, caution], dtype=np.float32)
 
-    def __call__(self, observations: Floats32) -> Graph:
+    def cover(self, observations: Floats32) -> Cover:
+        return self._covers(np.expm1(self._kit.fields(observations)["log_snr"], order="C"))
+
+    def __call__(self, observations: Floats32, known: Cover | None = None) -> Graph:
+        """`known` is their `cover`, if the caller has it."""
         fields = self._kit.fields(observations)
         log_snr, mode, waking = fields["log_snr"], fields["mode"], fields["waking"][..., None]
         snr, awake = np.expm1(log_snr, order="C"), 1 - mode[..., :1]
-        cover, *others = (covers(snr, self._array.antennas, self._level_db + each) for each in (0.0, *_OTHER_LEVELS_DB))
+        cover, worth = known or self._covers(snr)
         # The rule also plans with the stations that the network has kept in light sleep, but would not keep them
         # itself.
         rule = look_ahead(self._array, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True)
@@ -68,7 +73,7 @@ class GraphMaker:
         shares = signal / (totals[:, None, :, 0] + signal * mode[..., :1] + 1e-6)
         margins = rule.margins / self._unit_w
         stations = [
-            mode, waking, advice, cover[..., None], *(each[..., None] for each in others),
+            mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.float32([2, 0.3])),
             np.tanh(3 * margins), np.tanh(0.5 * margins), np.sign(margins),
             np.log1p(shares @ np.ones((snr.shape[2], 1), np.float32)),
             np.log(self._array.antennas / 4)[:, None], self._sizes,
@@ -84,6 +89,8 @@ class GraphMaker:
         meaningful = np.where(
             waking > 0, _MEANINGFUL[0] * _CHANGES_DEEP_SLEEP[0], np.maximum(mode @ _MEANINGFUL, advice)
         )
+        # Or a short-sighted gradient puts the cover to sleep, and the late data that follow teach nothing.
+        meaningful[..., 0] *= ~cover | (awake[..., 0] == 0)
         strengths = log_snr / np.float32(len(self._demands) ** 0.5 * 2)
         return Graph(
             _join(stations, mode.shape[:2]),

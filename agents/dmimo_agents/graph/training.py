@@ -100,7 +100,7 @@ class GraphTraining:
             for update in range(updates):
                 # Until the critic has learned, and the first noise is gone, violations say nothing about the penalty.
                 batches, means = zip(
-                    *(next(turns).collect(self._network, step * (update > updates / 10)) for _ in range(self._at_once)),
+                    *(next(turns).collect(self._network, step * (update > updates / 20)) for _ in range(self._at_once)),
                     strict=True,
                 )
                 self._learn(

@@ -7,13 +7,15 @@ from dmimo_gym.options import options_of
 from dmimo_gym.scenario import CELL_FREE, Task, make_task
 
 RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
-MOST_KBPS_A_STATION = 29_000
-# As stations, users, load and area: the default, the range's corners, and points between them.
+# As stations, users, load and area: the default twice, the range's corners, and points between them.
 _MIX = (
-    (16, 8, 16_000, 500), (16, 8, 8000, 500), (16, 8, 24_000, 500), (16, 12, 16_000, 500), (9, 4, 8000, 600),
-    (9, 16, 16_000, 500), (9, 8, 24_000, 550), (36, 4, 24_000, 400), (36, 16, 8000, 500), (25, 16, 24_000, 600),
-    (25, 6, 12_000, 600), (12, 12, 10_000, 400), (12, 5, 18_000, 500), (30, 11, 20_000, 450),
+    (16, 8, 16_000, 500), (9, 4, 8000, 500), (36, 16, 8000, 500), (16, 8, 24_000, 500),
+    (16, 12, 16_000, 500), (9, 16, 8000, 480), (36, 4, 24_000, 400), (12, 10, 16_000, 500),
+    (16, 8, 16_000, 500), (9, 6, 16_000, 430), (25, 16, 24_000, 550), (25, 5, 12_000, 600),
+    (16, 8, 8000, 500), (9, 16, 16_000, 400), (30, 11, 20_000, 600), (12, 5, 20_000, 450),
 )  # fmt: skip
+# Beyond a spacing of about this, too many layouts leave a user whom no policy that we know can serve in time.
+_WIDEST_SPACING_M, _M_PER_USERS_MBPS, _M_PER_STATIONS_MBPS = 195.0, 2.5, 0.5
 # These change nothing for an agent, or are judged by their sizes.
 _FREE = ("delay_weight", "gain_db", *RANGE)
 
@@ -22,12 +24,22 @@ def mixed_tasks() -> list[Task]:
     return [make_task(CELL_FREE, **dict(zip(RANGE, each, strict=True))) for each in _MIX]
 
 
+def spare_spacing_m(scenario: CellFreeScenario) -> float:
+    """How much further apart the stations could stand, at this load."""
+    stations, mbps = len(scenario.station_antennas), np.array(scenario.load_kbps) / 1000
+    widest = _WIDEST_SPACING_M - _M_PER_USERS_MBPS * mbps.max() - _M_PER_STATIONS_MBPS * mbps.sum() / stations
+    return float(widest - _side_m(scenario) / stations**0.5)
+
+
+def _side_m(scenario: CellFreeScenario) -> float:
+    spans = [np.ptp(sites, axis=0).max() for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
+    return float(max(spans) if len(spans) == 2 else max([scenario.area_m, *spans]))
+
+
 def outside_the_range(scenario: CellFreeScenario) -> list[str]:
     """In which ways the scenario is unlike those of the training."""
     stations, loads, default = len(scenario.station_antennas), scenario.load_kbps, CellFreeScenario()
-    spans = [np.ptp(sites, axis=0).max() for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
-    area = max(spans) if len(spans) == 2 else max([scenario.area_m, *spans])
-    values = {"stations": [stations], "users": [len(loads)], "load_kbps": loads, "area_m": [area]}
+    values = {"stations": [stations], "users": [len(loads)], "load_kbps": loads, "area_m": [_side_m(scenario)]}
     if scenario.gain_db is not None:
         del values["area_m"]
     ways = [
@@ -35,10 +47,10 @@ def outside_the_range(scenario: CellFreeScenario) -> list[str]:
         for name, own in values.items()
         if min(own) < RANGE[name][0] or max(own) > RANGE[name][1]
     ]
-    if sum(loads) > MOST_KBPS_A_STATION * stations:
-        ways.append(f"a total load of up to {MOST_KBPS_A_STATION} kbps for each station")
     if scenario.gain_db is not None:
         ways.append("its own path loss, not gain_db")
+    elif spare_spacing_m(scenario) < 0:
+        ways.append("stations that stand closer together, or a lower load")
     for name, option in options_of(CellFreeScenario).items():
         own, usual = getattr(scenario, name), getattr(default, name)
         if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):

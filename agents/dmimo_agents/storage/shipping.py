@@ -26,8 +26,8 @@ def shipped_for(task: Task) -> PortableAgent | GraphAgent:
     agent = _load(task.env_id)
     if isinstance(agent, GraphAgent):
         if ways := outside_the_range(task.cell_free):
-            message = f"The shipped agent was trained only with {'; '.join(ways)}. Check it here with evaluate, or train on from it."
-            warnings.warn(message, stacklevel=3)
+            advice = "Check it here with evaluate, or train on from it."
+            warnings.warn(f"The shipped agent was trained only with {'; '.join(ways)}. {advice}", stacklevel=3)
         return agent._for_task(task)
     if differences := what_differs(agent.trained_on, task):
         raise ValueError(

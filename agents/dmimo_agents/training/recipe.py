@@ -64,18 +64,18 @@ def recipe_for(task: Task) -> Recipe:
 class GraphRecipe:
     """For the cell-free environment."""
 
-    steps: int = 4_000_000
+    steps: int = 5_000_000
     copies: int = 256
     rollout_frames: int = 32
     episode_frames: int = 200  # On average.
     batch_size: int = 512
     epochs: int = 2
     gamma: float = 0.95
-    gae_lambda: float = 0.8
+    gae_lambda: float = 0.7
     learning_rate: float = 2e-3  # At the start. It falls to zero in a straight line, as does the entropy bonus.
-    entropy_bonus: float = 0.002
+    entropy_bonus: float = 0.04
     clip_range: float = 0.2
-    huber_delta: float = 5.0  # The critic's errors count linearly from here, since a bad layout's are huge.
+    huber_delta: float = 10.0  # The critic's errors count linearly from here, since a bad layout's are huge.
     reward_scale: float = 0.3
     service_bonus: float = 0.25  # Reward shaping, in stations at full load for a frame of 1 nat/s/Hz.
     aim: float = 0.6  # The share of the target that is aimed at, while the policy still explores.

@@ -12,7 +12,7 @@ from dmimo_gym.arrays import Floats32
 from dmimo_gym.options import number
 from dmimo_gym.toolkit.kernels import Mode
 
-_LEVELS_DB = (*range(-10, 0, 2), *range(30), *range(30, 62, 4), 200)
+_LEVELS_DB = (*range(-10, 0, 2), *(half / 2 for half in range(40)), *range(20, 30), *range(30, 62, 4), 200)
 
 
 class SwitchOff(CellFreeBaseline):
@@ -32,7 +32,7 @@ class SwitchOff(CellFreeBaseline):
         super().__init__(env)
         self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
         if level_db is None:
-            level_db = _LEVELS_DB[climb(self.name, self._task, len(_LEVELS_DB), self._at)]
+            level_db = _LEVELS_DB[climb(self.name, self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)]
         self.level_db = number("level_db", level_db, -100, 200)
 
     def _at(self, rung: int) -> Self:

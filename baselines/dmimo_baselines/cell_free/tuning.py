@@ -1,5 +1,6 @@
 """Find a rule's cheapest setting that meets the target, in trial runs on layouts that evaluation never uses."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,11 +15,8 @@ from dmimo_gym.seeding import Purpose, first_seed
 
 # For the default's size and target. The last run must show the target met, with this share of it to spare.
 _SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
+_ROOM_FOR_A_RUNG = 0.6  # Under this share of what is accepted, the rung below is tried too.
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
-
-
-def short_trial(policy: Policy, task: Task) -> Report:
-    return _trial(policy, task, _SHORT_FRAMES)
 
 
 def _trial(policy: Policy, task: Task, frames: int) -> Report:
@@ -28,24 +26,30 @@ def _trial(policy: Policy, task: Task, frames: int) -> Report:
     return measure(policy, native_copies(task, 1), int(frames * scale), first_seed(Purpose.TRIAL))
 
 
-def climb(name: str, task: Task, rungs: int, policy_at: Callable[[int], Policy]) -> int:
+def climb(name: str, task: Task, rungs: int, usual: int, policy_at: Callable[[int], Policy]) -> int:
     """The lowest rung that meets the target, on a ladder of ever safer settings.
 
     Short runs find where to start, and long ones decide, since a few bad layouts cause most violations.
     """
-    low, high = -1, rungs - 1
+
+    @functools.cache
+    def trial(rung: int, frames: int) -> tuple[Report, float]:
+        report = _trial(policy_at(rung), task, frames if rung < rungs - 1 else frames // 4)
+        return report, float(lateness(report, task).max()) / _ACCEPTED
+
+    low, high, rung = -1, rungs - 1, usual
     while high - low > 1:
-        middle = min(low + max(low + 1, 1), (low + high) // 2) if low >= 0 else 0
-        low, high = (
-            (low, middle) if lateness(short_trial(policy_at(middle), task), task).max() <= _ACCEPTED else (middle, high)
-        )
-    rung = high
+        low, high = (low, rung) if trial(rung, _SHORT_FRAMES)[1] <= 1 else (rung, high)
+        rung = (low + high) // 2
+    rung, failed = high, -1
     while True:
-        report = _trial(policy_at(rung), task, _LONG_FRAMES if rung < rungs - 1 else _LONG_FRAMES // 4)
-        excess = float(lateness(report, task).max()) / _ACCEPTED
-        if rung == rungs - 1 or (excess <= 1 and (report.verdict == "meets" or excess < 0.5)):
+        report, excess = trial(rung, _LONG_FRAMES)
+        if rung < rungs - 1 and not (excess <= 1 and (report.verdict == "meets" or excess < 0.5)):
+            failed, rung = rung, min(rung + max(int(2 * np.log2(excess)), 1), rungs - 1)
+        elif rung - 1 > failed and excess < _ROOM_FOR_A_RUNG:
+            rung -= 1
+        else:
             break
-        rung = min(rung + max(int(2 * np.log2(excess)), 1), rungs - 1)
     if lateness(report, task).max() > 1:
         raise InfeasibleError(
             f"load_kbps={format_loads(task.scenario.load_kbps)} is more than {name} can "

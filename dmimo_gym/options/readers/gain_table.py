@@ -186,7 +186,11 @@ def _as_links(source: Source, table: Table, header: Row | None, rows: list[Row])
             raise source.error(f"it lists links, but has no column of gains among {', '.join(map(repr, headings))}")
     else:
         pairs, keys, values = [(row.cell(0), row.cell(1)) for row in rows], [0, 1], [2]
-        are_ids = all(re.fullmatch(r"\d+", cell) or not is_value(cell) for pair in pairs for cell in pair)
+        are_ids = all(
+            re.fullmatch(r"\d+", cell) or not (is_value(cell) or _BROKEN.fullmatch(cell))
+            for pair in pairs
+            for cell in pair
+        )
         repeats = [max(Counter(each).values()) for each in zip(*pairs, strict=True)]
         if (
             {len(row.cells) for row in rows} != {3}

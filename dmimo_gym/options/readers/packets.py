@@ -111,6 +111,18 @@ def _by_content(source: Source, columns: list[Floats]) -> dict[str, Floats]:
     def is_whole(column: Floats) -> bool:
         return bool(np.all(column == np.round(column)))
 
+    for sizes, gaps in (columns, columns[::-1]) if len(columns) == 2 else ():
+        # Times spread over many steps. Gaps are small, and end where they began.
+        stays = abs(gaps[-1] - gaps[0]) <= 4 * np.abs(np.diff(gaps)).max(initial=0) and 0 < np.median(gaps) < 0.25
+        if (
+            len(gaps) > 20
+            and stays
+            and is_whole(sizes)
+            and np.median(sizes) >= 20
+            and (not rises(gaps) or np.ptp(gaps) <= np.median(gaps))
+        ):
+            source.doubt(f"its columns were read as sizes in bytes and gaps in seconds; to confirm that, {advice}")
+            return {"size": sizes, "gap": gaps}
     if (
         len(columns) == 2
         and is_whole(columns[0])

@@ -107,11 +107,12 @@ def build_frames(scenario: Scenario, copies: int) -> Frames:
     return Frames(**{name: lane_zeros((blocks_for(copies), *shape), dtype) for name, (shape, dtype) in layout})
 
 
-def build_scratch(scenario: Scenario) -> Scratch:
+def build_scratch(scenario: Scenario, multi_user: bool = True) -> Scratch:
     stations, rows = len(scenario.stations), sum(scenario.user_antennas)
     factor, block, total, trial = (lane_zeros(triangle_size(rows), COMPLEX_LANES) for _ in range(4))
+    algebra = [factor if multi_user else None, block if multi_user or rows != 2 else None, lane_zeros(rows)]
     return Scratch(
-        algebra=Workspace(factor, block, values=lane_zeros(rows)),
+        algebra=Workspace._make(algebra),
         total=total,
         trial=trial,
         score=lane_zeros(stations),

@@ -1,6 +1,6 @@
 """The start of a frame: draw the channel, rank the stations, and tabulate the rates of the top L."""
 
-from dmimo_gym.compiled.jit import inline, lane_kernel, subroutine
+from dmimo_gym.compiled.jit import inline, lane_kernel_variants, subroutine
 from dmimo_gym.compiled.lanes import (
     LaneArray,
     Lanes,
@@ -18,7 +18,7 @@ from dmimo_gym.simulator.paper.state import Frames, Network, Ranking, Scratch, s
 from dmimo_gym.simulator.state import Stream
 
 
-@lane_kernel
+@lane_kernel_variants
 def measure_frames(first: int, end: int, network: Network, frames: Frames, scratch: Scratch) -> None:
     """For the blocks `first` to `end`. The result follows from the frame's number, so a repeat changes nothing."""
     for block in range(first, end):

@@ -1,7 +1,7 @@
 """The rest of a frame: from the control to rates, queues and the reward."""
 
 from dmimo_gym.arrays import Ints
-from dmimo_gym.compiled.jit import inline, lane_kernel
+from dmimo_gym.compiled.jit import inline, lane_kernel_variants
 from dmimo_gym.compiled.lanes import (
     WIDTH,
     get_lane,
@@ -14,7 +14,7 @@ from dmimo_gym.traffic.packets import Packets
 from dmimo_gym.traffic.queue import risk
 
 
-@lane_kernel
+@lane_kernel_variants
 def serve_frames(
     first: int,
     end: int,

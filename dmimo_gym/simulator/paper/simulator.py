@@ -38,7 +38,8 @@ class PaperSimulator(Simulator):
         self.process = build.build_channel_process(scenario, copies)
         self.clarke = build.build_clarke_fading(scenario, copies)
         self.replay = None if scenario.channels is None else Replay(scenario.channels, scenario.noise_power, copies)
-        self.scratches = [build.build_scratch(scenario) for _ in self.parts]
+        self.scratches = [build.build_scratch(scenario, multi_user) for _ in self.parts]
+        self.variant = tuple(part is None for part in self.scratches[0].algebra)  # It decides the kernels' types.
         self._sizes = (copies, len(scenario.stations), len(scenario.users))
 
     def new_outcome(self) -> Outcome:
@@ -49,7 +50,7 @@ class PaperSimulator(Simulator):
         assert self.replay is not None
         self.replay.position[:] = positions
         self.replay.load(self.frames)
-        measure_frames(0, blocks_for(self.copies), self.network, self.frames, self.scratches[0])
+        measure_frames(self.variant)(0, blocks_for(self.copies), self.network, self.frames, self.scratches[0])
 
     def channels(self, most: int | None = None) -> Complexes:
         """H of the first `most` copies, or of all, shape (copies, N, T)."""
@@ -71,7 +72,7 @@ class PaperSimulator(Simulator):
         network, frames, traffic = self.network, self.frames, self.traffic
         (first, end), scratch = self.parts[part], self.scratches[part]
         if outcome is not None:
-            serve_frames(
+            serve_frames(self.variant)(
                 first, end, network, frames, traffic.queues, traffic.packets, scratch, self.control, moves, outcome
             )
         if self.clarke is not None and self.process is not None:
@@ -79,7 +80,7 @@ class PaperSimulator(Simulator):
         elif self.process is not None:
             advance_channels(first, end, network, frames, self.process, moves)
         traffic.receive(first, end, self.key, self.number, moves)
-        measure_frames(first, end, network, frames, scratch)
+        measure_frames(self.variant)(first, end, network, frames, scratch)
         read(first, end)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,0 +1,116 @@
+"""The stations that are worth keeping out of deep sleep.
+
+Each costs 1. A user costs its weight over the square of the rate that those stations could give it, since a slow user
+keeps stations transmitting for long. A local search lowers the sum: it adds, removes or swaps one station at a time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmimo_gym import CellFreeScenario
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.scenario import derived
+from dmimo_gym.toolkit.kernels import inline, kernel
+
+# A user's weight at the default's load, in nats/s/Hz, and how it grows with the load. They were found by a search.
+_WEIGHT, _DEFAULT_DEMAND, _DEMAND_EXPONENT = 10.0, 0.578, 1.3
+# Added to every user's signal-to-noise ratio, so that one who hears nothing does not wake every station.
+_LEAST_SNR = 0.3
+_ROUNDING = 1e-9
+
+
+class Cover(NamedTuple):
+    members: Bools  # (rows, K)
+    worth: Floats32  # (rows, K) how much higher the cost is without each station than with it
+
+
+class CheapestCovers:
+    """It remembers the last batch's, since a layout lasts for many frames. `caution` multiplies the users' weights."""
+
+    def __init__(self, scenario: CellFreeScenario, caution: float) -> None:
+        self._weights = caution * _WEIGHT * (derived.loads_per_nat(scenario) * _DEFAULT_DEMAND) ** -_DEMAND_EXPONENT
+        self._antennas = np.array(scenario.station_antennas, np.float64)
+        self._last: tuple[Floats32, Cover] | None = None
+
+    def __call__(self, snr: Floats32) -> Cover:
+        """From the links' ratios, shape (rows, K, U). Neither they nor the result may be changed afterwards."""
+        last = self._last
+        if last is not None and last[0].shape == snr.shape:
+            is_new, cover = (last[0] != snr).reshape(len(snr), -1).any(axis=1), last[1]
+        else:
+            is_new, cover = (
+                np.ones(len(snr), np.bool_),
+                Cover(np.zeros(snr.shape[:2], np.bool_), np.zeros(snr.shape[:2], np.float32)),
+            )
+        if is_new.any():
+            cover = Cover(cover.members.copy(), cover.worth.copy())
+            _search(
+                snr[is_new] * self._antennas[:, None],
+                np.flatnonzero(is_new),
+                self._weights,
+                np.empty(snr.shape[2]),
+                cover,
+            )
+            self._last = snr, cover
+        return cover
+
+
+@kernel
+def _search(signals: Floats, rows: Ints, weights: Floats, total: Floats, cover: Cover) -> None:
+    for index, row in enumerate(rows):
+        signal, members = signals[index], cover.members[row]
+        members[:] = False
+        for _ in range(4 * len(members)):  # A limit, in case rounding makes two moves undo each other.
+            for user in range(len(total)):
+                total[user] = _LEAST_SNR
+                for station in range(len(members)):
+                    total[user] += members[station] * signal[station, user]
+            if not (
+                _toggle(signal, weights, total, members, cover.worth[row]) or _swap(signal, weights, total, members)
+            ):
+                break
+
+
+@inline
+def _toggle(signal: Floats, weights: Floats, total: Floats, members: Bools, worth: Floats32) -> bool:
+    """Add or remove the station that saves most, if any does."""
+    now, choice, best = _users_cost(signal, weights, total, -1, -1), -1, _ROUNDING
+    for station in range(len(members)):
+        if members[station]:
+            saving = now + 1 - _users_cost(signal, weights, total, station, -1)
+        else:
+            saving = now - 1 - _users_cost(signal, weights, total, -1, station)
+        worth[station] = -saving if members[station] else saving
+        if saving > best:
+            choice, best = station, saving
+    if choice >= 0:
+        members[choice] = not members[choice]
+    return choice >= 0
+
+
+@inline
+def _swap(signal: Floats, weights: Floats, total: Floats, members: Bools) -> bool:
+    leaving, joining, lowest = -1, -1, _users_cost(signal, weights, total, -1, -1) * (1 - _ROUNDING)
+    for member in range(len(members)):
+        for other in range(len(members) * members[member]):
+            cost = np.inf if members[other] else _users_cost(signal, weights, total, member, other)
+            if cost < lowest:
+                leaving, joining, lowest = member, other, cost
+    if leaving >= 0:
+        members[leaving], members[joining] = False, True
+    return leaving >= 0
+
+
+@inline
+def _users_cost(signal: Floats, weights: Floats, total: Floats, leaving: int, joining: int) -> float:
+    """With one station taken out and one added, where -1 is none."""
+    cost = 0.0
+    for user in range(len(total)):
+        snr = (
+            max(total[user] - (leaving >= 0) * signal[leaving, user], _LEAST_SNR)
+            + (joining >= 0) * signal[joining, user]
+        )
+        cost += weights[user] / math.log(1.0 + snr) ** 2
+    return cost

@@ -1,0 +1,37 @@
+"""For `make docs`: the README and the tutorial become pages, and formulas become MathML, which needs no script."""
+
+import html
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+
+_ROOT = Path(__file__).parents[1]
+
+
+def on_files(files: Files, config: Any) -> Files:
+    readme = (_ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    cells = json.loads((_ROOT / "docs" / "tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    parts = [
+        ("```python\n{}\n```" if cell["cell_type"] == "code" else "{}").format("".join(cell["source"]))
+        for cell in cells
+    ]
+    files.append(File.generated(config, "index.md", content=readme))
+    files.append(
+        File.generated(config, "tutorial.md", content="\n\n".join([*parts, "[As a notebook](./tutorial.ipynb)"]))
+    )
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace("](tutorial.ipynb)", "](tutorial.md)")
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    def typeset(match: re.Match[str]) -> str:
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.DOTALL)

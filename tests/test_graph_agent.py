@@ -1,0 +1,90 @@
+"""The agent for every cell-free network."""
+
+import json
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import PPO
+
+from dmimo_agents import GraphPolicy, make_sb3_env, pretrained, train
+from dmimo_agents.storage.portable import load_agent
+from dmimo_gym import Toolkit, evaluate
+from helpers import CELL_FREE, DATA, cell_free
+
+
+def visited(envs, agent, frames=25):
+    observations = envs.reset(seed=0)[0]
+    for _ in range(frames):
+        observations = envs.step(agent.predict(observations, deterministic=True)[0])[0]
+    return observations
+
+
+def test_reordering_stations_and_users_reorders_the_actions_and_nothing_else():
+    envs, generator = gym.make_vec(CELL_FREE, 200), np.random.default_rng(0)
+    agent, stations, users = pretrained(envs), generator.permutation(16), generator.permutation(8)
+    observations = visited(envs, agent)
+    orders = {"log_snr": np.s_[:, stations[:, None], users], "mode": np.s_[:, stations], "waking": np.s_[:, stations]}
+    fields = Toolkit(envs).fields(observations).items()
+    reordered = np.hstack([values[orders.get(name, np.s_[:, users])].reshape(200, -1) for name, values in fields])
+    actions = agent.predict(observations)[0]
+    assert set(actions.ravel()) == {0, 1, 2, 3}
+    np.testing.assert_array_equal(agent.predict(reordered)[0], actions[:, stations])
+
+
+def test_a_run_exports_as_it_acts_and_another_goes_on_from_it(dmimo):
+    assert (
+        dmimo("train cell-free --stations 9 --users 4 --steps 1 --start-from shipped --no-compare --out first").status
+        == 0
+    )
+    assert dmimo("export first agent.safetensors").status == 0
+    envs, model = gym.make_vec(CELL_FREE, 200, stations=9, users=4), PPO.load("first/model.zip")
+    observations, agent = visited(envs, model), load_agent(Path("agent.safetensors"))
+    np.testing.assert_array_equal(agent.predict(observations)[0], model.predict(observations, deterministic=True)[0])
+    later = train(cell_free(stations=10, users=5), steps=1, start_from="first", check=False)
+    change = max((a - b).abs().max() for a, b in zip(later.policy.parameters(), model.policy.parameters(), strict=True))
+    assert 0 < change < 0.05
+
+
+def test_the_policy_trains_under_plain_ppo_and_its_weights_fit_any_size():
+    envs = make_sb3_env(CELL_FREE, 4, stations=5, users=3)
+    model = PPO(GraphPolicy, envs, n_steps=16, policy_kwargs={"scenario": envs.get_attr("scenario")[0]}, seed=0)
+    before = torch.nn.utils.parameters_to_vector(model.policy.parameters()).clone()
+    assert not torch.equal(before, torch.nn.utils.parameters_to_vector(model.learn(64).policy.parameters()))
+    other = PPO(GraphPolicy, cell_free())
+    other.policy.load_state_dict(model.policy.state_dict())
+    assert other.predict(cell_free().reset(seed=0)[0])[0].shape == (16,)
+
+
+def test_the_shipped_agent_warns_only_outside_its_range():
+    with warnings.catch_warnings(action="error"):
+        assert pretrained(cell_free(stations=20, users=5)).action_space.shape == (20,)
+    for options, cause in (({"stations": 64}, "stations from 9 to 36"), ({"delay_ms": 80}, "delay_ms")):
+        with pytest.warns(UserWarning, match=cause):
+            agent = pretrained(env := cell_free(**options))
+        assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
+
+
+def test_the_shipped_agent_needs_no_torch():
+    script = (
+        "import sys; sys.modules['torch'] = None; import gymnasium as gym, dmimo_agents; "
+        f"env = gym.make({CELL_FREE!r}); env.step(dmimo_agents.pretrained(env).predict(env.reset()[0])[0])"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_a_file_of_format_version_2_acts_as_when_it_was_written():
+    stored = json.loads((DATA / "v2" / "actions.json").read_text())
+    actions = load_agent(DATA / "v2" / "agent.safetensors").predict(np.array(stored["observations"], np.float32))[0]
+    assert actions.tolist() == stored["actions"]
+
+
+@pytest.mark.slow
+def test_the_shipped_agent_meets_the_target_with_less_power_than_any_rule():
+    report = evaluate(pretrained(CELL_FREE), cell_free())
+    assert (report.verdict, report.power_ci[1] < 41.5) == ("meets", True)

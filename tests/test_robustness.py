@@ -1,0 +1,153 @@
+"""Other processes, other machines, and things going wrong around the simulator."""
+
+import copy
+import errno
+import importlib
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tracemalloc
+
+import gymnasium as gym
+import joblib
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from numba.core.caching import IndexDataCacheFile
+
+from dmimo_agents import make_sb3_env
+from dmimo_cli.main import main
+from dmimo_gym import CellFreeScenario, Scenario
+from dmimo_gym.compiled import cache
+from dmimo_gym.simulator import memory
+from helpers import CELL_FREE, MULTI, SINGLE, single
+
+KERNEL = """
+import constants
+from constants import FACTOR
+from dmimo_gym.compiled.jit import inline, kernel
+
+@inline
+def inner(x):
+    return FACTOR * x
+
+@kernel
+def outer(x):
+    return inner(x) + constants.OFFSET
+"""
+
+
+@pytest.mark.parametrize("env_id", [MULTI, CELL_FREE])
+def test_an_environment_that_joblib_maps_read_only_still_runs(env_id, tmp_path):
+    envs = gym.make_vec(env_id, 512)
+    joblib.dump(envs, tmp_path / "envs")
+    mapped, actions = joblib.load(tmp_path / "envs", mmap_mode="r"), envs.action_space.sample()
+    np.testing.assert_array_equal(mapped.reset(seed=0)[0], envs.reset(seed=0)[0])
+    np.testing.assert_array_equal(mapped.step(actions)[0], envs.step(actions)[0])
+
+
+@pytest.mark.parametrize("option", ["channels", "arrivals"])
+def test_a_process_holds_a_recording_or_a_trace_once(option):
+    generator = np.random.default_rng(0)
+    data = generator.normal(size=(40_000, 2, 10)) + 0j
+    if option == "arrivals":
+        data = np.column_stack([np.arange(800_000) / 1000, generator.integers(60, 1500, 800_000)])
+    env = gym.wrappers.RecordEpisodeStatistics(single(**{option: data}))
+    stored = pickle.dumps(env.unwrapped.scenario)
+    tracemalloc.start()
+    kept = [(copy.deepcopy(env), gym.make(env.spec), pickle.loads(stored)) for _ in range(5)]
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert (len(kept), held < data.nbytes) == (5, True)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"), [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")]
+)
+def test_the_memory_check_respects_a_containers_limit(line, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text(f"{2**27}\n")
+    (tmp_path / "own").write_text(f"{line}\n")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    with pytest.raises(ValueError, match=r"may use 0\.1 GiB"):
+        gym.make_vec(MULTI, 50_000)
+
+
+@pytest.fixture
+def fresh_kernel(tmp_path, monkeypatch):
+    """Imports a kernel as a new process would."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "own_kernel.py").write_text(KERNEL)
+
+    def load(factor=2, offset=1):
+        (tmp_path / "constants.py").write_text(f"FACTOR, OFFSET = {factor}, {offset}\n")
+        importlib.invalidate_caches()
+        for name in ("own_kernel", "constants"):
+            sys.modules.pop(name, None)
+        return importlib.import_module("own_kernel").outer
+
+    return load
+
+
+def test_the_cache_notices_constants_in_files_without_kernels(fresh_kernel):
+    assert fresh_kernel()(10) == 21
+    again = fresh_kernel()
+    assert (again(10), len(again.stats.cache_hits)) == (21, 1)
+    assert (fresh_kernel(factor=3)(10), fresh_kernel(offset=5)(10)) == (31, 25)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_truncated_cache_file_is_compiled_anew(fresh_kernel, suffix):
+    first = fresh_kernel()
+    first(1)
+    (path,) = [entry.path for entry in os.scandir(first.stats.cache_path) if entry.name.endswith(suffix)]
+    os.truncate(path, 40)
+    assert fresh_kernel()(10) == 21
+    mended = fresh_kernel()
+    assert (mended(10), len(mended.stats.cache_hits)) == (21, 1)
+
+
+def test_a_full_disk_does_not_stop_a_kernel_and_a_terminal_hears_why_it_waits(fresh_kernel, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    cache._say_why_it_is_slow.cache_clear()
+    assert (fresh_kernel()(10), fresh_kernel()(10)) == (21, 21)
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_disabling_the_compiler_is_explained():
+    variables = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    result = subprocess.run(
+        [sys.executable, "-c", "from dmimo_gym import evaluate"], env=variables, capture_output=True, text=True
+    )
+    assert "cannot run with NUMBA_DISABLE_JIT=1" in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "cp932", "ascii"])
+def test_a_result_is_printed_under_any_code_page(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), encoding))
+    main(["compare", "--frames", "800", "--policy", "Fixed", "--workers", "1"])
+    output.flush()
+    assert b"Fixed" in output.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("env_id", "scenario"),
+    [(SINGLE, Scenario.single_user(load_kbps=700)), (CELL_FREE, CellFreeScenario(stations=[[0, 0], [9, 9]], users=3))],
+)
+def test_a_spec_with_a_scenario_survives_json(env_id, scenario):
+    spec = EnvSpec.from_json(gym.make(env_id, scenario=scenario).spec.to_json())
+    assert gym.make(spec).unwrapped.scenario == scenario
+
+
+def test_make_sb3_env_takes_the_arguments_of_gym_make():
+    envs = make_sb3_env(SINGLE, 2, max_episode_steps=2, disable_env_checker=True, render_mode="rgb_array")
+    envs.reset()
+    assert [envs.step(np.ones((2, 5)))[2].all() for _ in range(2)] == [False, True]
