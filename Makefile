@@ -27,7 +27,7 @@ test-slow: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 -m slow
 
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -225,3 +225,13 @@ def test_the_raw_observation_is_the_channel_in_the_order_of_the_ranking(ranking)
     )
     seen = field(env, observation, "channel_real") + 1j * field(env, observation, "channel_imag")
     np.testing.assert_allclose(seen.reshape(channel.shape), channel[:, columns], rtol=1e-6)
+
+
+def test_a_step_never_changes_what_an_earlier_one_returned_and_a_copy_goes_its_own_way():
+    env = single().unwrapped
+    env.reset(seed=0)
+    first = env.step(IDLE)
+    kept, twin = copy.deepcopy(first), copy.deepcopy(env)
+    second = env.step(ALL_ON)
+    np.testing.assert_equal(first, kept)
+    np.testing.assert_equal(twin.step(ALL_ON), second)

@@ -140,7 +140,7 @@ def write_sites(path, sites):
         case "km.tsv":
             (table / 1000).add_suffix(" (km)").iloc[:, ::-1].to_csv(path, sep="\t", index=False)
         case "unit_row.csv":
-            path.write_text("x;y\nm;m\n" + table.to_csv(sep=";", decimal=",", index=False, header=False))
+            path.write_text("x (m);y\nm;m\n" + table.to_csv(sep=";", decimal=",", index=False, header=False))
         case "cells.csv":
             path.write_text("x,y\n" + "".join(f'"{x:,} m","{y:,} m"\n' for x, y in sites))
         case _:
@@ -201,6 +201,8 @@ def write_gains(path, gains, generator):
             table.stack().rename("gain_db").to_csv(path)
         case "losses.csv":
             (-table.T).stack().rename("Path loss (dB)").to_csv(path)
+        case "ids_as_floats.txt":
+            np.savetxt(path, np.vstack([stations, gains]))
         case "by_station.csv":
             table.T.add_prefix("UE").to_csv(path)
         case _:
@@ -209,7 +211,17 @@ def write_gains(path, gains, generator):
 
 @given(st.integers(0, 10**6), st.integers(2, 4), st.integers(4, 7))
 @pytest.mark.parametrize(
-    "name", ["plain.txt", "pandas.csv", "ids.csv.gz", "links.csv", "losses.csv", "by_station.csv", *ARRAYS]
+    "name",
+    [
+        "plain.txt",
+        "pandas.csv",
+        "ids.csv.gz",
+        "links.csv",
+        "losses.csv",
+        "by_station.csv",
+        "ids_as_floats.txt",
+        *ARRAYS,
+    ],
 )
 def test_gains_read_back_from_every_form(name, tmp_path_factory, seed, users, stations):
     generator, path = np.random.default_rng(seed), tmp_path_factory.mktemp("g") / name

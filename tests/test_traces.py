@@ -43,12 +43,15 @@ def write(path, times, sizes):
             pd.DataFrame(table).to_csv(path, index=False)
         case "units.csv":
             pd.DataFrame({"size (bits)": 8 * sizes, "timestamp_ms": 1000 * times + 5e6}).to_csv(path)
+        case "titled.csv":
+            table = pd.DataFrame({"time": 1000 * times, "bytes": sizes}).to_csv(index=False, header=False)
+            path.write_text("A capture\ntime,bytes\nms,-\n" + table)
         case "arrays.npz":
             np.savez(path, time=times, bytes=sizes)
 
 
 @given(st.integers(0, 10**6))
-@pytest.mark.parametrize("name", ["bare.txt", "wireshark.csv.gz", "units.csv", "arrays.npz"])
+@pytest.mark.parametrize("name", ["bare.txt", "wireshark.csv.gz", "units.csv", "titled.csv", "arrays.npz"])
 def test_a_trace_reads_back_from_every_form(name, tmp_path_factory, seed):
     generator, path = np.random.default_rng(seed), tmp_path_factory.mktemp("t") / name
     milliseconds, sizes = np.cumsum([0, *generator.integers(0, 30, 200)]), generator.integers(60, 1500, 201)
@@ -108,6 +111,7 @@ def test_the_baselines_the_floor_and_training_work_on_a_trace():
     [
         ("time,bytes\n0,100\n0.1,-5\n", "packet 2 has the size -5"),
         ("time,bytes\n0,100\n0.1,x\n", "line 3"),
+        ("time,bytes\nn/a,100\n0.1,5\n0.2,5\n", "line 2: in 'time'"),
         ("time,bytes\n0,100\n", "from 2 to 10,000,000"),
         ("time,bytes\n1700000000000,100\n1700000000016,100\n", 'unit="ms"'),
         ("when,what\n0,100\n0.1,100\n", "no time and size"),

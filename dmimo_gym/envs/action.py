@@ -9,7 +9,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
-from dmimo_gym.compiled.jit import lane_kernel
+from dmimo_gym.compiled.jit import lane_kernel, writable
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.cell_free.state import Mode
 from dmimo_gym.simulator.paper.state import Control
@@ -44,15 +44,19 @@ class ActionDecoder:
         space = action_space(task)
         self._multi_user, self._choices = task.multi_user, int(space.n) if isinstance(space, spaces.Discrete) else 0
         self._shape = batch_shape + (space.shape or ())
+        self._buffer = np.empty((math.prod(batch_shape), math.prod(space.shape or ())))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
 
     def decode_modes(self, actions: Any, modes: Ints) -> None:
-        if not _decode_modes(self._rows(actions, len(modes)), modes):
+        if not _decode_modes(self._rows(actions), modes):
             raise ValueError(
                 f"The action must hold a whole number from 0 to 3 for each station, not {np.asarray(actions)}."
             )
 
     def decode(self, actions: Any, control: Control) -> None:
-        rows = self._rows(actions, len(control.duty))
+        rows = self._rows(actions)
         if not self._choices:
             if not _decode_box(rows, *control):
                 raise ValueError(f"The action must be finite, but holds NaN or infinity: {np.asarray(actions)}.")
@@ -61,7 +65,7 @@ class ActionDecoder:
                 f"The action must be a whole number from 0 to {self._choices - 1}, not {np.asarray(actions)}."
             )
 
-    def _rows(self, actions: Any, copies: int) -> Floats:
+    def _rows(self, actions: Any) -> Floats:
         try:
             array = np.asarray(actions)
         except ValueError:  # Ragged lists.
@@ -70,7 +74,8 @@ class ActionDecoder:
             raise ValueError(f"The action must hold real numbers, not {reprlib.repr(actions)}.")
         if array.shape != self._shape:
             raise ValueError(f"The action has shape {array.shape}, and this environment takes {self._shape}.")
-        return array.astype(np.float64, order="C").reshape(copies, -1)
+        self._buffer[...] = array if array.ndim == 2 or self._buffer.shape[1] > 1 else array.reshape(-1, 1)
+        return self._buffer
 
 
 @lane_kernel

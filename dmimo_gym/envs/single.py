@@ -8,8 +8,31 @@ from dmimo_gym.arrays import Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
+from dmimo_gym.envs.observations.observer import Observer
+from dmimo_gym.envs.staleness import current_run
 from dmimo_gym.options import checks
-from dmimo_gym.simulator.core import AnyOutcome
+from dmimo_gym.simulator.core import AnyOutcome, Simulator
+
+
+class _Reused:
+    """Steps into the same arrays, and hands out copies. With one copy, making new arrays costs more than the frame."""
+
+    def __init__(self, simulator: Simulator, observer: Observer) -> None:
+        self._simulator, self._outcome = simulator, simulator.new_outcome()
+        observations, self._read = observer.prepare()
+        self._observation = observations[0]
+        entries = zip(self._outcome._fields[1:], self._outcome[1:], strict=True)
+        self._getters = [(name, value[0].copy if value.ndim > 1 else value.item) for name, value in entries]
+
+    def step(self) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        self._simulator.step_into(self._outcome, self._read)
+        return (
+            self._observation.copy(),
+            self._outcome.reward.item(),
+            False,
+            False,
+            {name: get() for name, get in self._getters},
+        )
 
 
 class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
@@ -19,6 +42,7 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
         super().__init__(task_from_keywords(env_id, options), (), render_mode)
         self.observation_space = observation_space(self._task)
         self.action_space = action_space(self._task)
+        self._reused: _Reused | None = None
 
     @property
     def channel(self) -> Complexes:
@@ -39,8 +63,17 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
         return self._restart(None, options)[0], _info(self._simulator.new_outcome())
 
     def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        observations, outcome = self._serve(action)
-        return observations[0], outcome.reward.item(), False, False, _info(outcome)
+        if self.render_mode is not None or not self._started:
+            observations, outcome = self._serve(action)
+            return observations[0], outcome.reward.item(), False, False, _info(outcome)
+        if self._reused is None:
+            self._reused = _Reused(self._simulator, self._observer)
+        self._family.take(action)
+        self._last_run = current_run.get()
+        return self._reused.step()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reused": None}  # A copy of a view would no longer be one.
 
     def render(self) -> Any:
         """With `render_mode="rgb_array"`, a picture of the frame that was served last."""

@@ -87,12 +87,21 @@ class Simulator(ABC):
         self._advance(moves, outcome, read)
         return outcome
 
+    def step_into(self, outcome: AnyOutcome, read: Reader) -> None:
+        """A plain `step` that overwrites an earlier outcome."""
+        for values in outcome:
+            values.fill(0)
+        self._advance(self._everyone_steps, outcome, read)
+
     def frame_numbers(self) -> Ints:
         """Each copy's frames since it was seeded."""
         return by_copy(self.number, self.copies).astype(np.int64)
 
     def _advance(self, moves: Ints, outcome: AnyOutcome | None, read: Reader) -> None:
-        run_parts(partial(self._advance_part, moves, outcome, read), len(self.parts))
+        if len(self.parts) == 1:
+            self._advance_part(moves, outcome, read, 0)
+        else:
+            run_parts(partial(self._advance_part, moves, outcome, read), len(self.parts))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))

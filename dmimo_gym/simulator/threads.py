@@ -17,9 +17,6 @@ def split_blocks(blocks: int, threads: int) -> list[tuple[int, int]]:
 
 def run_parts(work: Callable[[int], None], parts: int) -> None:
     """Call `work` with each part's index. The calling thread takes the first."""
-    if parts == 1:
-        work(0)
-        return
     pool = _pool(os.getpid())
     others = [pool.submit(work, part) for part in range(1, parts)]
     try:

@@ -73,7 +73,7 @@ class GraphMaker:
         shares = signal / (totals[:, None, :, 0] + signal * mode[..., :1] + 1e-6)
         margins = rule.margins / self._unit_w
         stations = [
-            mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.float32([2, 0.3])),
+            mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.array([2, 0.3], np.float32)),
             np.tanh(3 * margins), np.tanh(0.5 * margins), np.sign(margins),
             np.log1p(shares @ np.ones((snr.shape[2], 1), np.float32)),
             np.log(self._array.antennas / 4)[:, None], self._sizes,

@@ -10,7 +10,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -68,7 +68,7 @@ class GraphTraining:
                 seed=seed,
                 device="cpu",
             )
-        self._network: Any = self._model.policy.network
+        self._network = cast(GraphPolicy, self._model.policy).network
         if weights is not None:
             self._network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
             recipe = dataclasses.replace(recipe, learning_rate=recipe.learning_rate / 3)

@@ -19,6 +19,10 @@ _ROOM_FOR_A_RUNG = 0.6  # Under this share of what is accepted, the rung below i
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
 
 
+def short_trial(policy: Policy, task: Task) -> Report:
+    return _trial(policy, task, _SHORT_FRAMES)
+
+
 def _trial(policy: Policy, task: Task, frames: int) -> Report:
     scenario = task.scenario
     size = max(len(scenario.station_antennas) * len(scenario.load_kbps) / _DEFAULT_LINKS, 1.0)

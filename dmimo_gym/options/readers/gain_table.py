@@ -88,13 +88,23 @@ def _are_ids(cells: Sequence[str]) -> bool:
     return all(re.fullmatch(r"\d+", cell) for cell in cells) and len(set(cells)) == len(cells)
 
 
+def _is_whole(cell: str) -> bool:
+    """In any spelling: a tool that writes one array of numbers writes its ids as 11.0 or 1.1e+01."""
+    return (
+        bool(re.fullmatch(r"\d+([.,]\d*)?(e[-+]?\d\d?)?", cell, re.IGNORECASE))
+        and float(cell.replace(",", ".")) % 1 == 0
+    )
+
+
 def _are_labels(source: Source, table: Table, row: Row, line: Sequence[str], others: Sequence[str]) -> bool:
     """Whether a first row or column of numbers labels the `others`. Refuses one that could be either."""
     numbers = [
         float(cell.replace(",", ".")) for cell in others if is_number(cell) and cell.count(",") + cell.count(".") < 2
     ]
-    if len(line) < 2 or not _are_ids(line) or not numbers:
+    if len(line) < 2 or not numbers or not all(map(_is_whole, line)) or len(set(line)) < len(line):
         return False
+    if not _are_ids(line):
+        return max(numbers) < -20
     ids = list(map(int, line))
     is_counting = ids in (list(range(len(ids))), list(range(1, len(ids) + 1)))
     is_written_otherwise = np.mean([not re.fullmatch(r"[-+]?\d+", cell) for cell in others]) > 0.8
@@ -145,7 +155,7 @@ def _label_columns(source: Source, table: Table, headings: Sequence[str], rows: 
             not heading or (not re.search(r"[1-9]", heading) and _names_the_rows(heading, headings[index + 1 :]))
         )
         others = [cell for row in rows for cell in row.cells[index + 1 :]]
-        if not (_are_ids(cells) and (names_rows or _are_labels(source, table, rows[0], cells, others))):
+        if not ((names_rows and _are_ids(cells)) or _are_labels(source, table, rows[0], cells, others)):
             return index
     return width
 
@@ -169,7 +179,9 @@ def _as_links(source: Source, table: Table, header: Row | None, rows: list[Row])
     if "user" in owners and "station" in owners:
         keys, rows_are = [owners.index("user"), owners.index("station")], "user"
         others = [
-            index for index, cell in enumerate(headings) if cell and not owners[index] and is_value(rows[0].cell(index))
+            index
+            for index, cell in enumerate(headings)
+            if cell and not owners[index] and any(is_value(row.cell(index)) for row in rows)
         ]
         values = [index for index in others if _GAIN_WORDS.search(headings[index])] or [
             index for index in others if not _NOT_GAINS & set(words(headings[index]))
@@ -187,9 +199,7 @@ def _as_links(source: Source, table: Table, header: Row | None, rows: list[Row])
     else:
         pairs, keys, values = [(row.cell(0), row.cell(1)) for row in rows], [0, 1], [2]
         are_ids = all(
-            re.fullmatch(r"\d+", cell) or not (is_value(cell) or _BROKEN.fullmatch(cell))
-            for pair in pairs
-            for cell in pair
+            _is_whole(cell) or not (is_value(cell) or _BROKEN.fullmatch(cell)) for pair in pairs for cell in pair
         )
         repeats = [max(Counter(each).values()) for each in zip(*pairs, strict=True)]
         if (

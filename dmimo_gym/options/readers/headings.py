@@ -128,7 +128,7 @@ def with_unit_row(header: Row, following: Row | None) -> Row | None:
     if not any(_UNIT.fullmatch(unit) or bits_in(unit, is_rate=True) for unit in units):
         return None
     cells = [
-        f"{cell} ({unit})" if unit.lower() not in _NO_UNIT else cell
+        f"{cell} ({unit})" if unit.lower() not in (*_NO_UNIT, *re.findall(r"[^\s()\[\]_]+", cell.lower())[1:]) else cell
         for cell, unit in zip(header.cells, units, strict=True)
     ]
     return Row(following.line, cells)

@@ -186,9 +186,14 @@ def _from_table(source: Source, table: Table) -> _Columns:
     )
     if first is None:
         raise table.error(table.head[0], "expected rows with a time and a size")
-    data, above = table.head[first], table.head[max(first - 2, 0) : first]
-    header = (headings.with_unit_row(*above) if len(above) == 2 else None) or (above[-1] if above else Row(0, []))
-    found = _find_columns(source, table, header, len(data.cells))
+    header = _header(table.head[:first])
+    data = table.head[first]
+    if (
+        header.line
+        and (skipped := next(row for row in table.head if row.line > header.line and not is_comment(row))) is not data
+    ):
+        data = skipped  # A broken first packet, which is then named.
+    found = _find_columns(source, table, header, len(table.head[first].cells))
     columns = {
         index: Column(
             repr(header.cell(index)), each.factor or 1.0, _QUANTITIES[each.meaning].units, each.meaning != "size"
@@ -221,11 +226,26 @@ def _from_table(source: Source, table: Table) -> _Columns:
     )
 
 
+def _header(rows: list[Row]) -> Row:
+    """The row that names a time and a size, with any row of units under it. Otherwise the last one."""
+    for row, following in zip(rows, [*rows[1:], None], strict=False):
+        is_blank = following is not None and not any(cell.strip("- ") for cell in following.cells)
+        plain = Row(following.line, row.cells) if following and is_blank else row
+        for header in (headings.with_unit_row(row, following) or plain, plain):
+            if _is_complete([found.meaning for cell in header.cells if (found := _heading(cell))]):
+                return header
+    return rows[-1] if rows else Row(0, [])
+
+
+def _heading(cell: str) -> Heading | None:
+    return recognise("size (bits)" if cell.lower() == "bits" else cell, _QUANTITIES)
+
+
 def _find_columns(source: Source, table: Table, header: Row, width: int) -> dict[int, Heading]:
     """Nothing, if the row above the numbers is a title or a comment."""
     found: dict[str, tuple[int, Heading]] = {}
     for index, cell in enumerate(header.cells):
-        if heading := recognise("size (bits)" if cell.lower() == "bits" else cell, _QUANTITIES):
+        if heading := _heading(cell):
             if heading.factor is None:
                 raise table.error(
                     header, f"the unit of {cell!r} is unknown; use {_QUANTITIES[heading.meaning].usual_units}"

@@ -71,7 +71,7 @@ def _draw_links(axes: Axes, snr: Floats) -> None:
         np.ma.masked_less(snr, _NO_PATH_DB), extent=(0.5, stations + 0.5, users + 0.5, 0.5), aspect="auto"
     )
     for (user, station), level in np.ndenumerate(snr if snr.size <= _MOST_LABELLED_LINKS else snr[:0]):
-        colour = "white" if level > _NO_PATH_DB and image.norm(level) < 0.5 else "black"
+        colour = "white" if level > _NO_PATH_DB and level < np.mean(image.get_clim()) else "black"
         axes.text(
             station + 1,
             user + 1,

@@ -1,7 +1,7 @@
 """What every row of the leaderboard is measured on."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entry
@@ -43,7 +43,7 @@ PROTOCOLS = {
 
 
 def tasks_of(env_id: str) -> list[Task]:
-    options = [{"load_kbps": load} for load in PROTOCOLS[env_id].loads_kbps] or [{}]
+    options: list[Any] = [{"load_kbps": load} for load in PROTOCOLS[env_id].loads_kbps] or [{}]
     return [make_task(env_id, **each) for each in (*options, *PROTOCOLS[env_id].variations)]
 
 
