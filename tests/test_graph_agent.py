@@ -87,4 +87,4 @@ def test_a_file_of_format_version_2_acts_as_when_it_was_written():
 @pytest.mark.slow
 def test_the_shipped_agent_meets_the_target_with_less_power_than_any_rule():
     report = evaluate(pretrained(CELL_FREE), cell_free())
-    assert (report.verdict, report.power_ci[1] < 41.5) == ("meets", True)
+    assert (report.verdict, report.power_ci[1] < 38.5) == ("meets", True)

@@ -112,6 +112,7 @@ def test_every_public_name_is_in_the_docs():
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     """Only the lengths of runs are cut."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     train, evaluate = dmimo_agents.train, dmimo_gym.evaluate
     monkeypatch.setattr(
         dmimo_agents, "train", lambda *given, **named: train(*given, **named | {"steps": 1, "check": False})
