@@ -30,6 +30,10 @@ def _trial(policy: Policy, task: Task, frames: int) -> Report:
     return measure(policy, native_copies(task, 1), int(frames * scale), first_seed(Purpose.TRIAL))
 
 
+def _is_safe(trial: Report, excess: float) -> bool:
+    return excess <= 1 and (trial.verdict == "meets" or excess < 0.5)
+
+
 def climb(name: str, task: Task, rungs: int, usual: int, policy_at: Callable[[int], Policy]) -> int:
     """The lowest rung that meets the target, on a ladder of ever safer settings.
 
@@ -48,7 +52,9 @@ def climb(name: str, task: Task, rungs: int, usual: int, policy_at: Callable[[in
     rung, failed = high, -1
     while True:
         report, excess = trial(rung, _LONG_FRAMES)
-        if rung < rungs - 1 and not (excess <= 1 and (report.verdict == "meets" or excess < 0.5)):
+        if excess <= 1 and not _is_safe(report, excess):  # A longer look may spare us a dearer rung.
+            report, excess = trial(rung, 2 * _LONG_FRAMES)
+        if rung < rungs - 1 and not _is_safe(report, excess):
             failed, rung = rung, min(rung + max(int(2 * np.log2(excess)), 1), rungs - 1)
         elif rung - 1 > failed and excess < _ROOM_FOR_A_RUNG:
             rung -= 1
