@@ -1,8 +1,10 @@
 """How kernels are compiled, cached and called."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+import gc
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -12,6 +14,8 @@ from dmimo_gym.compiled.cache import KernelCache
 from dmimo_gym.compiled.vector_types import ELEMENT_TYPES
 
 F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+Call = Callable[[], object]
 
 # Kernels never allocate, so they can do without reference counts (`_nrt`), which would otherwise cost
 # more than the arithmetic.
@@ -34,11 +38,23 @@ def kernel(function: F) -> F:
     compile_or_load = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, cache.turn():
+        with global_compiler_lock, cache.turn(), _no_garbage_collection():
             return compile_or_load(signature)
 
     dispatcher.compile = compile_in_turn
     return cast(F, dispatcher)
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and scanning them again and again costs 6% of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def lane_kernel(function: F) -> F:
@@ -58,14 +74,23 @@ def lane_kernel_variants(function: F) -> Callable[[Hashable], F]:
 def _typed_once(function: F, dispatcher: Any) -> F:
     compiled = None
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def compiled_for(arguments: tuple[Any, ...]) -> Any:
         nonlocal compiled
         if compiled is None:
             compiled = dispatcher.compile(tuple(map(_type_of, arguments)))
-        return compiled(*arguments)
+        return compiled
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (compiled or compiled_for(arguments))(*arguments)
+
+    vars(call)["compiled_for"] = compiled_for
     return cast(F, call)
+
+
+def bind(function: Callable[P, object], *arguments: P.args, **_: P.kwargs) -> Call:
+    """A `lane_kernel` with its arguments, to be called later or many times, with no Python in between."""
+    return functools.partial(vars(function)["compiled_for"](arguments), *arguments)
 
 
 def inline(function: F) -> F:

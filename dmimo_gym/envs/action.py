@@ -45,9 +45,11 @@ class ActionDecoder:
         self._multi_user, self._choices = task.multi_user, int(space.n) if isinstance(space, spaces.Discrete) else 0
         self._shape = batch_shape + (space.shape or ())
         self._buffer = np.empty((math.prod(batch_shape), math.prod(space.shape or ())))
+        self._shaped = self._buffer.reshape(self._shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))
+        self._shaped = self._buffer.reshape(self._shape)  # A copy of a view is no longer one.
 
     def decode_modes(self, actions: Any, modes: Ints) -> None:
         if not _decode_modes(self._rows(actions), modes):
@@ -58,7 +60,7 @@ class ActionDecoder:
     def decode(self, actions: Any, control: Control) -> None:
         rows = self._rows(actions)
         if not self._choices:
-            if not _decode_box(rows, *control):
+            if not _decode_box(rows, control.duty, control.diagonalise, control.share):
                 raise ValueError(f"The action must be finite, but holds NaN or infinity: {np.asarray(actions)}.")
         elif not _decode_choice(rows, self._choices, self._multi_user, *control):
             raise ValueError(
@@ -74,7 +76,7 @@ class ActionDecoder:
             raise ValueError(f"The action must hold real numbers, not {reprlib.repr(actions)}.")
         if array.shape != self._shape:
             raise ValueError(f"The action has shape {array.shape}, and this environment takes {self._shape}.")
-        self._buffer[...] = array if array.ndim == 2 or self._buffer.shape[1] > 1 else array.reshape(-1, 1)
+        self._shaped[...] = array
         return self._buffer
 
 

@@ -18,21 +18,19 @@ class _Reused:
     """Steps into the same arrays, and hands out copies. With one copy, making new arrays costs more than the frame."""
 
     def __init__(self, simulator: Simulator, observer: Observer) -> None:
-        self._simulator, self._outcome = simulator, simulator.new_outcome()
-        observations, self._read = observer.prepare()
-        self._observation = observations[0]
-        entries = zip(self._outcome._fields[1:], self._outcome[1:], strict=True)
+        outcome, (observations, read) = simulator.new_outcome(), observer.prepare()
+        self._calls = simulator.step_calls(outcome, read)
+        self._observation, self._reward = observations[0], outcome.reward
+        entries = zip(outcome._fields[1:], outcome[1:], strict=True)
         self._getters = [(name, value[0].copy if value.ndim > 1 else value.item) for name, value in entries]
 
     def step(self) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        self._simulator.step_into(self._outcome, self._read)
-        return (
-            self._observation.copy(),
-            self._outcome.reward.item(),
-            False,
-            False,
-            {name: get() for name, get in self._getters},
-        )
+        for call in self._calls:
+            call()
+        info = {}
+        for name, get in self._getters:
+            info[name] = get()
+        return self._observation.copy(), self._reward.item(), False, False, info
 
 
 class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):

@@ -1,7 +1,7 @@
 """MIMO capacity from Gram matrices: H H* summed over the active stations is all that a rate needs."""
 
-from dmimo_gym.compiled.jit import inline
-from dmimo_gym.compiled.lanes import LaneArray, Lanes, complexes, conjugate, floats, log, maximum, where
+from dmimo_gym.compiled.jit import inline, subroutine
+from dmimo_gym.compiled.lanes import LaneArray, Lanes, abs2, complexes, conjugate, floats, log, maximum, sqrt, where
 from dmimo_gym.radio.hermitian import Workspace, at, block_eigenvalues
 
 # So many factors cannot overflow, within the scenario's limits on gain and power.
@@ -43,21 +43,31 @@ def capacity(gains: LaneArray, first: int, end: int, power: Lanes) -> Lanes:
 @inline
 def solo_capacity(gram: LaneArray, first: int, end: int, antennas: Lanes, power: Lanes, work: Workspace) -> Lanes:
     """The capacity of the user on rows `first` to `end`, served alone by `antennas` station antennas."""
-    _solo_gains(gram, first, end, antennas, work)
-    return capacity(work.values, 0, end - first, power)
+    if end - first == 2:
+        return log(two_antenna_score(gram, first, antennas, power))
+    return _any_capacity(work.block, gram, first, end - first, antennas, power, work)
 
 
 @inline
-def two_antenna_score(gram: LaneArray, antennas: Lanes, power: Lanes, work: Workspace) -> Lanes:
-    """exp(`solo_capacity`) of a lone user with two antennas. It ranks alike, and spares the logarithm."""
-    _solo_gains(gram, 0, 2, antennas, work)
-    level = _water_level(work.values, 0, 2, power)
-    return maximum(level * work.values[0], 1.0) * maximum(level * work.values[1], 1.0)
+def two_antenna_score(gram: LaneArray, first: int, antennas: Lanes, power: Lanes) -> Lanes:
+    """exp(`solo_capacity`) of a user with two antennas: water-filling in closed form, from trace and determinant."""
+    upper, lower = gram[at(first, first)].real, gram[at(first + 1, first + 1)].real
+    coupling = abs2(gram[at(first + 1, first)])
+    gap = sqrt((upper - lower) * (upper - lower) + 4.0 * coupling)  # Between the eigenvalues.
+    determinant = upper * lower - coupling
+    total = power * determinant + upper + lower
+    has_two_streams = (antennas > 1.0) & (power * determinant > gap)
+    return where(has_two_streams, total * (0.25 * total / determinant), 1.0 + 0.5 * power * (upper + lower + gap))
 
 
-@inline
-def _solo_gains(gram: LaneArray, first: int, end: int, antennas: Lanes, work: Workspace) -> None:
-    block_eigenvalues(gram, first, end - first, work)
-    for stream in range(1, end - first):
+@subroutine
+def _any_capacity(
+    block: LaneArray | None, gram: LaneArray, first: int, size: int, antennas: Lanes, power: Lanes, work: Workspace
+) -> Lanes:
+    if block is None:  # Numba leaves out what follows only if the test is of an argument.
+        return floats(0.0)
+    block_eigenvalues(gram, first, size, work)
+    for stream in range(1, size):
         # Eigenvalues beyond the rank are rounding noise, which a strong signal would turn into rate.
         work.values[stream] = where(antennas > stream, work.values[stream], 0.0)
+    return capacity(work.values, 0, size, power)

@@ -12,15 +12,19 @@ import numpy as np
 from dmimo_gym.arrays import Floats
 from dmimo_gym.compiled.jit import inline, subroutine
 from dmimo_gym.compiled.lanes import (
+    WIDTH,
     ComplexLanes,
     LaneArray,
     Lanes,
     WordLanes,
+    complexes,
     floats,
+    get_lane,
     log,
     phasor,
     sqrt,
     to_floats,
+    with_lane,
     words,
 )
 
@@ -51,15 +55,42 @@ def uniform(word: WordLanes) -> Lanes:
 @inline
 def gaussian(word: WordLanes, amplitude: Lanes) -> ComplexLanes:
     """Circular, of variance amplitude^2: an exponential power at a uniform phase."""
-    turns = (to_floats(word & ((1 << _PHASE_BITS) - 1)) + 0.5) * 2.0**-_PHASE_BITS - 0.5
-    return phasor(turns) * (amplitude * sqrt(0.0 - log(uniform(word))))
+    return _from_polar(log(uniform(word)), _turns(word), amplitude)
+
+
+@inline
+def _turns(word: WordLanes) -> Lanes:
+    return (to_floats(word & ((1 << _PHASE_BITS) - 1)) + 0.5) * 2.0**-_PHASE_BITS - 0.5
+
+
+@inline
+def _from_polar(negative_power: Lanes, turns: Lanes, amplitude: Lanes) -> ComplexLanes:
+    return phasor(turns) * (amplitude * sqrt(0.0 - negative_power))
 
 
 @subroutine
 def draw_channel(frame_key: WordLanes, amplitude: Floats, channel: LaneArray) -> None:
-    rows, columns = amplitude.shape
-    for row in range(rows):
-        for column in range(columns):
-            channel[row, column] = gaussian(
-                random_word(frame_key, row * columns + column), floats(amplitude[row, column])
-            )
+    """`gaussian` for each entry. In three short loops, the processor overlaps more entries than in one long one."""
+    entries = channel.flat
+    for index in range(channel.size):
+        word = random_word(frame_key, index)
+        entries[index] = complexes(uniform(word), _turns(word))
+    for index in range(channel.size):
+        entries[index] = complexes(log(entries[index].real), entries[index].imag)
+    for index in range(channel.size):
+        entries[index] = _from_polar(entries[index].real, entries[index].imag, floats(amplitude.flat[index]))
+
+
+@subroutine
+def draw_lone_channel(frame_key: WordLanes, amplitude: Floats, channel: LaneArray) -> None:
+    """The first lane of `draw_channel`, in every lane. A lone copy can use the lanes for eight entries at once."""
+    key, last = words(get_lane(frame_key, 0)), amplitude.size - 1
+    for first in range(0, amplitude.size, WIDTH):
+        entries, amplitudes = words(0), floats(0.0)
+        for lane in range(WIDTH):
+            entries = with_lane(entries, first + lane, lane)
+            amplitudes = with_lane(amplitudes, amplitude.flat[min(first + lane, last)], lane)
+        drawn = gaussian(random_word(key, entries), amplitudes)
+        for lane in range(WIDTH):
+            if first + lane <= last:
+                channel.flat[first + lane] = complexes(get_lane(drawn.real, lane), get_lane(drawn.imag, lane))

@@ -1,14 +1,13 @@
 """What every simulator does: seed its copies, count their frames, keep their queues, and split the work."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Complexes, Ints
-from dmimo_gym.compiled.jit import lane_kernel, writable
+from dmimo_gym.compiled.jit import Call, lane_kernel, writable
 from dmimo_gym.compiled.lanes import (
     WIDTH,
     WORD_LANES,
@@ -25,14 +24,19 @@ from dmimo_gym.simulator.queues import Traffic
 from dmimo_gym.simulator.state import Move
 from dmimo_gym.simulator.threads import run_parts, split_blocks
 
-# Takes the first block and the end of a part whose frames are ready.
-Reader = Callable[[int, int], None]
+# Takes the first block and the end of a part, and gives the calls that read its frames once they are ready.
+Reader = Callable[[int, int], Iterable[Call]]
 # A named tuple of arrays: the reward, and then the entries of a step's info.
 AnyOutcome = Any
 
 
-def _read_nothing(first: int, end: int) -> None:
-    pass
+def _read_nothing(first: int, end: int) -> Iterable[Call]:
+    return ()
+
+
+def run_calls(calls: Iterable[Call]) -> None:
+    for call in calls:
+        call()
 
 
 class Simulator(ABC):
@@ -54,8 +58,12 @@ class Simulator(ABC):
         """H of the next frame, shape (copies, user antennas, station antennas)."""
 
     @abstractmethod
-    def _advance_part(self, moves: Ints, outcome: AnyOutcome | None, read: Reader, part: int) -> None:
-        """Serve the part's frames, if there is an `outcome`, make the next ones ready, and `read` them."""
+    def _part_calls(self, moves: Ints, outcome: AnyOutcome | None, part: int) -> Iterable[Call]:
+        """These serve the part's frames, if there is an `outcome`, and make the next ones ready."""
+
+    def _first_calls(self, moves: Ints) -> Iterable[Call]:
+        """These come before those of any part."""
+        return ()
 
     def seed(self, seeds: Sequence[int | None]) -> None:
         """Start each copy's channels anew from its seed. None leaves a copy's stream as it is."""
@@ -87,21 +95,25 @@ class Simulator(ABC):
         self._advance(moves, outcome, read)
         return outcome
 
-    def step_into(self, outcome: AnyOutcome, read: Reader) -> None:
-        """A plain `step` that overwrites an earlier outcome."""
-        for values in outcome:
-            values.fill(0)
-        self._advance(self._everyone_steps, outcome, read)
+    def step_calls(self, outcome: AnyOutcome, read: Reader) -> list[Call]:
+        """The calls of a plain `step` into `outcome`, on one thread. They can be run for step after step."""
+        moves = self._everyone_steps
+        parts = (call for part in range(len(self.parts)) for call in self._calls(moves, outcome, read, part))
+        return [*self._first_calls(moves), *parts]
 
     def frame_numbers(self) -> Ints:
         """Each copy's frames since it was seeded."""
         return by_copy(self.number, self.copies).astype(np.int64)
 
     def _advance(self, moves: Ints, outcome: AnyOutcome | None, read: Reader) -> None:
+        run_calls(self._first_calls(moves))
         if len(self.parts) == 1:
-            self._advance_part(moves, outcome, read, 0)
+            run_calls(self._calls(moves, outcome, read, 0))
         else:
-            run_parts(partial(self._advance_part, moves, outcome, read), len(self.parts))
+            run_parts(lambda part: run_calls(self._calls(moves, outcome, read, part)), len(self.parts))
+
+    def _calls(self, moves: Ints, outcome: AnyOutcome | None, read: Reader, part: int) -> list[Call]:
+        return [*self._part_calls(moves, outcome, part), *read(*self.parts[part])]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))

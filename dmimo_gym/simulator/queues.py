@@ -1,11 +1,12 @@
 """The users' queues in every copy: what arrives, what is served, and what is late."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats, Ints
-from dmimo_gym.compiled.jit import inline, lane_kernel, writable
+from dmimo_gym.compiled.jit import Call, bind, inline, lane_kernel, writable
 from dmimo_gym.compiled.lanes import WIDTH, LaneArray, WordLanes, get_lane
 from dmimo_gym.radio.fading import random_word, uniform
 from dmimo_gym.scenario import demand
@@ -38,15 +39,24 @@ class Traffic:
     def empty(self, chosen: Bools) -> None:
         self.queues.backlog[chosen] = self.packets.waiting[chosen] = 0.0
 
-    def receive(self, first: int, end: int, key: LaneArray, number: LaneArray, moves: Ints) -> None:
-        """The new frame's packets, which a policy sees before it acts."""
+    def arrival_calls(self, first: int, end: int, key: LaneArray, number: LaneArray, moves: Ints) -> Iterator[Call]:
+        """These bring the new frame's packets, which a policy sees before it acts."""
         if self.trace is not None:
             shares = self.trace.shares(self.queues.frame_ms)
-            _replay_trace(
-                first, end, key, number, self._stream, shares, self.trace_position, self.packets.waiting, moves
+            yield bind(
+                _replay_trace,
+                first,
+                end,
+                key,
+                number,
+                self._stream,
+                shares,
+                self.trace_position,
+                self.packets.waiting,
+                moves,
             )
         elif self.has_packets:
-            _draw_packets(first, end, key, number, self._stream, self.packets, moves)
+            yield bind(_draw_packets, first, end, key, number, self._stream, self.packets, moves)
 
     def waiting(self) -> Floats:
         """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""

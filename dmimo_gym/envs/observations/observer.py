@@ -1,19 +1,20 @@
 """Read observations from the simulator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.compiled.jit import lane_kernel, writable
+from dmimo_gym.compiled.jit import Call, bind, lane_kernel, writable
 from dmimo_gym.compiled.lanes import WIDTH, get_lane, log, log1p, pick, write_column
 from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_range
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.cell_free.simulator import CellFreeSimulator
-from dmimo_gym.simulator.core import Reader, Simulator
+from dmimo_gym.simulator.core import Reader, Simulator, run_calls
 from dmimo_gym.simulator.paper.simulator import PaperSimulator
 from dmimo_gym.simulator.paper.state import Frames
 
@@ -30,27 +31,34 @@ class Observer(ABC):
     def prepare(self) -> tuple[Floats32, Reader]:
         """A new array of shape (copies, size), and the function with which the simulator fills it."""
         result = np.empty(self._shape, np.float32)
-        return result, partial(self._read, result)
+        return result, partial(self._calls, result)
 
     def observe(self) -> Floats32:
         """The frames as they stand."""
         result, read = self.prepare()
-        read(0, self._blocks)
+        run_calls(read(0, self._blocks))
         return result
 
     @abstractmethod
-    def _read_radio(self, result: Floats32, first: int, end: int) -> None: ...
+    def _radio_calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]: ...
 
-    def _read(self, result: Floats32, first: int, end: int) -> None:
+    def _calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]:
         queues = self._traffic.queues
-        _write_backlogs(first, end, queues.backlog, queues.bound, self._starts["backlog"], result)
-        self._read_radio(result, first, end)
+        yield bind(_write_backlogs, first, end, queues.backlog, queues.bound, self._starts["backlog"], result)
+        yield from self._radio_calls(result, first, end)
         if self._traffic.has_packets:
-            _write_ages(
-                first, end, self._traffic.packets.waiting, queues.bound, self._deadlines, self._starts["age"], result
+            yield bind(
+                _write_ages,
+                first,
+                end,
+                self._traffic.packets.waiting,
+                queues.bound,
+                self._deadlines,
+                self._starts["age"],
+                result,
             )
         if self._clips:
-            _clip(first, end, self._low, self._high, result)
+            yield bind(_clip, first, end, self._low, self._high, result)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))
@@ -63,14 +71,14 @@ class PaperObserver(Observer):
         self._simulator, self._users = simulator, len(task.scenario.load_kbps)
         self._raw, self._multi_user = task.observation == "channel", task.multi_user
 
-    def _read_radio(self, result: Floats32, first: int, end: int) -> None:
+    def _radio_calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]:
         frames = self._simulator.frames
         if self._raw:
-            _write_channel(first, end, frames, self._simulator.network.station_columns, self._users, result)
+            yield bind(_write_channel, first, end, frames, self._simulator.network.station_columns, self._users, result)
         elif self._multi_user:
-            _write_multi_user(first, end, frames, self._users, result)
+            yield bind(_write_multi_user, first, end, frames, self._users, result)
         else:
-            _write_single_user(first, end, frames, self._users, result)
+            yield bind(_write_single_user, first, end, frames, self._users, result)
 
 
 class CellFreeObserver(Observer):
@@ -78,10 +86,17 @@ class CellFreeObserver(Observer):
         super().__init__(task, simulator, clips=True)
         self._simulator, self._longest_wake = simulator, float(max(*derived.wake_frames(task.cell_free), 1))
 
-    def _read_radio(self, result: Floats32, first: int, end: int) -> None:
+    def _radio_calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]:
         stations = self._simulator.stations
-        _write_stations(
-            first, end, self._simulator.layouts.log_snr, stations.mode, stations.waking, self._longest_wake, result
+        yield bind(
+            _write_stations,
+            first,
+            end,
+            self._simulator.layouts.log_snr,
+            stations.mode,
+            stations.waking,
+            self._longest_wake,
+            result,
         )
 
 

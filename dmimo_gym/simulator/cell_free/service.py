@@ -42,7 +42,7 @@ class World(NamedTuple):
 def serve_frames(
     first: int, end: int, world: World, chosen: Selection, link: Downlink, moves: Ints, outcome: Outcome
 ) -> None:
-    """Serve the frame of each copy that takes a step, in the blocks `first` to `end`. `outcome` starts as zeros."""
+    """Serve the frame of each copy that takes a step, in the blocks `first` to `end`."""
     for block in range(first, end):
         for lane in range(WIDTH):
             copy = block * WIDTH + lane
@@ -91,6 +91,7 @@ def _change_mode(model: PowerModel, stations: Stations, copy: int, station: int,
 @inline
 def _settle(world: World, copy: int, lane: int, chosen: Selection, outcome: Outcome) -> None:
     parts, served = world.stations.power_w[copy], 0
+    outcome.cost[copy] = 0.0
     for place in range(chosen.counts[lane, 0]):
         parts[TRANSMITTING] += world.power.load_w * get_lane(chosen.load[place], lane)
     for user in range(len(world.queues.bound)):

@@ -1,8 +1,11 @@
 """The simulator of the cell-free environment: holds the arrays and calls the kernels."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats, Ints
+from dmimo_gym.compiled.jit import Call, bind
 from dmimo_gym.compiled.lanes import COMPLEX_LANES, WIDTH, blocks_for, by_copy, lane_zeros
 from dmimo_gym.radio.hermitian import Workspace, triangle_size
 from dmimo_gym.radio.mmse import Downlink
@@ -21,7 +24,7 @@ from dmimo_gym.simulator.cell_free.state import (
     Selection,
     Stations,
 )
-from dmimo_gym.simulator.core import Reader, Simulator, count_frames
+from dmimo_gym.simulator.core import Simulator, count_frames
 from dmimo_gym.simulator.memory import check_memory, queue_bytes_per_block
 from dmimo_gym.simulator.queues import Traffic
 
@@ -89,7 +92,7 @@ class CellFreeSimulator(Simulator):
         draw_all_links(self.key, self.number, self.radio, self.layouts.gain, estimate, channel)
         return by_copy(estimate, self.copies), by_copy(channel, self.copies)
 
-    def _advance_part(self, moves: Ints, outcome: Outcome | None, read: Reader, part: int) -> None:
+    def _part_calls(self, moves: Ints, outcome: Outcome | None, part: int) -> Iterator[Call]:
         (first, end), traffic = self.parts[part], self.traffic
         if outcome is not None:
             world = World(
@@ -102,14 +105,22 @@ class CellFreeSimulator(Simulator):
                 traffic.queues,
                 traffic.packets,
             )
-            serve_frames(first, end, world, *self._workspaces[part], moves, outcome)
-        count_frames(first, end, self.number, moves)
+            yield bind(serve_frames, first, end, world, *self._workspaces[part], moves, outcome)
+        yield bind(count_frames, first, end, self.number, moves)
         if moves is not self._everyone_steps:
-            draw_layouts(
-                first, end, self.key, self.number, self.radio, self.placement, self.layouts, self.stations, moves
+            yield bind(
+                draw_layouts,
+                first,
+                end,
+                self.key,
+                self.number,
+                self.radio,
+                self.placement,
+                self.layouts,
+                self.stations,
+                moves,
             )
-        traffic.receive(first, end, self.key, self.number, moves)
-        read(first, end)
+        yield from traffic.arrival_calls(first, end, self.key, self.number, moves)
 
 
 def bytes_per_block(scenario: CellFreeScenario) -> int:

@@ -11,7 +11,7 @@ from dmimo_gym.compiled.lanes import (
 )
 from dmimo_gym.radio.block_diagonalisation import stream_gains
 from dmimo_gym.radio.capacity import fill_gram, solo_capacity, two_antenna_score
-from dmimo_gym.radio.fading import draw_channel, random_word, uniform
+from dmimo_gym.radio.fading import draw_channel, draw_lone_channel, random_word, uniform
 from dmimo_gym.radio.hermitian import Workspace, at
 from dmimo_gym.radio.ranking import take_best
 from dmimo_gym.simulator.paper.state import Frames, Network, Ranking, Scratch, side_stream, switch_on
@@ -23,7 +23,9 @@ def measure_frames(first: int, end: int, network: Network, frames: Frames, scrat
     """For the blocks `first` to `end`. The result follows from the frame's number, so a repeat changes nothing."""
     for block in range(first, end):
         frame_key = random_word(frames.key[block], frames.number[block])
-        if network.independent:
+        if network.independent and network.is_lone:
+            draw_lone_channel(frame_key, network.amplitude, frames.channel[block])
+        elif network.independent:
             draw_channel(frame_key, network.amplitude, frames.channel[block])
         _measure_stations(network, frames.channel[block], frames.gram[block], frames.gain[block])
         _rank_stations(network, frames, scratch, block, side_stream(network, frame_key, Stream.SHUFFLE.value))
@@ -93,7 +95,7 @@ def _score_additions(network: Network, gram: LaneArray, scratch: Scratch, active
             scratch.trial[index] = scratch.total[index] + gram[station, index]
         score, with_station = floats(0.0), antennas + network.station_antennas[station]
         if is_papers_case:
-            score = two_antenna_score(scratch.trial, with_station, power, scratch.algebra)
+            score = two_antenna_score(scratch.trial, 0, with_station, power)  # It ranks alike, without a logarithm.
         else:
             for user in range(len(network.priority)):
                 score += solo_nats(network, scratch.trial, user, active, with_station, scratch.algebra)

@@ -27,12 +27,13 @@ def serve_frames(
     moves: Ints,
     outcome: Outcome,
 ) -> None:
-    """Serve the frame of each copy that takes a step, in the blocks `first` to `end`. `outcome` starts as zeros."""
+    """Serve the frame of each copy that takes a step, in the blocks `first` to `end`."""
     for block in range(first, end):
         frame_rates(network, frames, scratch, control, block, True)
         for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
             copy = block * WIDTH + lane
             if moves[copy, 0] == Move.STEP.value:
+                outcome.usage[copy] = outcome.cost[copy] = 0.0
                 for place in range(len(scratch.score)):
                     outcome.duty[copy, get_lane(frames.order[block, place], lane)] = control.duty[copy, place]
                     outcome.usage[copy] += control.duty[copy, place]

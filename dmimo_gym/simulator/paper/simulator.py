@@ -1,15 +1,17 @@
 """The simulator of the paper's environments: holds the arrays and calls the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dmimo_gym.arrays import Complexes, Ints
+from dmimo_gym.compiled.jit import Call, bind
 from dmimo_gym.compiled.lanes import blocks_for, by_copy
 from dmimo_gym.scenario.derived import delay_weight_of
 from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.simulator.core import Reader, Simulator, count_frames
+from dmimo_gym.simulator.core import Simulator, count_frames
 from dmimo_gym.simulator.memory import check_memory
 from dmimo_gym.simulator.paper import build
 from dmimo_gym.simulator.paper.channel_state import measure_frames
@@ -31,7 +33,7 @@ class PaperSimulator(Simulator):
         )
         check_memory(copies, build.bytes_per_block(scenario), sizes)
         super().__init__(copies, Traffic(scenario, copies, delay_weight_of(scenario), rows * columns), threads)
-        self.network = build.build_network(scenario, multi_user)
+        self.network = build.build_network(scenario, multi_user)._replace(is_lone=copies == 1)
         self.network.priority[:] = priority or user_priority(scenario)
         self.frames = build.build_frames(scenario, copies)._replace(key=self.key, number=self.number)
         self.control = build.build_control(scenario, copies)
@@ -61,27 +63,37 @@ class PaperSimulator(Simulator):
         """The station at each place, shape (copies, K)."""
         return by_copy(self.frames.order, self.copies).astype(np.int64)
 
-    def _advance(self, moves: Ints, outcome: Outcome | None, read: Reader) -> None:
+    def _first_calls(self, moves: Ints) -> Iterator[Call]:
         # Nothing in serving looks at the frame's number or at H itself, so these may move on first.
-        count_frames(0, len(self.number), self.number, moves)
+        yield bind(count_frames, 0, len(self.number), self.number, moves)
         if self.replay is not None:
-            self.replay.advance(self.frames, moves)
-        super()._advance(moves, outcome, read)
+            yield partial(self.replay.advance, self.frames, moves)
 
-    def _advance_part(self, moves: Ints, outcome: Outcome | None, read: Reader, part: int) -> None:
+    def _part_calls(self, moves: Ints, outcome: Outcome | None, part: int) -> Iterator[Call]:
         network, frames, traffic = self.network, self.frames, self.traffic
         (first, end), scratch = self.parts[part], self.scratches[part]
         if outcome is not None:
-            serve_frames(self.variant)(
-                first, end, network, frames, traffic.queues, traffic.packets, scratch, self.control, moves, outcome
+            yield bind(
+                serve_frames(self.variant),
+                first,
+                end,
+                network,
+                frames,
+                traffic.queues,
+                traffic.packets,
+                scratch,
+                self.control,
+                moves,
+                outcome,
             )
         if self.clarke is not None and self.process is not None:
-            advance_clarke_channels(first, end, network, frames, self.process, self.clarke, scratch.weights, moves)
+            yield bind(
+                advance_clarke_channels, first, end, network, frames, self.process, self.clarke, scratch.weights, moves
+            )
         elif self.process is not None:
-            advance_channels(first, end, network, frames, self.process, moves)
-        traffic.receive(first, end, self.key, self.number, moves)
-        measure_frames(self.variant)(first, end, network, frames, scratch)
-        read(first, end)
+            yield bind(advance_channels, first, end, network, frames, self.process, moves)
+        yield from traffic.arrival_calls(first, end, self.key, self.number, moves)
+        yield bind(measure_frames(self.variant), first, end, network, frames, scratch)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

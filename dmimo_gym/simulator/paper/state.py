@@ -37,6 +37,7 @@ class Network(NamedTuple):
     ranking: int
     multi_user: bool  # Whether block diagonalisation is available.
     independent: bool  # Whether every frame draws its channel anew, as in the paper.
+    is_lone: bool = False  # Whether there is only one copy.
 
 
 class Frames(NamedTuple):
