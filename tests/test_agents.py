@@ -89,6 +89,7 @@ def test_only_the_late_users_weight_rises():
     ("algorithm", "env_id"),
     [(SAC, SINGLE), (SAC, MULTI), (DQN, "DMIMO-SingleUserDiscrete-v0"), (DQN, "DMIMO-MultiUserDiscrete-v0")],
 )
+@pytest.mark.slow
 def test_other_algorithms_run_unchanged_and_can_be_compared(algorithm, env_id, dmimo):
     model = algorithm("MlpPolicy", gym.make(env_id), buffer_size=200, seed=0).learn(110)
     model.save("own")

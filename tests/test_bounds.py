@@ -95,6 +95,7 @@ def test_queue_aware_meets_the_target_near_the_floor(make, most, frames):
 @pytest.mark.parametrize(
     ("make", "scheme", "users", "load"), [(single, IBSTS, 1, 900), (multi, PBSBDPT, 2, [700, 200])]
 )
+@pytest.mark.slow
 def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, load):
     env = make(
         **random_layout(5, 4, users),
@@ -108,6 +109,7 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
     assert ours.usage < theirs.usage
 
 
+@pytest.mark.slow
 def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
     monkeypatch.setattr("dmimo_baselines.trial._FRAMES", 30_000)  # Ample for this target, and much quicker.
     monkeypatch.setattr("dmimo_baselines.channel_state._MOST_FRAMES", 100_000)

@@ -26,6 +26,7 @@ def serving(multiple):
 @pytest.mark.parametrize(
     ("idle", "bound", "frames"), [(0.4, 5, 16_000), (0.45, 25, 32_000)], ids=["short runs", "a few long runs"]
 )
+@pytest.mark.slow
 def test_the_interval_covers_a_known_tail_in_90_percent_of_seeds(idle, bound, frames):
     """Serving nothing or twice the load makes the backlog a reflected walk, whose law is geometric."""
     weights = (idle / (1 - idle)) ** np.arange(2 * bound + 1)
@@ -144,6 +145,7 @@ def test_the_late_and_dropped_shares_are_those_of_the_data():
     assert (every_eighth.late_share[0], every_eighth.dropped_share[0]) == (2 / 8, 0)
 
 
+@pytest.mark.slow
 def test_the_late_shares_interval_covers_a_known_share():
     """With a bound of one frame, a packet is late if the station is off in its own frame and the next."""
     env = single(packet_bytes=100, load_kbps=4, delay_ms=10)
@@ -168,3 +170,9 @@ def test_a_queue_that_fills_slowly_and_then_holds_has_settled():
     env = single(load_kbps=1400, violation_prob=1e-2)
     policy = QueueAware(env)
     assert {evaluate(policy, env, 200_000, seed).verdict for seed in range(8)} == {"meets"}
+
+
+def test_a_delay_that_moves_smoothly_but_forgets_its_past_has_settled():
+    frames = iter(range(10**6))
+    swaying = serving(lambda rows: 1 + 0.01 * np.sin(next(frames) / 100 + np.arange(rows)))
+    assert evaluate(swaying, single(load_kbps=500, violation_prob=1e-2), 200_000).verdict == "meets"

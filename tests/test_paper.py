@@ -19,6 +19,7 @@ def verdicts(findings, *starts):
     return [next(finding.verdict for finding in findings if finding.claim.startswith(start)) for start in starts]
 
 
+@pytest.mark.slow
 def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
     with open_backend(1) as backend:
         findings, failures = reproduce_figures(["6a", "6b", "7a", "7b"], True, tmp_path, backend)
@@ -39,6 +40,7 @@ def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
     assert [(row["status"], row["usage"]) for row in infeasible] == [("infeasible", "")] * 4
 
 
+@pytest.mark.slow
 def test_the_multi_user_claims_hold_on_a_small_grid(tmp_path, monkeypatch):
     monkeypatch.setitem(
         PANELS,

@@ -299,6 +299,7 @@ def test_packets_count_at_their_effective_bandwidth():
     IBSTS(single(packet_bytes=1500, load_kbps=caught.value.max_load_kbps))
 
 
+@pytest.mark.slow
 def test_slow_fading_breaks_a_scheme_until_it_is_tightened():
     env = gym.make("DMIMO-SlowFading-v0", violation_prob=1e-2)
     published, strict = (

@@ -55,6 +55,7 @@ def test_the_command_on_two_workers_gives_the_same_file(study, dmimo):
     assert (status, rows_in("two")) == (0, rows_in(study[0]))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(study, tmp_path):
     with distributed.LocalCluster(
         n_workers=2,

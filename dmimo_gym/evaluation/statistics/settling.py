@@ -29,24 +29,29 @@ def steps_to_settle(history: QueueHistory, copies_differ: bool) -> float | None:
     """None if the queue has settled. Otherwise, roughly how long each copy would have to run.
 
     Where `copies_differ` for long, as walkers in different places do, slow changes of the delay are no sign of a
-    slow queue. Then only its changes from frame to frame are judged.
+    slow queue. Then it is enough that it moves quickly from frame to frame.
     """
     levels, steps = history.levels, history.steps
     stretch, distance = steps / len(levels), max(1 - float(levels[-1].mean()), 0.1)
     if slope := _lasting_growth(levels):
         return max(2 * distance / slope * stretch, 2 * steps)
-    views = [(history.variance, history.step_variance, 1.0)]
-    if not copies_differ:
-        views.append((float(levels.var()), float(np.mean(np.diff(levels, axis=0) ** 2)), stretch))
-    for variance, change, lag in views:
-        # For a first-order autoregression, 2 x variance / E[change^2] is the relaxation time.
-        change = max(change, _ROUNDING**4)
-        memory = lag * 2 * variance / change if variance > _ROUNDING**2 else 0.0
-        if memory > 2 * _LONGEST_MEMORY * steps:
-            return max(lag * distance**2 / change, 4 * steps)
-        if memory > _LONGEST_MEMORY * steps:
-            return 4 * steps
-    return None
+    views = [_view(float(levels.var()), float(np.mean(np.diff(levels, axis=0) ** 2)), stretch)]
+    if copies_differ:
+        views.append(_view(history.variance, history.step_variance, 1.0))
+    memory, diffusion = min(views)
+    if memory > 2 * _LONGEST_MEMORY * steps:
+        return max(distance**2 / diffusion, 4 * steps)
+    return 4 * steps if memory > _LONGEST_MEMORY * steps else None
+
+
+def _view(variance: float, squared_change: float, lag: float) -> tuple[float, float]:
+    """The relaxation time, and the squared change a frame, from the changes over `lag` frames.
+
+    For a first-order autoregression, the time is 2 x variance / E[change^2]. At a lag of one frame, that is far too
+    long for a delay that moves smoothly.
+    """
+    diffusion = max(squared_change, _ROUNDING**4) / lag
+    return (2 * variance / diffusion if variance > _ROUNDING**2 else 0.0), diffusion
 
 
 def _lasting_growth(levels: Floats) -> float:
