@@ -64,7 +64,12 @@ def test_the_policy_trains_under_plain_ppo_and_its_weights_fit_any_size():
 def test_the_shipped_agent_warns_only_outside_its_range():
     with warnings.catch_warnings(action="error"):
         assert pretrained(cell_free(stations=20, users=5)).action_space.shape == (20,)
-    for options, cause in (({"stations": 64}, "stations from 9 to 36"), ({"delay_ms": 80}, "delay_ms")):
+    crowded = {"stations": 36, "users": 16, "load_kbps": 24_000, "area_m": 400}
+    for options, cause in (
+        ({"stations": 64}, "stations from 9 to 36"),
+        ({"delay_ms": 80}, "delay_ms"),
+        (crowded, "total load"),
+    ):
         with pytest.warns(UserWarning, match=cause):
             agent = pretrained(env := cell_free(**options))
         assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
@@ -88,3 +93,9 @@ def test_a_file_of_format_version_2_acts_as_when_it_was_written():
 def test_the_shipped_agent_meets_the_target_with_less_power_than_any_rule():
     report = evaluate(pretrained(CELL_FREE), cell_free())
     assert (report.verdict, report.power_ci[1] < 38.5) == ("meets", True)
+
+
+@pytest.mark.slow
+def test_the_shipped_agent_meets_the_target_in_a_dense_and_heavily_loaded_network():
+    env = cell_free(stations=22, users=16, load_kbps=20_000, area_m=400)
+    assert evaluate(pretrained(env), env, 400_000).verdict == "meets"

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dmimo_agents import train
-from dmimo_baselines import IBSTS, QueueAware, usage_floor
+from dmimo_baselines import IBSTS, QueueAware, tightened, usage_floor
 from dmimo_gym import CellFreeScenario, Scenario, evaluate
 from helpers import CELL_FREE, MULTI, constant, field, multi, single
 
@@ -100,7 +100,7 @@ def test_a_short_trace_is_no_evidence_of_a_rare_event():
 @pytest.mark.slow
 def test_the_baselines_the_floor_and_training_work_on_a_trace():
     env = single(arrivals=video(600), violation_prob=1e-2)
-    rule, scheme = (evaluate(policy, env, 200_000) for policy in (QueueAware(env), IBSTS(env, tighten=True)))
+    rule, scheme = (evaluate(policy, env, 200_000) for policy in (QueueAware(env), tightened(IBSTS, env)))
     assert (rule.verdict, scheme.verdict) == ("meets", "meets")
     assert 0 < usage_floor(env) < rule.usage < scheme.usage
     assert train(env, steps=1, check=False).observation_space == env.observation_space

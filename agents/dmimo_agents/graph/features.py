@@ -19,6 +19,8 @@ STATION_FEATURES, USER_FEATURES = 23, 25
 _DEFAULT_DEMAND = 4.62  # The default scenario's total load, in nats/s/Hz.
 # Where stations are sparse, bad layouts use up most of the target, so the cover must be more cautious in all others.
 _SPARE_SPACINGS_M, _CAUTIONS, _CAUTION_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
+# However dense they are, a cover that is too small for the total load falls behind in every layout.
+_TOTAL_LOADS_KBPS, _LEAST_CAUTIONS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
 _DEADLINES = 5
 # The logits that the network adds to: of the rule's own action, and against starting or ending a deep sleep without it.
 _PREFERRED, _DEEP_CHANGE, _MEANINGLESS = 1.5, -5.0, -1e4
@@ -47,6 +49,7 @@ class GraphMaker:
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
         caution = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _CAUTIONS))
         caution = caution if scenario.gain_db is None else _CAUTION_WITH_GAINS
+        caution = max(caution, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_CAUTIONS)))
         self._covers = CheapestCovers(scenario, caution)
         self._entries = np.linspace(0, deadlines(scenario).shape[1] - 1, _DEADLINES).round().astype(np.int64)
         self._unit_w = derived.full_load_w(scenario)

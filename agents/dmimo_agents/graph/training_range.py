@@ -16,6 +16,8 @@ _MIX = (
 )  # fmt: skip
 # Beyond a spacing of about this, too many layouts leave a user whom no policy that we know can serve in time.
 _WIDEST_SPACING_M, _M_PER_USERS_MBPS, _M_PER_STATIONS_MBPS = 195.0, 2.5, 0.5
+# With more than this in all, on a smaller square than this, the agent is late about as often as the target allows.
+_CROWDED_KBPS, _CROWDED_SIDE_M = 300_000, 500
 # These change nothing for an agent, or are judged by their sizes.
 _FREE = ("delay_weight", "gain_db", *RANGE)
 
@@ -51,6 +53,8 @@ def outside_the_range(scenario: CellFreeScenario) -> list[str]:
         ways.append("its own path loss, not gain_db")
     elif spare_spacing_m(scenario) < 0:
         ways.append("stations that stand closer together, or a lower load")
+    elif sum(loads) > _CROWDED_KBPS and _side_m(scenario) < _CROWDED_SIDE_M:
+        ways.append(f"a total load of up to {_CROWDED_KBPS:,} kbps on a square of under {_CROWDED_SIDE_M} m")
     for name, option in options_of(CellFreeScenario).items():
         own, usual = getattr(scenario, name), getattr(default, name)
         if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):
