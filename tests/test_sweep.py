@@ -106,6 +106,28 @@ def test_a_run_that_kills_its_process_fails_alone():
     assert "not a ready-made policy" in results[1]["reason"]
 
 
+_HELD = []
+
+
+def _hold_memory():
+    _HELD.append(b"x" * 320_000_000)
+    time.sleep(1.1)  # joblib looks at a worker's memory once a second.
+    return "unknown"
+
+
+class _Heavy(str):
+    def __reduce__(self):
+        return _hold_memory, ()
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_renewed_between_runs_is_no_warning(recwarn):
+    with backends.open_backend(2) as backend:
+        results = dict(backend([Job(make_task(SINGLE), _Heavy(), 160)] * 8))
+    assert sorted(results) == list(range(8))
+    assert [str(each.message) for each in recwarn] == []
+
+
 def test_ppo_is_trained_for_each_point(tmp_path):
     rows = sweep(out=tmp_path, vary={"ranking": ["gain", "none"]}, policies=["PPO"], steps=1, frames=160, workers=1)
     assert [row["status"] for row in rows] == ["ok", "ok"]

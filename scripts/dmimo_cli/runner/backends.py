@@ -42,6 +42,8 @@ def open_backend(workers: int | None = None, scheduler: str | None = None) -> It
 
 def _run_locally(jobs: Sequence[Job], workers: int) -> Iterator[tuple[int, Result]]:
     waiting = dict(enumerate(jobs))
+    # joblib renews a worker that has grown, as by importing torch. It does so between runs, and nothing is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
 
     def in_processes(indices: Sequence[int], processes: int) -> Iterator[tuple[int, Result]]:
         parallel = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
