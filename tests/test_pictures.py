@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 from PIL import Image
 
+from dmimo_cli.plots.style import new_figure, style_of, uncover, variant_of
 from helpers import MULTI, multi, roll, single
 
 
@@ -60,3 +61,13 @@ def test_render_writes_two_policies_side_by_side(dmimo, refusal):
     with Image.open(Path("comparison.gif")) as film:
         assert (film.n_frames, film.width) == (3, 800)
     assert "--overwrite" in refusal("render")
+
+
+def test_only_a_curve_that_stays_hidden_is_widened_and_its_variants_differ_in_shade():
+    axes = new_figure().subplots()
+    curves = ([1, 1, 4, 6, 9], [1, 1, 1, 2, 3], [1, 1, 1, 2, 3])
+    lines = [axes.plot(y, **variant_of(style_of("IBS-TS"), index, 3))[0] for index, y in enumerate(curves)]
+    uncover(lines)
+    parting, hidden, on_top = (line.get_linewidth() for line in lines)
+    assert hidden > on_top == parting
+    assert len({line.get_color() for line in lines}) == 3

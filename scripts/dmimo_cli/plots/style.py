@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -36,6 +37,7 @@ _SPARE_MARKERS = ">Xd1234"
 _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#663300")
 _SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
 _HIDDEN_WITHIN = 0.008  # Of the axes' size.
+_HIDDEN_SHARE = 0.7  # Of a curve's points. One that parts from the others can be followed back.
 _SPARE_FILLS = ("none", "left", "top", "right", "bottom")
 
 
@@ -51,13 +53,14 @@ def style_of(policy: str, index: int = 0) -> dict[str, Any]:
 
 
 def variant_of(style: dict[str, Any], index: int, count: int) -> dict[str, Any]:
-    """For one policy in `count` settings: colour and marker stay, and dashes and fill tell the setting."""
+    """For one policy in `count` settings: hue and marker stay, and shade, dashes and fill tell the setting."""
     if count == 1:
         return style
+    if index == 0:
+        return style | {"linestyle": "-"}
     spare = (index - 1) % len(_SPARE_DASHES)
-    return style | (
-        {"linestyle": _SPARE_DASHES[spare], "fillstyle": _SPARE_FILLS[spare]} if index else {"linestyle": "-"}
-    )
+    shade = to_hex(tuple(np.array(to_rgb(style["color"])) * 0.65 ** (index % 3)))
+    return style | {"color": shade, "linestyle": _SPARE_DASHES[spare], "fillstyle": _SPARE_FILLS[spare]}
 
 
 def literal(text: str) -> str:
@@ -87,7 +90,7 @@ def uncover(lines: Sequence[Line2D]) -> None:
         for later in range(index + 1, len(lines)):
             with np.errstate(invalid="ignore"):
                 close = np.abs(points[index][:, None] - points[later]).max(axis=2) < _HIDDEN_WITHIN
-            if close.any(axis=1).sum() >= max(np.isfinite(points[index]).all(axis=1).sum() / 3, 1):
+            if close.any(axis=1).sum() >= max(_HIDDEN_SHARE * np.isfinite(points[index]).all(axis=1).sum(), 1):
                 layers[index] = max(layers[index], layers[later] + 1)
     for line, layer in zip(lines, layers, strict=True):
         if layer:
