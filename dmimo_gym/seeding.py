@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from dmimo_gym.options.checks import whole_number
+from dmimo_gym.checks import whole_number
 
 
 class Purpose(IntEnum):

@@ -10,11 +10,11 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
+from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Floats32
 from dmimo_gym.envs.families import CellFreeFamily, PaperFamily
 from dmimo_gym.envs.observations.layout import observation_fields
 from dmimo_gym.envs.staleness import current_run, require_current
-from dmimo_gym.options import checks
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.rendering.window import Window
 from dmimo_gym.scenario.tasks import AnyScenario, Task, make_task, task_to_json

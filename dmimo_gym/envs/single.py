@@ -4,13 +4,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from dmimo_gym import checks
 from dmimo_gym.arrays import Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
 from dmimo_gym.envs.observations.layout import observation_space
 from dmimo_gym.envs.observations.observer import Observer
 from dmimo_gym.envs.staleness import current_run
-from dmimo_gym.options import checks
 from dmimo_gym.simulator.core import AnyOutcome, Simulator
 
 

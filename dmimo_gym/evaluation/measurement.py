@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dmimo_gym import checks
 from dmimo_gym.evaluation.policy import Policy, PolicyFunction
 from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
@@ -15,7 +16,6 @@ from dmimo_gym.evaluation.statistics.batches import Batches
 from dmimo_gym.evaluation.statistics.plan import copies_for, default_frames, plan_for
 from dmimo_gym.evaluation.statistics.summary import summarise
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
-from dmimo_gym.options import checks
 from dmimo_gym.progress import slow_job_progress
 from dmimo_gym.scenario.derived import has_new_layouts
 from dmimo_gym.scenario.paper import Scenario

@@ -1,12 +1,12 @@
-"""How an option is declared and checked, and the readers of users' files. Nothing here knows a scenario."""
+"""How an option is declared and checked. Nothing here knows a scenario."""
 
-from dmimo_gym.options.checks import closest, invalid, known_options, number, whole_number
+from dmimo_gym.checks import closest, invalid, known_options, number, whole_number
 from dmimo_gym.options.declaration import Option, options_of
 from dmimo_gym.options.documents import table_rows, template
-from dmimo_gym.options.parsing import parse_number, split_hints
-from dmimo_gym.options.readers.formats.source import DoubtfulInputWarning, collect_notes, current_notes
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.options.scenario_file import read_keys
+from dmimo_gym.parsing import parse_number, split_hints
+from dmimo_gym.readers.formats.source import DoubtfulInputWarning, collect_notes, current_notes
 
 __all__ = [
     "DoubtfulInputWarning",

@@ -8,7 +8,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dmimo_gym.options import checks, parsing
+from dmimo_gym import checks, parsing
 from dmimo_gym.options.kinds import Kind
 
 Owner = Literal["station", "user"]

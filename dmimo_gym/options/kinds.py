@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_gym.options import checks, parsing
+from dmimo_gym import checks, parsing
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.options.replayed.trace import Trace
 

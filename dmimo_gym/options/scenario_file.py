@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from dmimo_gym.options.declaration import Option
-from dmimo_gym.options.readers.formats.source import names_a_file
-from dmimo_gym.options.readers.formats.text import TextFile
-from dmimo_gym.options.readers.gains import read_gains
-from dmimo_gym.options.readers.sites.placement import place
-from dmimo_gym.options.readers.sites.site_file import read_sites
+from dmimo_gym.readers.formats.source import names_a_file
+from dmimo_gym.readers.formats.text import TextFile
+from dmimo_gym.readers.gains import read_gains
+from dmimo_gym.readers.sites.placement import place
+from dmimo_gym.readers.sites.site_file import read_sites
 
 FORMAT_VERSION = 1
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self, cast
 
-from dmimo_gym.options import checks
+from dmimo_gym import checks
 from dmimo_gym.options.declaration import options_of
 from dmimo_gym.options.scenario_file import read_files, read_scenario_file
 from dmimo_gym.scenario.demand import Demand, check_trace_users, implied_by_trace

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dmimo_gym.checks import invalid
 from dmimo_gym.options import kinds
-from dmimo_gym.options.checks import invalid
 from dmimo_gym.options.declaration import option
-from dmimo_gym.options.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.options.replayed.trace import Trace
+from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.scenario import demand
 from dmimo_gym.scenario.base import BaseScenario, count_of
 from dmimo_gym.scenario.links import GivenGains, Table

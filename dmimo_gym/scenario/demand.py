@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from dmimo_gym.arrays import Floats
+from dmimo_gym.checks import invalid
 from dmimo_gym.options import kinds
-from dmimo_gym.options.checks import invalid
 from dmimo_gym.options.declaration import option
 from dmimo_gym.options.replayed.trace import Trace
 

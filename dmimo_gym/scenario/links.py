@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.checks import invalid
+from dmimo_gym.checks import invalid
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.radio.path_loss import REFERENCE_DISTANCE_M, path_gain
 

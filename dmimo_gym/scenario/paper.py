@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from dmimo_gym.checks import invalid
 from dmimo_gym.options import kinds
-from dmimo_gym.options.checks import invalid
 from dmimo_gym.options.declaration import option
-from dmimo_gym.options.readers.formats.arrays import is_matlab
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.options.replayed.trace import Trace
+from dmimo_gym.readers.formats.arrays import is_matlab
 from dmimo_gym.scenario import demand
 from dmimo_gym.scenario.base import BaseScenario
 from dmimo_gym.scenario.links import GivenGains, PathLoss, RecordedLinks, Table, check_level, placeholder_sites

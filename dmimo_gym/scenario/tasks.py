@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from dmimo_gym.options import checks, kinds
+from dmimo_gym import checks
+from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import Option, option, options_of
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.options.scenario_file import is_path

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Ints
-from dmimo_gym.options.checks import invalid
+from dmimo_gym.checks import invalid
 from dmimo_gym.simulator.paper.state import Control
 
 _ROUNDING = 1e-6

@@ -18,7 +18,7 @@ from dmimo_agents.training.run import Training
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
-from dmimo_gym.options.parsing import parse_sites
+from dmimo_gym.parsing import parse_sites
 from helpers import DATA, SINGLE, observations_of, single
 
 SMALL = "--frames 1600 --workers 1"

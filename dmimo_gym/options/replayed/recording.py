@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats, Ints
-from dmimo_gym.options.readers.channels import AXES, read_channels
-from dmimo_gym.options.readers.formats.source import source_of
 from dmimo_gym.options.replayed.shared import Replayed, held_once, without_data
+from dmimo_gym.readers.channels import AXES, read_channels
+from dmimo_gym.readers.formats.source import source_of
 
 # A larger recording is judged by a sample when it opens, and the rest is checked as it plays.
 _SAMPLE_ENTRIES = 2**22

@@ -1,11 +1,15 @@
 """What recordings and traces have in common: they are large, never change, and are held once in a process."""
 
+import sys
 import weakref
 from typing import Any, Self, TypeVar
 
-from dmimo_gym.options.readers.formats.source import Source
+from dmimo_gym.readers.formats.source import Source
 
 T = TypeVar("T")
+
+# A stored model holds its scenario as a pickle. Those of the release of commit bbee763 look for `Source` here.
+sys.modules["dmimo_gym.options.readers.formats.source"] = sys.modules[Source.__module__]
 
 _held: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.readers.formats.source import source_of
-from dmimo_gym.options.readers.packets import read_packets
 from dmimo_gym.options.replayed.shared import Replayed, held_once, without_data
+from dmimo_gym.readers.formats.source import source_of
+from dmimo_gym.readers.packets import read_packets
 
 MOST_BINS = 100_000_000
 # A time stamp on a frame's start belongs to that frame, whatever its rounding.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_gym.options.readers.formats.source import Source
-from dmimo_gym.options.readers.formats.text import check_file
+from dmimo_gym.readers.formats.source import Source
+from dmimo_gym.readers.formats.text import check_file
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 # A .npy file is memory-mapped. The others are read whole, and this also limits what they unpack to.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_gym.options.readers.formats.arrays import ArrayFile, is_matlab
-from dmimo_gym.options.readers.formats.source import Source
+from dmimo_gym.readers.formats.arrays import ArrayFile, is_matlab
+from dmimo_gym.readers.formats.source import Source
 
 # `path` is summed, `part` is real and imaginary, and of `subcarrier` the middle one is taken.
 AXES = ("frame", "user", "user_antenna", "station", "station_antenna", "path", "part", "subcarrier")

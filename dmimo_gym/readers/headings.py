@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from dmimo_gym.options.readers.formats.table import Row
+from dmimo_gym.readers.formats.table import Row
 
 Units = Callable[[str], float | None]
 

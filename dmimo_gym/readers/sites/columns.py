@@ -5,10 +5,10 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from dmimo_gym.options.readers import headings
-from dmimo_gym.options.readers.formats.numbers import is_number, sexagesimal
-from dmimo_gym.options.readers.formats.table import Column, Row, Table, is_comment
-from dmimo_gym.options.readers.headings import Heading, Quantity, letters, recognise, units_of, words
+from dmimo_gym.readers import headings
+from dmimo_gym.readers.formats.numbers import is_number, sexagesimal
+from dmimo_gym.readers.formats.table import Column, Row, Table, is_comment
+from dmimo_gym.readers.headings import Heading, Quantity, letters, recognise, units_of, words
 
 METRES = units_of({"m metres meters metre meter": 1.0, "km": 1e3, "ft feet": 0.3048})
 PLANE, SPHERE, POINT = ("x", "y"), ("latitude", "longitude"), "point"

@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dmimo_gym.options import checks
-from dmimo_gym.options.parsing import split_hints
+from dmimo_gym import checks
+from dmimo_gym.parsing import split_hints
 
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 

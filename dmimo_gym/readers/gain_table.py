@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.readers.formats.numbers import infinity, is_number, is_value
-from dmimo_gym.options.readers.formats.source import Source
-from dmimo_gym.options.readers.formats.table import Column, Row, Table, is_comment
-from dmimo_gym.options.readers.headings import STATION_WORDS, USER_WORDS, units_of, with_unit_row, words
+from dmimo_gym.readers.formats.numbers import infinity, is_number, is_value
+from dmimo_gym.readers.formats.source import Source
+from dmimo_gym.readers.formats.table import Column, Row, Table, is_comment
+from dmimo_gym.readers.headings import STATION_WORDS, USER_WORDS, units_of, with_unit_row, words
 
 _BROKEN = re.compile(r"[-+]?nan|n/a|#\D.*", re.IGNORECASE)
 _ID_WORDS = frozenset(("id", "ids", "index", "idx", "name", "unnamed", "no", "number"))

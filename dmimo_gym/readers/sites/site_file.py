@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmimo_gym import checks, parsing
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options import checks, parsing
-from dmimo_gym.options.readers.formats.arrays import ArrayFile, holds_arrays
-from dmimo_gym.options.readers.formats.geojson import is_json, read_json_table
-from dmimo_gym.options.readers.formats.source import Source, source_of
-from dmimo_gym.options.readers.formats.table import Column, Row, Table, read_table
-from dmimo_gym.options.readers.formats.text import SMALL_FILE, Limit, TextFile
-from dmimo_gym.options.readers.sites import geography
-from dmimo_gym.options.readers.sites.columns import (
+from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
+from dmimo_gym.readers.formats.geojson import is_json, read_json_table
+from dmimo_gym.readers.formats.source import Source, source_of
+from dmimo_gym.readers.formats.table import Column, Row, Table, read_table
+from dmimo_gym.readers.formats.text import SMALL_FILE, Limit, TextFile
+from dmimo_gym.readers.sites import geography
+from dmimo_gym.readers.sites.columns import (
     METRES,
     PLANE,
     POINT,

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.readers.sites import geography
-from dmimo_gym.options.readers.sites.site_file import Sites
+from dmimo_gym.readers.sites import geography
+from dmimo_gym.readers.sites.site_file import Sites
 
 _MOST_SPAN_M = 200_000.0
 # No network is under a metre wide, and few under 20 m are surveyed to a tenth of a millimetre.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Floats, Ints
-from dmimo_gym.options.readers import headings
-from dmimo_gym.options.readers.formats.arrays import ArrayFile, holds_arrays
-from dmimo_gym.options.readers.formats.numbers import is_number, is_value
-from dmimo_gym.options.readers.formats.source import Source
-from dmimo_gym.options.readers.formats.table import Column, Row, Table, is_comment, read_table
-from dmimo_gym.options.readers.formats.text import Limit, TextFile
-from dmimo_gym.options.readers.headings import Heading, Quantity, recognise
+from dmimo_gym.readers import headings
+from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
+from dmimo_gym.readers.formats.numbers import is_number, is_value
+from dmimo_gym.readers.formats.source import Source
+from dmimo_gym.readers.formats.table import Column, Row, Table, is_comment, read_table
+from dmimo_gym.readers.formats.text import Limit, TextFile
+from dmimo_gym.readers.headings import Heading, Quantity, recognise
 
 MOST_PACKETS = 10_000_000
 _LIMIT = Limit(2**31, MOST_PACKETS)

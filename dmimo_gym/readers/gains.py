@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.checks import MOST_SITES, NO_PATH_DB
-from dmimo_gym.options.readers.formats.arrays import ArrayFile, holds_arrays
-from dmimo_gym.options.readers.formats.source import Source, source_of
-from dmimo_gym.options.readers.formats.table import read_table
-from dmimo_gym.options.readers.formats.text import Limit, TextFile
-from dmimo_gym.options.readers.gain_table import GainTable, read_gain_table
-from dmimo_gym.options.readers.headings import words
+from dmimo_gym.checks import MOST_SITES, NO_PATH_DB
+from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
+from dmimo_gym.readers.formats.source import Source, source_of
+from dmimo_gym.readers.formats.table import read_table
+from dmimo_gym.readers.formats.text import Limit, TextFile
+from dmimo_gym.readers.gain_table import GainTable, read_gain_table
+from dmimo_gym.readers.headings import words
 
 _TABLE = Limit(16 * 2**20, 200_000)
 _USUAL_NAME = r"gain|loss|beta|fading|attenuation|rsrp|snr|^(pl|lsf|g)(_?db|_lin\w*)?$"

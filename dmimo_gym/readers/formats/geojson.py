@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from dmimo_gym.options.readers.formats.table import Table
-from dmimo_gym.options.readers.formats.text import TextFile
+from dmimo_gym.readers.formats.table import Table
+from dmimo_gym.readers.formats.text import TextFile
 
 POINT = "geometry"
 _DEGREES = ("CRS84", "4326", "4258", "4269")

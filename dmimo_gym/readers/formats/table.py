@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.options.readers.formats import numbers
-from dmimo_gym.options.readers.formats.numbers import is_number, is_value
-from dmimo_gym.options.readers.formats.text import TextFile
+from dmimo_gym.readers.formats import numbers
+from dmimo_gym.readers.formats.numbers import is_number, is_value
+from dmimo_gym.readers.formats.text import TextFile
 
 _HEAD_LINES, _CHUNK_ROWS = 5000, 20_000
 _SPACES = " "
