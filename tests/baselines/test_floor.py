@@ -77,7 +77,7 @@ def test_the_error_covers_the_spread_between_samples(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_samples")
-def test_shortlists_give_the_floor_of_the_whole_catalogue(monkeypatch):
+def test_shortlists_give_the_floor_of_the_whole_table(monkeypatch):
     whole = usage_floor(multi())
     monkeypatch.setattr(dual, "_MOST_SUBSETS_AT_ONCE", 10)
     monkeypatch.setattr(dual, "_SHORTLIST", 2)

@@ -29,7 +29,7 @@ from dmimo_baselines.channel_state import read_channel_state
 from dmimo_baselines.paper.common.design import design_scenario
 from dmimo_baselines.paper.ibs_ts import share_time
 from dmimo_baselines.paper.multi_user import calibration
-from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_baselines.paper.multi_user.modes import AccessModes
 from dmimo_gym import Scenario, Toolkit, evaluate
 from dmimo_gym.scenario import derived
 from helpers import MULTI, SINGLE, field, multi, observations_of, random_layout, single
@@ -104,7 +104,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
     csi = read_channel_state(Toolkit(envs).fields(observations), "tdma_rate")._replace(
         station_price=np.ones(3, np.float32)
     )
-    choice = Modes.of(scenario, (diagonalise,)).choose(csi, log_multipliers[None])
+    choice = AccessModes.of(scenario, (diagonalise,)).choose(csi, log_multipliers[None])
 
     def cost(shares, channel, active):
         rates = oracle.frame_rates_kbps(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_agents.graph.training_range import spare_spacing_m
-from dmimo_baselines.cell_free import Array, CheapestCovers, Cover, look_ahead, prices_for
+from dmimo_baselines.cell_free import Antennas, CheapestCovers, Cover, look_ahead, prices_for
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import deadlines
@@ -17,10 +17,10 @@ from dmimo_gym.toolkit.kernels import Mode
 
 STATION_FEATURES, USER_FEATURES = 23, 25
 _DEFAULT_DEMAND = 4.62  # The default scenario's total load, in nats/s/Hz.
-# Where stations are sparse, bad layouts use up most of the target, so the cover must be more cautious in all others.
-_SPARE_SPACINGS_M, _CAUTIONS, _CAUTION_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
+# Where stations are sparse, bad layouts use up most of the target, so the cover must be larger in all others.
+_SPARE_SPACINGS_M, _MARGINS, _MARGIN_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
 # However dense they are, a cover that is too small for the total load falls behind in every layout.
-_TOTAL_LOADS_KBPS, _LEAST_CAUTIONS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
+_TOTAL_LOADS_KBPS, _LEAST_MARGINS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
 _DEADLINES = 5
 # The logits that the network adds to: of the rule's own action, and against starting or ending a deep sleep without it.
 _PREFERRED, _DEEP_CHANGE, _MEANINGLESS = 1.5, -5.0, -1e4
@@ -45,16 +45,16 @@ class Graph(NamedTuple):
 class GraphMaker:
     def __init__(self, task: Task) -> None:
         scenario = task.cell_free
-        self._kit, self._array, self._prices = Toolkit(task), Array.of(scenario), prices_for(scenario, 1.0)
+        self._kit, self._antennas, self._prices = Toolkit(task), Antennas.of(scenario), prices_for(scenario, 1.0)
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
-        caution = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _CAUTIONS))
-        caution = caution if scenario.gain_db is None else _CAUTION_WITH_GAINS
-        caution = max(caution, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_CAUTIONS)))
-        self._covers = CheapestCovers(scenario, caution)
+        cover_margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
+        cover_margin = cover_margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
+        cover_margin = max(cover_margin, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_MARGINS)))
+        self._covers = CheapestCovers(scenario, cover_margin)
         self._entries = np.linspace(0, deadlines(scenario).shape[1] - 1, _DEADLINES).round().astype(np.int64)
         self._unit_w = derived.full_load_w(scenario)
         counts = len(scenario.station_antennas) / 16, len(scenario.load_kbps) / 8, self._demands.sum() / _DEFAULT_DEMAND
-        self._sizes = np.log([*counts, caution], dtype=np.float32)
+        self._sizes = np.log([*counts, cover_margin], dtype=np.float32)
 
     def cover(self, observations: Floats32) -> Cover:
         return self._covers(np.expm1(self._kit.fields(observations)["log_snr"], order="C"))
@@ -67,10 +67,12 @@ class GraphMaker:
         cover, worth = known or self._covers(snr)
         # The rule also plans with the stations that the network has kept in light sleep, but would not keep them
         # itself.
-        rule = look_ahead(self._array, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True)
+        rule = look_ahead(
+            self._antennas, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True
+        )
         advice = np.where(~cover & (rule.actions == Mode.LIGHT_SLEEP), 0, rule.actions)
         advice = np.eye(len(Mode), dtype=np.float32)[np.where((awake[..., 0] == 0) & cover, Mode.READY, advice)]
-        signal = snr * self._array.antennas.astype(np.float32)[:, None]
+        signal = snr * self._antennas.counts.astype(np.float32)[:, None]
         groups = np.concatenate([awake, mode[..., 2:], advice[..., 3:], np.ones_like(awake)], axis=2)
         totals = signal.swapaxes(1, 2) @ groups  # (n, U, groups)
         shares = signal / (totals[:, None, :, 0] + signal * mode[..., :1] + 1e-6)
@@ -79,7 +81,7 @@ class GraphMaker:
             mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.array([2, 0.3], np.float32)),
             np.tanh(3 * margins), np.tanh(0.5 * margins), np.sign(margins),
             np.log1p(shares @ np.ones((snr.shape[2], 1), np.float32)),
-            np.log(self._array.antennas / 4)[:, None], self._sizes,
+            np.log(self._antennas.counts / 4)[:, None], self._sizes,
         ]  # fmt: skip
         due = fields["due"][..., self._entries] * self._demands[:, None]
         users = [

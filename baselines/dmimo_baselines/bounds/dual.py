@@ -7,14 +7,14 @@ import numpy as np
 from scipy import optimize, special
 
 from dmimo_baselines.bounds.cutting_planes import Maximum, maximise
-from dmimo_baselines.bounds.profit import Catalogue, respond, revenues
+from dmimo_baselines.bounds.profit import SubsetRates, respond, revenues
 from dmimo_baselines.errors import infeasible
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats, Ints
 
 _TOLERANCE, _WINDOW_TOLERANCE = 1e-4, 3e-3
 _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES = 20, 1000
-# Of a catalogue with more subsets than this, the search sees only each frame's best few of each size.
+# Of a table with more subsets than this, the search sees only each frame's best few of each size.
 _MOST_SUBSETS_AT_ONCE, _SHORTLIST, _ROUNDS = 200, 8, 5
 
 
@@ -24,56 +24,56 @@ class Dual(NamedTuple):
     has_converged: bool
 
 
-def maximise_dual(scenario: Scenario, catalogue: Catalogue, loads: Floats) -> Dual:
+def maximise_dual(scenario: Scenario, table: SubsetRates, loads: Floats) -> Dual:
     """`loads` (U,) are multiples of the scenario's. Raises `InfeasibleError` if all stations cannot carry them."""
-    everything = Catalogue(catalogue.size[-1:], *(array[:, -1:].copy() for array in catalogue[1:]))
+    everything = SubsetRates(table.size[-1:], *(array[:, -1:].copy() for array in table[1:]))
     if (scale := _largest_scale(scenario, everything, loads)) < 1:
         raise infeasible("any policy", scenario, scale, "even with no delay bound")
-    prices = _first_prices(scenario, catalogue, 1)[0]
-    if len(catalogue.size) > _MOST_SUBSETS_AT_ONCE:
-        return _by_shortlists(scenario, catalogue, loads, prices)
-    return _coarse_to_fine(scenario, catalogue, loads, prices)
+    prices = _first_prices(scenario, table, 1)[0]
+    if len(table.size) > _MOST_SUBSETS_AT_ONCE:
+        return _by_shortlists(scenario, table, loads, prices)
+    return _coarse_to_fine(scenario, table, loads, prices)
 
 
-def maximise_in_windows(scenario: Scenario, catalogue: Catalogue, loads: Floats, length: int) -> Maximum:
+def maximise_in_windows(scenario: Scenario, table: SubsetRates, loads: Floats, length: int) -> Maximum:
     """A dual of its own for each window of `length` consecutive frames."""
 
     def oracle(prices: Floats, windows: Ints) -> tuple[Floats, Floats]:
-        return respond(scenario, catalogue, prices, windows, length)[:2]
+        return respond(scenario, table, prices, windows, length)[:2]
 
-    start = _first_prices(scenario, catalogue, len(catalogue.rate) // length)
+    start = _first_prices(scenario, table, len(table.rate) // length)
     return maximise(oracle, start, loads, len(scenario.stations), _WINDOW_TOLERANCE, 20 + 12 * len(loads))
 
 
-def _first_prices(scenario: Scenario, catalogue: Catalogue, windows: int) -> Floats:
+def _first_prices(scenario: Scenario, table: SubsetRates, windows: int) -> Floats:
     """What a unit of rate costs from the best lone station. Shape (windows, U)."""
-    lone = catalogue.rate[:, catalogue.size == catalogue.size.min()].max(axis=1)
+    lone = table.rate[:, table.size == table.size.min()].max(axis=1)
     mean = lone.reshape(windows, -1, lone.shape[1]).mean(axis=1, dtype=np.float64)
     return np.asarray(1 / np.maximum(mean, 1e-3 / len(scenario.stations)))
 
 
-def _coarse_to_fine(scenario: Scenario, catalogue: Catalogue, loads: Floats, prices: Floats) -> Dual:
-    def search(sample: Catalogue, start: Floats, tolerance: float, radius: float) -> Dual:
+def _coarse_to_fine(scenario: Scenario, table: SubsetRates, loads: Floats, prices: Floats) -> Dual:
+    def search(sample: SubsetRates, start: Floats, tolerance: float, radius: float) -> Dual:
         def oracle(prices: Floats, _: Ints) -> tuple[Floats, Floats]:
             return respond(scenario, sample, prices)[:2]
 
         best = maximise(oracle, start[None], loads, len(scenario.stations), tolerance, 60 + 30 * len(loads), radius)
         return Dual(float(best.value[0]), best.prices[0], bool(best.has_converged[0]))
 
-    if len(catalogue.rate) >= 2 * _FEWEST_ROUGH_FRAMES:
+    if len(table.rate) >= 2 * _FEWEST_ROUGH_FRAMES:
         rough = search(
-            catalogue.head(max(len(catalogue.rate) // _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES)), prices, 10 * _TOLERANCE, 0.5
+            table.head(max(len(table.rate) // _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES)), prices, 10 * _TOLERANCE, 0.5
         )
         if rough.usage < len(scenario.stations):  # Near capacity, the small sample may not carry the loads.
-            return search(catalogue, rough.prices, _TOLERANCE, 0.03)
-    return search(catalogue, prices, _TOLERANCE, 0.5)
+            return search(table, rough.prices, _TOLERANCE, 0.03)
+    return search(table, prices, _TOLERANCE, 0.5)
 
 
-def _by_shortlists(scenario: Scenario, catalogue: Catalogue, loads: Floats, prices: Floats) -> Dual:
-    """Column generation. The bound is always worked out on the whole catalogue."""
+def _by_shortlists(scenario: Scenario, table: SubsetRates, loads: Floats, prices: Floats) -> Dual:
+    """Column generation. The bound is always worked out on the whole table."""
     frames, groups = (
-        np.arange(len(catalogue.rate))[:, None],
-        [np.flatnonzero(catalogue.size == size) for size in np.unique(catalogue.size)],
+        np.arange(len(table.rate))[:, None],
+        [np.flatnonzero(table.size == size) for size in np.unique(table.size)],
     )
     chosen, best, on_shortlist = (
         [np.tile([group[0] for group in groups if len(group) == 1], (len(frames), 1))],
@@ -81,8 +81,8 @@ def _by_shortlists(scenario: Scenario, catalogue: Catalogue, loads: Floats, pric
         None,
     )
     for turn in range(_ROUNDS + 1):
-        earned = revenues(scenario, catalogue, prices)
-        usage = float(prices @ loads - np.maximum(earned - catalogue.size, 0).max(axis=1).mean())
+        earned = revenues(scenario, table, prices)
+        usage = float(prices @ loads - np.maximum(earned - table.size, 0).max(axis=1).mean())
         best = max(best, Dual(usage, prices, False), key=lambda dual: dual.usage)
         if on_shortlist and on_shortlist.usage - best.usage <= 3 * _TOLERANCE * best.usage:
             return best._replace(has_converged=on_shortlist.has_converged)
@@ -91,16 +91,16 @@ def _by_shortlists(scenario: Scenario, catalogue: Catalogue, loads: Floats, pric
                 group[np.argsort(-earned[:, group], axis=1)[:, :_SHORTLIST]] for group in groups if len(group) > 1
             ]
             columns = np.hstack(chosen)
-            columns = columns[:, np.argsort(catalogue.size[columns[0]], kind="stable")]
-            shortlist = Catalogue(
-                catalogue.size[columns[0]], *(np.ascontiguousarray(array[frames, columns]) for array in catalogue[1:])
+            columns = columns[:, np.argsort(table.size[columns[0]], kind="stable")]
+            shortlist = SubsetRates(
+                table.size[columns[0]], *(np.ascontiguousarray(array[frames, columns]) for array in table[1:])
             )
             on_shortlist = _coarse_to_fine(scenario, shortlist, loads, prices)
             prices = on_shortlist.prices
     return best
 
 
-def _largest_scale(scenario: Scenario, everything: Catalogue, loads: Floats) -> float:
+def _largest_scale(scenario: Scenario, everything: SubsetRates, loads: Floats) -> float:
     """The multiple of the loads that all stations carry: the least revenue over prices that sum to 1."""
     alone = everything.rate[:, 0].mean(axis=0, dtype=np.float64) / loads
     if len(alone) == 1 or alone.min() == 0:

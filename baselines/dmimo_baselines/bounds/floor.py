@@ -15,7 +15,7 @@ import numpy as np
 
 from dmimo_baselines.bounds.dual import maximise_dual, maximise_in_windows
 from dmimo_baselines.bounds.enumeration import best_rates, largest_listed, subsets_up_to
-from dmimo_baselines.bounds.profit import Catalogue, respond
+from dmimo_baselines.bounds.profit import SubsetRates, respond
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
 from dmimo_gym.scenario import MULTI_USER, Task, derived, task_of
@@ -93,37 +93,37 @@ def _values_per_subset(scenario: Scenario) -> int:
     return len(scenario.users) + sum(scenario.user_antennas)
 
 
-def _catalogue(scenario: Scenario, largest: int, most_values: int) -> Catalogue:
+def _subset_rates(scenario: Scenario, largest: int, most_values: int) -> SubsetRates:
     stations = len(scenario.stations)
     if len(scenario.users) == 1:
         rate = best_rates(scenario, largest)
-        return Catalogue(np.arange(1, stations + 1), rate, np.zeros((*rate.shape[:2], 0), np.float32))
+        return SubsetRates(np.arange(1, stations + 1), rate, np.zeros((*rate.shape[:2], 0), np.float32))
     subsets, task = subsets_up_to(stations, largest), Task(MULTI_USER, scenario.replace(ranking="none"))
     frames = min(max(most_values // (len(subsets.size) * _values_per_subset(scenario)), 100), _MOST_FRAMES)
     batches = [each.subset_rates(subsets) for each in sample_frames(task, frames)]
     rate, gain = batches[0] if len(batches) == 1 else map(np.concatenate, zip(*batches, strict=True))
-    return Catalogue(subsets.size, rate, gain)
+    return SubsetRates(subsets.size, rate, gain)
 
 
-def _uses_only_listed_subsets(scenario: Scenario, catalogue: Catalogue, choices: Floats, largest: int) -> bool:
-    stand_ins = (catalogue.size > largest) & (catalogue.size < len(scenario.stations))
+def _uses_only_listed_subsets(scenario: Scenario, table: SubsetRates, choices: Floats, largest: int) -> bool:
+    stand_ins = (table.size > largest) & (table.size < len(scenario.stations))
     return bool(choices[stand_ins].sum() <= 0.01 * choices.sum())
 
 
 def _with_constant_prices(scenario: Scenario, largest: int, most_values: int) -> Floor:
-    catalogue, loads = _catalogue(scenario, largest, most_values), 1 - np.array(scenario.violation_prob)
-    dual, frames = maximise_dual(scenario, catalogue, loads), len(catalogue.rate)
-    response = respond(scenario, catalogue, dual.prices[None])
+    table, loads = _subset_rates(scenario, largest, most_values), 1 - np.array(scenario.violation_prob)
+    dual, frames = maximise_dual(scenario, table, loads), len(table.rate)
+    response = respond(scenario, table, dual.prices[None])
     mean_profit = response.rates[0] @ dual.prices - response.usage[0]
     error = _NORMAL_95 * math.sqrt(max(response.squared_profit[0] - mean_profit**2, 0.0) / frames)
     if scenario.channels is not None and frames > 0.99 * scenario.channels.frames:
         error = 0.0  # The sample is the whole recording.
     elif response.choices.sum() < _FEW_FRAMES_IN_USE < frames:
         # A smaller sample has fewer outstanding frames, and so a higher floor. That shows what ours may still lack.
-        part = maximise_dual(scenario, catalogue.head(frames // _PARTS), loads) if dual.usage < 0.1 else dual
+        part = maximise_dual(scenario, table.head(frames // _PARTS), loads) if dual.usage < 0.1 else dual
         error = max(error, abs(part.usage - dual.usage))
     return Floor(
-        dual.usage, error, dual.has_converged, _uses_only_listed_subsets(scenario, catalogue, response.choices, largest)
+        dual.usage, error, dual.has_converged, _uses_only_listed_subsets(scenario, table, response.choices, largest)
     )
 
 
@@ -144,18 +144,18 @@ def _with_prices_in_windows(scenario: Scenario, largest: int) -> list[Floor]:
     loads, task = 1 - bounds / length, Task(MULTI_USER, scenario.replace(ranking="none"))
     targets, values, is_converged, choices = np.array(scenario.violation_prob), [], [], np.zeros(len(subsets.size))
     for sample in range(_WINDOW_SAMPLES):
-        catalogue = Catalogue(subsets.size, *sample_windows(task, count, length, subsets, sample))
-        best = maximise_in_windows(scenario, catalogue, loads, length)
+        table = SubsetRates(subsets.size, *sample_windows(task, count, length, subsets, sample))
+        best = maximise_in_windows(scenario, table, loads, length)
         # The data that may be late could be the dearest. With prices capped, that saves at most target x cap.
         cap = np.array(
             [np.quantile(own, 1 - target, method="higher") for own, target in zip(best.prices.T, targets, strict=True)]
         )
         prices = np.minimum(best.prices, cap)
-        response = respond(scenario, catalogue, prices, np.arange(count), length)
+        response = respond(scenario, table, prices, np.arange(count), length)
         values.append(response.usage + np.sum(prices * (loads - response.rates), axis=1) - targets @ cap)
         is_converged.append(best.has_converged)
         choices += response.choices
     usage = np.concatenate(values)
     error = _NORMAL_95 * float(usage.std(ddof=1)) / math.sqrt(len(usage))
-    is_tight = _uses_only_listed_subsets(scenario, catalogue, choices, largest)
+    is_tight = _uses_only_listed_subsets(scenario, table, choices, largest)
     return [Floor(float(usage.mean()), error, bool(np.mean(is_converged) > 0.95), is_tight)]

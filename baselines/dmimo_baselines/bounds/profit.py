@@ -11,15 +11,15 @@ from dmimo_gym.scenario import derived
 from dmimo_gym.toolkit.kernels import inline, kernel, subroutine
 
 
-class Catalogue(NamedTuple):
+class SubsetRates(NamedTuple):
     """Each subset's rates in a sample of frames. The last subset is all the stations, which none exceeds."""
 
     size: Ints  # (subsets,)
     rate: Floats32  # (frames, subsets, U) of each user alone, over the load
     gain: Floats32  # (frames, subsets, N) after block diagonalisation; N is 0 for one user
 
-    def head(self, frames: int) -> "Catalogue":
-        return Catalogue(self.size, self.rate[:frames], self.gain[:frames])
+    def head(self, frames: int) -> "SubsetRates":
+        return SubsetRates(self.size, self.rate[:frames], self.gain[:frames])
 
 
 class Response(NamedTuple):
@@ -44,17 +44,17 @@ def _radio(scenario: Scenario) -> _Radio:
 
 def respond(
     scenario: Scenario,
-    catalogue: Catalogue,
+    table: SubsetRates,
     prices: Floats,
     windows: Ints | None = None,
     length: int = 0,
     station_cost: float = 1.0,
 ) -> Response:
     """`prices` (windows, U) hold in the given windows of `length` frames. By default, the whole sample is one."""
-    starts, length = (np.zeros(1, np.int64), len(catalogue.rate)) if windows is None else (windows * length, length)
-    sums = Response(np.zeros(len(prices)), np.zeros(prices.shape), np.zeros(len(prices)), np.zeros(len(catalogue.size)))
+    starts, length = (np.zeros(1, np.int64), len(table.rate)) if windows is None else (windows * length, length)
+    sums = Response(np.zeros(len(prices)), np.zeros(prices.shape), np.zeros(len(prices)), np.zeros(len(table.size)))
     _respond(
-        catalogue,
+        table,
         _radio(scenario),
         np.ascontiguousarray(prices),
         starts,
@@ -66,23 +66,23 @@ def respond(
     return Response(sums.usage / length, sums.rates / length, sums.squared_profit / length, sums.choices)
 
 
-def revenues(scenario: Scenario, catalogue: Catalogue, prices: Floats) -> Floats:
+def revenues(scenario: Scenario, table: SubsetRates, prices: Floats) -> Floats:
     """Shape (frames, subsets)."""
-    result = np.empty(catalogue.rate.shape[:2])
-    _revenues(catalogue, _radio(scenario), prices, np.zeros(len(prices)), result)
+    result = np.empty(table.rate.shape[:2])
+    _revenues(table, _radio(scenario), prices, np.zeros(len(prices)), result)
     return result
 
 
 @kernel
-def _revenues(catalogue: Catalogue, radio: _Radio, prices: Floats, rates: Floats, result: Floats) -> None:
+def _revenues(table: SubsetRates, radio: _Radio, prices: Floats, rates: Floats, result: Floats) -> None:
     for frame in range(len(result)):
-        for subset in range(len(catalogue.size)):
-            result[frame, subset] = _revenue(catalogue, radio, prices, frame, subset, 0.0, rates)
+        for subset in range(len(table.size)):
+            result[frame, subset] = _revenue(table, radio, prices, frame, subset, 0.0, rates)
 
 
 @kernel
 def _respond(
-    catalogue: Catalogue,
+    table: SubsetRates,
     radio: _Radio,
     prices: Floats,
     starts: Ints,
@@ -91,20 +91,20 @@ def _respond(
     scratch: Floats,
     sums: Response,
 ) -> None:
-    best_rates, rates, last = scratch[0], scratch[1], len(catalogue.size) - 1
+    best_rates, rates, last = scratch[0], scratch[1], len(table.size) - 1
     for window in range(len(starts)):
         for frame in range(starts[window], starts[window] + length):
-            most, best, choice = _revenue(catalogue, radio, prices[window], frame, last, 0.0, rates), 0.0, -1
+            most, best, choice = _revenue(table, radio, prices[window], frame, last, 0.0, rates), 0.0, -1
             for subset in range(last + 1):
-                cost = catalogue.size[subset] * station_cost
+                cost = table.size[subset] * station_cost
                 if most - cost > best:
-                    profit = _revenue(catalogue, radio, prices[window], frame, subset, best + cost, rates) - cost
+                    profit = _revenue(table, radio, prices[window], frame, subset, best + cost, rates) - cost
                     if profit > best:
                         best, choice = profit, subset
                         for user in range(len(rates)):
                             best_rates[user] = rates[user]
             if choice >= 0:
-                sums.usage[window] += catalogue.size[choice]
+                sums.usage[window] += table.size[choice]
                 sums.squared_profit[window] += best * best
                 sums.choices[choice] += 1.0
                 for user in range(len(rates)):
@@ -113,21 +113,21 @@ def _respond(
 
 @inline
 def _revenue(
-    catalogue: Catalogue, radio: _Radio, prices: Floats, frame: int, subset: int, to_beat: float, rates: Floats
+    table: SubsetRates, radio: _Radio, prices: Floats, frame: int, subset: int, to_beat: float, rates: Floats
 ) -> float:
     """The most that a subset earns by either access method, and its `rates`. Under `to_beat`, it may be too low."""
     favourite, best, everyone_alone = 0, 0.0, 0.0
     for user in range(len(prices)):
-        alone = prices[user] * catalogue.rate[frame, subset, user]
+        alone = prices[user] * table.rate[frame, subset, user]
         everyone_alone += alone
         if alone > best:
             favourite, best = user, alone
-    if catalogue.gain.shape[2] > 0 and everyone_alone > to_beat:
-        together = _weighted_water_filling(catalogue.gain[frame, subset], radio, prices, catalogue.size[subset], rates)
+    if table.gain.shape[2] > 0 and everyone_alone > to_beat:
+        together = _weighted_water_filling(table.gain[frame, subset], radio, prices, table.size[subset], rates)
         if together > best:
             return together
     for user in range(len(prices)):  # TDMA gives the whole slot to one user.
-        rates[user] = catalogue.rate[frame, subset, user] if user == favourite else 0.0
+        rates[user] = table.rate[frame, subset, user] if user == favourite else 0.0
     return best
 
 

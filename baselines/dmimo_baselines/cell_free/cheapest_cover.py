@@ -27,10 +27,10 @@ class Cover(NamedTuple):
 
 
 class CheapestCovers:
-    """It remembers the last batch's, since a layout lasts for many frames. `caution` multiplies the users' weights."""
+    """It remembers the last batch's, since a layout lasts for many frames. `margin` multiplies the users' weights."""
 
-    def __init__(self, scenario: CellFreeScenario, caution: float) -> None:
-        self._weights = caution * _WEIGHT * (derived.loads_per_nat(scenario) * _DEFAULT_DEMAND) ** -_DEMAND_EXPONENT
+    def __init__(self, scenario: CellFreeScenario, margin: float) -> None:
+        self._weights = margin * _WEIGHT * (derived.loads_per_nat(scenario) * _DEFAULT_DEMAND) ** -_DEMAND_EXPONENT
         self._antennas = np.array(scenario.station_antennas, np.float64)
         self._last: tuple[Floats32, Cover] | None = None
 
@@ -94,7 +94,9 @@ def _toggle(signal: Floats, weights: Floats, total: Floats, members: Bools, wort
 def _swap(signal: Floats, weights: Floats, total: Floats, members: Bools) -> bool:
     leaving, joining, lowest = -1, -1, _users_cost(signal, weights, total, -1, -1) * (1 - _ROUNDING)
     for member in range(len(members)):
-        for other in range(len(members) * members[member]):
+        if not members[member]:
+            continue
+        for other in range(len(members)):
             cost = np.inf if members[other] else _users_cost(signal, weights, total, member, other)
             if cost < lowest:
                 leaving, joining, lowest = member, other, cost

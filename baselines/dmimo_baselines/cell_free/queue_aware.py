@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers
 from dmimo_baselines.cell_free.planning import look_ahead, prices_for
-from dmimo_baselines.cell_free.rates import Array
+from dmimo_baselines.cell_free.rates import Antennas
 from dmimo_baselines.cell_free.simple import CellFreeBaseline
-from dmimo_baselines.cell_free.tuning import climb
+from dmimo_baselines.cell_free.tuning import cheapest_setting
 from dmimo_gym.arrays import Floats32
 
-# The ladder: each rung keeps more stations awake, and gives late data a higher price.
-_RUNGS, _USUAL_RUNG, _CAUTION_STEP, _URGENCY_STEP = 28, 8, 1.15, 1.12
-_SAFEST_CAUTION = 1e4
+# Each setting keeps more stations awake, and gives late data a higher price.
+_SETTINGS, _USUAL_SETTING, _MARGIN_STEP, _URGENCY_STEP = 28, 8, 1.15, 1.12
+_SAFEST_MARGIN = 1e4
 
 
 class CellFreeQueueAware(CellFreeBaseline):
@@ -24,17 +24,17 @@ class CellFreeQueueAware(CellFreeBaseline):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._array = Array.of(self._task.cell_free)
-        self._at(climb(self.name, self._task, _RUNGS, _USUAL_RUNG, self._at))
+        self._antennas = Antennas.of(self._task.cell_free)
+        self._at(cheapest_setting(self.name, self._task, _SETTINGS, _USUAL_SETTING, self._at))
 
-    def _at(self, rung: int) -> Self:
-        caution = _SAFEST_CAUTION if rung == _RUNGS - 1 else _CAUTION_STEP ** (rung - _USUAL_RUNG)
-        self._covers = CheapestCovers(self._task.cell_free, caution)
-        self._prices = prices_for(self._task.cell_free, _URGENCY_STEP ** (rung - _USUAL_RUNG))
+    def _at(self, setting: int) -> Self:
+        margin = _SAFEST_MARGIN if setting == _SETTINGS - 1 else _MARGIN_STEP ** (setting - _USUAL_SETTING)
+        self._covers = CheapestCovers(self._task.cell_free, margin)
+        self._prices = prices_for(self._task.cell_free, _URGENCY_STEP ** (setting - _USUAL_SETTING))
         return self
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         fields = self._kit.fields(observations)
         snr = np.expm1(fields["log_snr"], order="C")
         cover = self._covers(snr).members
-        return look_ahead(self._array, self._prices, snr, fields["mode"], fields["due"], cover).actions, None
+        return look_ahead(self._antennas, self._prices, snr, fields["mode"], fields["due"], cover).actions, None

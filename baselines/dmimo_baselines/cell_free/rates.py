@@ -35,8 +35,8 @@ class Estimate(NamedTuple):
         )
 
 
-class Array(NamedTuple):
-    antennas: Floats  # (K,)
+class Antennas(NamedTuple):
+    counts: Floats  # (K,)
     pilot_share: float  # A user's pilot power over a station's limit.
 
     @classmethod
@@ -45,11 +45,11 @@ class Array(NamedTuple):
 
 
 @subroutine
-def expected_rates(array: Array, snr: Floats32, stations: int, users: int, work: Estimate) -> float:
+def expected_rates(antennas: Antennas, snr: Floats32, stations: int, users: int, work: Estimate) -> float:
     """Fill `work.nats`. Returns the stations' summed share of their transmit limits. `snr` has the shape (K, U)."""
-    sinr, noise = work.nats, (1.0 + users / snr.shape[1]) / array.pilot_share
+    sinr, noise = work.nats, (1.0 + users / snr.shape[1]) / antennas.pilot_share
     for place in range(stations):
-        work.load[place] = array.antennas[work.stations[place]] + _EXTRA_DIMENSIONS / stations
+        work.load[place] = antennas.counts[work.stations[place]] + _EXTRA_DIMENSIONS / stations
         work.free[place] = 0.5 / noise
     for iteration in range(_ITERATIONS + 1):
         for index in range(users):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cover import covers
 from dmimo_baselines.cell_free.simple import CellFreeBaseline
-from dmimo_baselines.cell_free.tuning import climb
+from dmimo_baselines.cell_free.tuning import cheapest_setting
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.options import number
 from dmimo_gym.toolkit.kernels import Mode
@@ -32,11 +32,13 @@ class SwitchOff(CellFreeBaseline):
         super().__init__(env)
         self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
         if level_db is None:
-            level_db = _LEVELS_DB[climb(self.name, self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)]
+            level_db = _LEVELS_DB[
+                cheapest_setting(self.name, self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
+            ]
         self.level_db = number("level_db", level_db, -100, 200)
 
-    def _at(self, rung: int) -> Self:
-        self.level_db = _LEVELS_DB[rung]
+    def _at(self, setting: int) -> Self:
+        self.level_db = _LEVELS_DB[setting]
         return self
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:

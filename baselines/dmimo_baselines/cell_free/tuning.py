@@ -15,7 +15,7 @@ from dmimo_gym.seeding import Purpose, first_seed
 
 # For the default's size and target. The last run must show the target met, with this share of it to spare.
 _SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
-_ROOM_FOR_A_RUNG = 0.6  # Under this share of what is accepted, the rung below is tried too.
+_ROOM_FOR_A_SETTING = 0.6  # Under this share of what is accepted, the setting below is tried too.
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
 
 
@@ -34,30 +34,30 @@ def _is_safe(trial: Report, excess: float) -> bool:
     return excess <= 1 and (trial.verdict == "meets" or excess < 0.5)
 
 
-def climb(name: str, task: Task, rungs: int, usual: int, policy_at: Callable[[int], Policy]) -> int:
-    """The lowest rung that meets the target, on a ladder of ever safer settings.
+def cheapest_setting(name: str, task: Task, settings: int, usual: int, policy_at: Callable[[int], Policy]) -> int:
+    """The lowest setting that meets the target, of `settings` ever safer ones.
 
     Short runs find where to start, and long ones decide, since a few bad layouts cause most violations.
     """
 
     @functools.cache
-    def trial(rung: int, frames: int) -> tuple[Report, float]:
-        report = _trial(policy_at(rung), task, frames if rung < rungs - 1 else frames // 4)
+    def trial(setting: int, frames: int) -> tuple[Report, float]:
+        report = _trial(policy_at(setting), task, frames if setting < settings - 1 else frames // 4)
         return report, float(lateness(report, task).max()) / _ACCEPTED
 
-    low, high, rung = -1, rungs - 1, usual
+    low, high, setting = -1, settings - 1, usual
     while high - low > 1:
-        low, high = (low, rung) if trial(rung, _SHORT_FRAMES)[1] <= 1 else (rung, high)
-        rung = (low + high) // 2
-    rung, failed = high, -1
+        low, high = (low, setting) if trial(setting, _SHORT_FRAMES)[1] <= 1 else (setting, high)
+        setting = (low + high) // 2
+    setting, failed = high, -1
     while True:
-        report, excess = trial(rung, _LONG_FRAMES)
-        if excess <= 1 and not _is_safe(report, excess):  # A longer look may spare us a dearer rung.
-            report, excess = trial(rung, 2 * _LONG_FRAMES)
-        if rung < rungs - 1 and not _is_safe(report, excess):
-            failed, rung = rung, min(rung + max(int(2 * np.log2(excess)), 1), rungs - 1)
-        elif rung - 1 > failed and excess < _ROOM_FOR_A_RUNG:
-            rung -= 1
+        report, excess = trial(setting, _LONG_FRAMES)
+        if excess <= 1 and not _is_safe(report, excess):  # A longer look may spare us a dearer setting.
+            report, excess = trial(setting, 2 * _LONG_FRAMES)
+        if setting < settings - 1 and not _is_safe(report, excess):
+            failed, setting = setting, min(setting + max(int(2 * np.log2(excess)), 1), settings - 1)
+        elif setting - 1 > failed and excess < _ROOM_FOR_A_SETTING:
+            setting -= 1
         else:
             break
     if lateness(report, task).max() > 1:
@@ -67,4 +67,4 @@ def climb(name: str, task: Task, rungs: int, usual: int, policy_at: Callable[[in
             f"safest, it is late in {report.violation_rate.max():.1e} of the frames. Lower the load, or add stations."
         )
     warn_unless_shown(name, report, task)
-    return rung
+    return setting

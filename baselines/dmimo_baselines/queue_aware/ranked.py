@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dmimo_baselines.baseline import RankedBaseline
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import CalibrationError, InfeasibleError, format_loads, infeasible
-from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_baselines.paper.multi_user.modes import AccessModes
 from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
 from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
 from dmimo_baselines.queue_aware.drift_plus_penalty.tuning import all_on_rates, reserves, tune_costs
@@ -55,12 +55,12 @@ class RankedQueueAware(RankedBaseline):
                 self._require_targets(self._tighten_by_trials(), 1.0)
             return
         all_on, scale = all_on_rates(scenario, sample)
-        self._demand = Modes.of(scenario, ()).demand
+        self._problem = AccessModes.of(scenario, ()).problem
         self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
         self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
         self._off_rank = OffRankSubsets.fit(scenario)
         try:
-            self._costs = tune_costs(scenario, self._demand, sample, self._off_rank, self._limits)
+            self._costs = tune_costs(scenario, self._problem, sample, self._off_rank, self._limits)
         except InfeasibleError as error:
             if scale >= 1:
                 raise
@@ -130,7 +130,7 @@ class RankedQueueAware(RankedBaseline):
         elif self._exponential_rule is not None:
             duty, diagonalise, share = self._exponential_rule.serve(csi, waiting, self._budget)
         else:
-            duty, method, share, _ = serve_users(self._demand, self._costs, csi, self._off_rank, waiting, limit)
+            duty, method, share, _ = serve_users(self._problem, self._costs, csi, self._off_rank, waiting, limit)
             diagonalise = method[:, 0] > 0
         return self._kit.action(duty, diagonalise, share), None
 

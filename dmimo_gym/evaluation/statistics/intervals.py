@@ -39,10 +39,10 @@ def rate_interval(counts: Floats, frames: float, memory_frames: float, confidenc
     return low / frames, min(high / frames, 1.0)
 
 
-def run_length(histograms: Floats, climbs: Floats, frames: float) -> float:
+def run_length(histograms: Floats, upcrossings: Floats, frames: float) -> float:
     """How many frames a run of violations would count for, judged by the runs of long delays that were seen.
 
-    `histograms` has shape (batches, levels of delay), and `climbs` counts the rises to each level or above.
+    `histograms` has shape (batches, levels of delay), and `upcrossings` counts the rises to each level or above.
     The evidence is the highest level that enough batches reached, and any above it. There, the count's
     variance is compared with that of independent frames.
     """
@@ -54,7 +54,7 @@ def run_length(histograms: Floats, climbs: Floats, frames: float) -> float:
     inflation = batches * counts.var(axis=0, ddof=1) / np.maximum(totals * (1 - totals / frames), 1.0)
     # A level that is reached often varies with slow changes too, such as where a user stands, which say
     # nothing about a run. A queue that stays above a level for m frames at a time is gone within about (2 m)^2.
-    stays = totals / np.maximum(climbs[:0:-1][: len(totals)], 1e-9)
+    stays = totals / np.maximum(upcrossings[:0:-1][: len(totals)], 1e-9)
     return float(np.max(np.minimum(inflation, (2 * stays - 1) ** 2)))
 
 

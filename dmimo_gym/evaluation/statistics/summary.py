@@ -95,9 +95,9 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
     if len(frames) < 2:
         return _GroupIntervals(_UNKNOWN, _UNKNOWN, None)
     distinct, steps = _distinct_share(tally, frames.sum()), tally.steps.sum() / max(tally.episodes, 1)
-    evidence, climbs = distinct * frames.sum(), distinct * tally.delays.climbs[group].cumsum()[:-1]
+    evidence, upcrossings = distinct * frames.sum(), distinct * tally.delays.upcrossings[group].cumsum()[:-1]
     memory = max(
-        run_length(distinct * _as_equal_batches(tally.delays.histogram[used, group], frames), climbs, evidence),
+        run_length(distinct * _as_equal_batches(tally.delays.histogram[used, group], frames), upcrossings, evidence),
         min(derived.channel_memory_frames(scenario), steps),
         # A layout can be bad for ever, so the run that was not seen is one user's whole episode.
         distinct * steps if derived.has_new_layouts(scenario) else 1.0,

@@ -46,7 +46,7 @@ class Delays(NamedTuple):
     bound_ms: Floats  # (U,)
     last_ms: Floats  # (copies, U)
     # (groups, levels + 1), as differences: the running sum is how often the delay rose to each level or above.
-    climbs: Floats
+    upcrossings: Floats
     squares: Floats  # (groups,) the sum of the squared delays
     squared_changes: Floats  # (groups,) from one frame to the next
     thresholds_ms: Floats  # (tail levels,)
@@ -67,7 +67,7 @@ class Tally:
             histogram=np.zeros((batches, groups, _RUN_LEVELS)),
             bound_ms=bounds,
             last_ms=np.full((copies, users), -1.0),
-            climbs=np.zeros((groups, _RUN_LEVELS + 1)),
+            upcrossings=np.zeros((groups, _RUN_LEVELS + 1)),
             squares=np.zeros(groups),
             squared_changes=np.zeros(groups),
             thresholds_ms=self.levels_ms + TOLERANCE_FRAMES * scenario.frame_ms,
@@ -176,7 +176,7 @@ def _add_delays(
     histogram: Floats,
     bound_ms: Floats,
     last_ms: Floats,
-    climbs: Floats,
+    upcrossings: Floats,
     squares: Floats,
     squared_changes: Floats,
     thresholds_ms: Floats,
@@ -190,8 +190,8 @@ def _add_delays(
                 max(min(int(last * per_ms), _RUN_LEVELS - 1), 0),
             )
             histogram[batch[copy, user], group[user], now] += 1.0
-            climbs[group[user], before + 1] += now > before
-            climbs[group[user], now + 1] -= now > before
+            upcrossings[group[user], before + 1] += now > before
+            upcrossings[group[user], now + 1] -= now > before
             squares[group[user]] += delay * delay
             squared_changes[group[user]] += (delay - last) ** 2 if last >= 0.0 else 0.0
             last_ms[copy, user] = delay

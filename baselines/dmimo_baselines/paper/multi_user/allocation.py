@@ -14,7 +14,7 @@ _POWER_TOLERANCE = 1e-7
 _MAX_STEPS = 100
 
 
-class Demand(NamedTuple):
+class Problem(NamedTuple):
     """The scenario, as the allocations need it."""
 
     qos_exponent: Floats  # (U,) per multiple of the load
@@ -33,11 +33,11 @@ class Split(NamedTuple):
 
 
 @subroutine
-def split_time(demand: Demand, solo_rate: Floats32, log_multiplier: Floats, split: Split) -> float:
+def split_time(problem: Problem, solo_rate: Floats32, log_multiplier: Floats, split: Split) -> float:
     """Eq. 51. Returns the logarithm of the marginal gain."""
     first_gain, highest = split.rate, -math.inf  # Each user's log marginal gain at a share of zero.
     for user in range(len(solo_rate)):
-        decay = demand.qos_exponent[user] * solo_rate[user]
+        decay = problem.qos_exponent[user] * solo_rate[user]
         split.response[user] = 1.0 / decay if decay > 0.0 else 0.0
         first_gain[user] = log_multiplier[user] + math.log(decay) if decay > 0.0 else -math.inf
         highest = max(highest, first_gain[user])
@@ -62,23 +62,23 @@ def split_time(demand: Demand, solo_rate: Floats32, log_multiplier: Floats, spli
 
 @subroutine
 def split_power(
-    demand: Demand, gain: Floats32, log_gain: Floats32, power: float, log_multiplier: Floats, split: Split
+    problem: Problem, gain: Floats32, log_gain: Floats32, power: float, log_multiplier: Floats, split: Split
 ) -> float:
     """Eq. 37 to 39, by Newton's method inside a bracket. Returns the logarithm of the marginal gain."""
     low = high = -math.inf
     for user in range(len(log_multiplier)):
-        first = demand.user_rows[user]
+        first = problem.user_rows[user]
         split.share[user] = split.rate[user] = split.response[user] = 0.0
         if gain[first] > 0.0:
             # Between where one user takes all the power, and where nobody takes any.
-            worth = log_multiplier[user] + demand.log_decay[user]
-            low = max(low, worth + _log_marginal_alone(demand, gain, log_gain, user, power))
+            worth = log_multiplier[user] + problem.log_decay[user]
+            low = max(low, worth + _log_marginal_alone(problem, gain, log_gain, user, power))
             high = max(high, worth + log_gain[first])
     if high == -math.inf:
         return high
     marginal = low
     for _ in range(_MAX_STEPS):
-        spent, volume, response = _spend(demand, gain, log_gain, log_multiplier, marginal, power, split)
+        spent, volume, response = _spend(problem, gain, log_gain, log_multiplier, marginal, power, split)
         if abs(spent - power) <= _POWER_TOLERANCE * power:
             break
         low, high = (marginal, high) if spent > power else (low, marginal)
@@ -90,21 +90,21 @@ def split_power(
 
 
 @inline
-def _log_marginal_alone(demand: Demand, gain: Floats32, log_gain: Floats32, user: int, power: float) -> float:
+def _log_marginal_alone(problem: Problem, gain: Floats32, log_gain: Floats32, user: int, power: float) -> float:
     """log(exp(-theta R) / water level), for a user who has all the power."""
     volume, streams, log_product = power, 0, 0.0
-    for row in range(demand.user_rows[user], demand.user_rows[user + 1]):
+    for row in range(problem.user_rows[user], problem.user_rows[user + 1]):
         if volume * gain[row] <= streams:
             break
         volume, streams, log_product = volume + 1.0 / gain[row], streams + 1, log_product + log_gain[row]
     log_level = math.log(volume / streams)
-    decay = demand.qos_exponent[user] * demand.loads_per_nat[user]
+    decay = problem.qos_exponent[user] * problem.loads_per_nat[user]
     return float(-log_level - decay * (log_product + streams * log_level))
 
 
 @inline
 def _spend(
-    demand: Demand,
+    problem: Problem,
     gain: Floats32,
     log_gain: Floats32,
     log_multiplier: Floats,
@@ -115,10 +115,10 @@ def _spend(
     """Give each user the water level of Eq. 39. Returns the power spent, the water's volume and its response."""
     spent = volume = response = 0.0
     for user in range(len(log_multiplier)):
-        decay = demand.qos_exponent[user] * demand.loads_per_nat[user]
-        log_level = worth = log_multiplier[user] + demand.log_decay[user] - marginal
+        decay = problem.qos_exponent[user] * problem.loads_per_nat[user]
+        log_level = worth = log_multiplier[user] + problem.log_decay[user] - marginal
         streams, log_product, floor = 0, 0.0, 0.0
-        for row in range(demand.user_rows[user], demand.user_rows[user + 1]):
+        for row in range(problem.user_rows[user], problem.user_rows[user + 1]):
             if log_level + log_gain[row] <= 0.0:
                 break
             streams, log_product, floor = streams + 1, log_product + log_gain[row], floor + 1.0 / gain[row]
@@ -126,7 +126,7 @@ def _spend(
         own_volume = streams * math.exp(log_level) if streams else 0.0
         own_power = max(own_volume - floor, 0.0)
         split.share[user] = own_power / power
-        split.rate[user] = demand.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
+        split.rate[user] = problem.loads_per_nat[user] * (log_product + streams * log_level) if streams else 0.0
         split.response[user] = own_volume / (1.0 + streams * decay)
         spent, volume, response = spent + own_power, volume + own_volume, response + split.response[user]
     return spent, volume, response

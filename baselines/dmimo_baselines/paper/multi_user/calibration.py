@@ -14,7 +14,7 @@ from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import CalibrationError, InfeasibleError, infeasible
 from dmimo_baselines.paper.common.constraint import SAFETY, excess_terms, log_margins
 from dmimo_baselines.paper.multi_user.feasibility import find_boundary
-from dmimo_baselines.paper.multi_user.modes import Modes, Smoothed
+from dmimo_baselines.paper.multi_user.modes import AccessModes, Smoothed
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
 from dmimo_gym.scenario.derived import qos_exponents
@@ -62,7 +62,7 @@ def _require_null_spaces(scheme: str, scenario: Scenario, methods: tuple[bool, .
 
 class _Search:
     def __init__(self, scenario: Scenario, methods: tuple[bool, ...], sample: ChannelState) -> None:
-        self._modes, self._sample = Modes.of(scenario, methods), sample
+        self._modes, self._sample = AccessModes.of(scenario, methods), sample
         self._exponents = qos_exponents(scenario)
         self._log_multiplier = self._exponents.copy()
         self._log_targets = -self._exponents

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.common.constraint import SAFETY, excess_terms, largest_scale, log_margins, lowest_safe
-from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_baselines.paper.multi_user.modes import AccessModes
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
 from dmimo_gym.scenario.derived import qos_exponents
@@ -35,7 +35,7 @@ def find_boundary(scenario: Scenario, methods: tuple[bool, ...], sample: Channel
     log_weights, barrier = np.zeros(len(exponents)), 1e-5 * min(exponents.min(), 1.0)
 
     def rates(csi: ChannelState, log_scale: float, log_shares: Floats) -> Floats:
-        modes = Modes.of(scenario, methods, math.exp(log_scale), fewest=len(scenario.stations))
+        modes = AccessModes.of(scenario, methods, math.exp(log_scale), fewest=len(scenario.stations))
         return modes.choose(csi, (log_shares + exponents)[None]).rate
 
     def weighted_excess(csi: ChannelState, log_scale: float, point: Floats) -> Floats:

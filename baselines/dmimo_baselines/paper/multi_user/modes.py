@@ -8,13 +8,13 @@ import numpy as np
 
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.common.constraint import LARGEST_EXPONENT
-from dmimo_baselines.paper.multi_user.allocation import Demand, Split, split_power, split_time
+from dmimo_baselines.paper.multi_user.allocation import Problem, Split, split_power, split_time
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.scenario import derived
 from dmimo_gym.toolkit.kernels import inline, kernel, subroutine
 
-BOTH_METHODS = (True, False)  # Block diagonalisation and TDMA, as `Modes.methods` lists them.
+BOTH_METHODS = (True, False)  # Block diagonalisation and TDMA, as `AccessModes.methods` lists them.
 # A mode that costs this many temperatures more than the best has no weight worth counting.
 _NEGLIGIBLE = 25.0
 
@@ -50,10 +50,10 @@ class _Table(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Modes:
+class AccessModes:
     """The modes open to a scheme."""
 
-    demand: Demand
+    problem: Problem
     methods: Bools  # For each access method, whether it is block diagonalisation.
     fewest: int = 0  # Stations.
 
@@ -63,7 +63,7 @@ class Modes:
         exponents, loads_per_nat = derived.qos_exponents(scenario) / load_scale, derived.loads_per_nat(scenario)
         rows, power = np.cumsum((0, *scenario.user_antennas)), derived.total_powers(scenario)
         return cls(
-            Demand(exponents, loads_per_nat, np.log(exponents * loads_per_nat), rows, power),
+            Problem(exponents, loads_per_nat, np.log(exponents * loads_per_nat), rows, power),
             np.array(methods, np.bool_),
             fewest,
         )
@@ -72,14 +72,14 @@ class Modes:
         """`log_multipliers` has one row, or one for each frame."""
         frames, _, users = csi.rate.shape
         choice = Choice(np.zeros(frames, np.int64), np.zeros(frames, np.bool_), *np.zeros((2, frames, users)))
-        _choose(self.demand, self.methods, self.fewest, csi, log_multipliers, self._table(csi), choice)
+        _choose(self.problem, self.methods, self.fewest, csi, log_multipliers, self._table(csi), choice)
         return choice
 
     def smooth(self, csi: ChannelState, log_multiplier: Floats, temperature: float) -> Smoothed:
         frames, _, users = csi.rate.shape
         costs, gradient, curvature = np.empty(frames), np.zeros(users), np.zeros((users, users))
         _smooth(
-            self.demand,
+            self.problem,
             self.methods,
             self.fewest,
             csi,
@@ -100,10 +100,10 @@ class Modes:
 
 
 @inline
-def _cost(demand: Demand, log_multiplier: Floats, price: float, table: _Table, mode: int) -> float:
+def _cost(problem: Problem, log_multiplier: Floats, price: float, table: _Table, mode: int) -> float:
     cost = table.active[mode] * price
     for user in range(len(log_multiplier)):
-        exponent = log_multiplier[user] - demand.qos_exponent[user] * table.rate[mode, user]
+        exponent = log_multiplier[user] - problem.qos_exponent[user] * table.rate[mode, user]
         table.penalty[mode, user] = math.exp(min(exponent, LARGEST_EXPONENT))
         cost += table.penalty[mode, user]
     return float(cost)
@@ -111,7 +111,7 @@ def _cost(demand: Demand, log_multiplier: Floats, price: float, table: _Table, m
 
 @subroutine
 def _tabulate(
-    demand: Demand,
+    problem: Problem,
     methods: Bools,
     fewest: int,
     csi: ChannelState,
@@ -122,7 +122,7 @@ def _tabulate(
 ) -> tuple[int, int]:
     """Fill the table with every mode that may come within `slack` of the best. Returns their number, and the best."""
     price = float(csi.station_price[frame]) if fewest == 0 else 0.0
-    table.cost[0] = _cost(demand, log_multiplier, price, table, 0) if fewest == 0 else math.inf
+    table.cost[0] = _cost(problem, log_multiplier, price, table, 0) if fewest == 0 else math.inf
     mode, best = 1, 0
     for active in range(max(fewest, 1), csi.rate.shape[1] + 1):
         if active * price >= table.cost[best] + slack:
@@ -131,11 +131,13 @@ def _tabulate(
             split = Split(table.share[mode], table.rate[mode], table.response[mode])
             if diagonalise:
                 gain, log_gain = csi.gain[frame, active - 1], csi.log_gain[frame, active - 1]
-                table.marginal[mode] = split_power(demand, gain, log_gain, demand.power[active], log_multiplier, split)
+                table.marginal[mode] = split_power(
+                    problem, gain, log_gain, problem.power[active], log_multiplier, split
+                )
             else:
-                table.marginal[mode] = split_time(demand, csi.rate[frame, active - 1], log_multiplier, split)
+                table.marginal[mode] = split_time(problem, csi.rate[frame, active - 1], log_multiplier, split)
             table.active[mode], table.diagonalise[mode] = active, diagonalise
-            table.cost[mode] = _cost(demand, log_multiplier, price, table, mode)
+            table.cost[mode] = _cost(problem, log_multiplier, price, table, mode)
             best = mode if table.cost[mode] < table.cost[best] else best
             mode += 1
     return mode, best
@@ -143,7 +145,7 @@ def _tabulate(
 
 @kernel
 def _choose(
-    demand: Demand,
+    problem: Problem,
     methods: Bools,
     fewest: int,
     csi: ChannelState,
@@ -153,7 +155,7 @@ def _choose(
 ) -> None:
     for frame in range(len(choice.active)):
         log_multiplier = log_multipliers[min(frame, len(log_multipliers) - 1)]
-        _, best = _tabulate(demand, methods, fewest, csi, frame, log_multiplier, 0.0, table)
+        _, best = _tabulate(problem, methods, fewest, csi, frame, log_multiplier, 0.0, table)
         choice.active[frame], choice.diagonalise[frame] = table.active[best], table.diagonalise[best]
         for user in range(len(log_multiplier)):
             choice.share[frame, user], choice.rate[frame, user] = (
@@ -164,7 +166,7 @@ def _choose(
 
 @kernel
 def _smooth(
-    demand: Demand,
+    problem: Problem,
     methods: Bools,
     fewest: int,
     csi: ChannelState,
@@ -177,7 +179,7 @@ def _smooth(
     curvature: Floats,
 ) -> None:
     for frame in range(len(costs)):
-        modes, best = _tabulate(demand, methods, fewest, csi, frame, log_multiplier, _NEGLIGIBLE * temperature, table)
+        modes, best = _tabulate(problem, methods, fewest, csi, frame, log_multiplier, _NEGLIGIBLE * temperature, table)
         lowest, total, weight = table.cost[best], 0.0, table.cost
         for mode in range(modes):
             gap = (table.cost[mode] - lowest) / temperature

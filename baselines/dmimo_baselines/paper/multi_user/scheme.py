@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.paper.common.scheme import MultiplierScheme
 from dmimo_baselines.paper.multi_user.calibration import calibrate
-from dmimo_baselines.paper.multi_user.modes import Modes
+from dmimo_baselines.paper.multi_user.modes import AccessModes
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import top_duties
 from dmimo_gym.scenario import AnyScenario, Task
@@ -19,7 +19,7 @@ class MultiUserScheme(MultiplierScheme):
     _methods: ClassVar[tuple[bool, ...]]  # For each access method, whether it is block diagonalisation.
 
     def _prepare(self) -> None:
-        self._modes = Modes.of(self._design, self._methods)
+        self._modes = AccessModes.of(self._design, self._methods)
         super()._prepare()
 
     @classmethod

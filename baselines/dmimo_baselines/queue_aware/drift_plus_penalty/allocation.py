@@ -1,9 +1,9 @@
 """Split a frame's time or power between the users, and the frame between two subsets."""
 
-from dmimo_baselines.paper.multi_user.allocation import Demand
+from dmimo_baselines.paper.multi_user.allocation import Problem
 from dmimo_baselines.queue_aware.drift_plus_penalty.cost import (
-    Costs,
-    Workspace,
+    BacklogCosts,
+    SearchArrays,
     backlog_at,
     backlog_cost,
     marginal_cost,
@@ -26,7 +26,7 @@ _FEWEST_QUANTA, _QUANTA_PER_USER = 12, 3
 
 
 @inline
-def _times_at(costs: Costs, work: Workspace, time_price: Lanes) -> Lanes:
+def _times_at(costs: BacklogCosts, work: SearchArrays, time_price: Lanes) -> Lanes:
     """Put in `work.trial` the time that each user would buy at this price, and return their sum."""
     total = floats(0.0)
     for user in range(len(work.full)):
@@ -37,7 +37,7 @@ def _times_at(costs: Costs, work: Workspace, time_price: Lanes) -> Lanes:
 
 
 @subroutine
-def split_time(costs: Costs, work: Workspace, time_price: float) -> None:
+def split_time(costs: BacklogCosts, work: SearchArrays, time_price: float) -> None:
     """TDMA at the rates in `work.full`: fill `work.share`. Time costs `time_price`, or more if it runs out."""
     low, high = floats(time_price), floats(time_price)
     for user in range(len(work.full)):
@@ -61,13 +61,13 @@ def split_time(costs: Costs, work: Workspace, time_price: float) -> None:
 
 
 @inline
-def diagonalised_rate(demand: Demand, work: Workspace, user: int, active: int, share: Lanes) -> Lanes:
-    nats = capacity(work.gain, demand.user_rows[user], demand.user_rows[user + 1], share * demand.power[active])
-    return nats * demand.loads_per_nat[user]
+def diagonalised_rate(problem: Problem, work: SearchArrays, user: int, active: int, share: Lanes) -> Lanes:
+    nats = capacity(work.gain, problem.user_rows[user], problem.user_rows[user + 1], share * problem.power[active])
+    return nats * problem.loads_per_nat[user]
 
 
 @subroutine
-def split_power(demand: Demand, costs: Costs, work: Workspace, active: int) -> None:
+def split_power(problem: Problem, costs: BacklogCosts, work: SearchArrays, active: int) -> None:
     """Hand out the power in quanta, each to the user who gains most: fill `work.share` and `work.full`."""
     users = len(work.share)
     quanta = max(_FEWEST_QUANTA, _QUANTA_PER_USER * users)
@@ -76,7 +76,7 @@ def split_power(demand: Demand, costs: Costs, work: Workspace, active: int) -> N
     for _ in range(quanta):
         winner, best = floats(-1.0), floats(-1.0)
         for user in range(users):
-            work.trial[user] = diagonalised_rate(demand, work, user, active, work.share[user] + 1.0 / quanta)
+            work.trial[user] = diagonalised_rate(problem, work, user, active, work.share[user] + 1.0 / quanta)
             saving = backlog_cost(costs, work, user, work.full[user]) - backlog_cost(
                 costs, work, user, work.trial[user]
             )
@@ -87,7 +87,7 @@ def split_power(demand: Demand, costs: Costs, work: Workspace, active: int) -> N
 
 
 @subroutine
-def share_frame(costs: Costs, work: Workspace, extra_stations: int) -> tuple[Lanes, Lanes]:
+def share_frame(costs: BacklogCosts, work: SearchArrays, extra_stations: int) -> tuple[Lanes, Lanes]:
     """The best fraction of the frame at the rates `full`, with the rest at `fewer`, and its cost.
 
     The cost leaves out `fewer`'s stations. Leaves the resulting rates in `work.trial`.

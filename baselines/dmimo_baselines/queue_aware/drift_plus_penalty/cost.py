@@ -16,7 +16,7 @@ from dmimo_gym.toolkit.kernels import (
 _SPARE_WORTH = 1e-3
 
 
-class Costs(NamedTuple):
+class BacklogCosts(NamedTuple):
     """The slope of each user's cost of the backlog q: price + rise x q, plus barrier x (1 + q - limit) past a limit."""
 
     price: Floats  # (U,) in stations per frame of backlog
@@ -24,7 +24,7 @@ class Costs(NamedTuple):
     barrier: Floats  # (U,)
 
 
-class Workspace(NamedTuple):
+class SearchArrays(NamedTuple):
     """The first eight have an entry for each user."""
 
     waiting: LaneArray
@@ -40,7 +40,7 @@ class Workspace(NamedTuple):
 
 
 @inline
-def backlog_cost(costs: Costs, work: Workspace, user: int, rate: Lanes) -> Lanes:
+def backlog_cost(costs: BacklogCosts, work: SearchArrays, user: int, rate: Lanes) -> Lanes:
     left = work.waiting[user] - rate
     queued, beyond = maximum(left, 0.0), maximum(left - work.limit[user], 0.0)
     spare = _SPARE_WORTH * costs.price[user] * (left - queued) / (1.0 + queued - left)
@@ -52,14 +52,14 @@ def backlog_cost(costs: Costs, work: Workspace, user: int, rate: Lanes) -> Lanes
 
 
 @inline
-def marginal_cost(costs: Costs, work: Workspace, user: int, rate: Lanes) -> Lanes:
+def marginal_cost(costs: BacklogCosts, work: SearchArrays, user: int, rate: Lanes) -> Lanes:
     left = work.waiting[user] - rate
     barrier = where(left > work.limit[user], costs.barrier[user] * (1.0 + left - work.limit[user]), 0.0)
     return where(left > 0.0, costs.price[user] + costs.rise[user] * left + barrier, 0.0)
 
 
 @inline
-def backlog_at(costs: Costs, work: Workspace, user: int, slope: Lanes) -> Lanes:
+def backlog_at(costs: BacklogCosts, work: SearchArrays, user: int, slope: Lanes) -> Lanes:
     """The backlog at which the cost has this slope: the inverse of `marginal_cost`."""
     price, rise, barrier, limit = costs.price[user], costs.rise[user], costs.barrier[user], work.limit[user]
     beyond = maximum((slope - price - rise * limit - barrier) / (rise + barrier), 0.0)

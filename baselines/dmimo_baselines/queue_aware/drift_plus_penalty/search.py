@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_baselines.channel_state import ChannelState
-from dmimo_baselines.paper.multi_user.allocation import Demand
+from dmimo_baselines.paper.multi_user.allocation import Problem
 from dmimo_baselines.queue_aware.drift_plus_penalty.allocation import (
     diagonalised_rate,
     share_frame,
     split_power,
     split_time,
 )
-from dmimo_baselines.queue_aware.drift_plus_penalty.cost import Costs, Workspace, backlog_cost
+from dmimo_baselines.queue_aware.drift_plus_penalty.cost import BacklogCosts, SearchArrays, backlog_cost
 from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.toolkit.kernels import (
@@ -59,34 +59,36 @@ class _Choices(NamedTuple):
 
 
 def serve_users(
-    demand: Demand, costs: Costs, csi: ChannelState, off_rank: OffRankSubsets, waiting: Floats, limit: Floats
+    problem: Problem, costs: BacklogCosts, csi: ChannelState, off_rank: OffRankSubsets, waiting: Floats, limit: Floats
 ) -> Service:
     """`waiting` (rows, U) is the data to choose from, and `limit` (rows, U) the backlog at which the barrier stands."""
     rows, stations, users = csi.rate.shape
     service = Service(np.empty((rows, stations)), np.empty((rows, 1)), *np.empty((2, rows, users)))
-    work = Workspace._make([*lane_zeros((8, users)), lane_zeros(max(csi.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)])
+    work = SearchArrays._make(
+        [*lane_zeros((8, users)), lane_zeros(max(csi.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)]
+    )
     rate, gain = (
         np.concatenate(pair, axis=1) for pair in zip((csi.rate, csi.gain), off_rank.estimate(csi), strict=True)
     )
     choices = _Choices(rate.reshape(rows, -1), gain.reshape(rows, gain[0].size), off_rank.subsets, off_rank.shortfall)
-    _serve(demand, costs, choices, np.array(waiting, order="C"), np.array(limit, order="C"), work, service)
+    _serve(problem, costs, choices, np.array(waiting, order="C"), np.array(limit, order="C"), work, service)
     return service
 
 
 @inline
-def _load_gains(gain: Floats32, block: int, index: int, work: Workspace) -> None:
+def _load_gains(gain: Floats32, block: int, index: int, work: SearchArrays) -> None:
     for row in range(len(work.gain)):
         work.gain[row] = read_column(gain, block, index * len(work.gain) + row)
 
 
 @lane_kernel
 def _serve(
-    demand: Demand,
-    costs: Costs,
+    problem: Problem,
+    costs: BacklogCosts,
     choices: _Choices,
     waiting: Floats,
     limit: Floats,
-    work: Workspace,
+    work: SearchArrays,
     service: Service,
 ) -> None:
     users, stations, best = len(work.share), service.duty.shape[1], work.best
@@ -102,9 +104,9 @@ def _serve(
         for index in range(stations):
             if not any_lane(best[_COST] > index):
                 break
-            _try_top_stations(demand, costs, choices, block, index, work)
+            _try_top_stations(problem, costs, choices, block, index, work)
         for subset in range(len(choices.shortfall)):
-            _try_subset(demand, costs, choices, limit, block, subset, work)
+            _try_subset(problem, costs, choices, limit, block, subset, work)
         for place in range(stations):
             is_used = (best[_INDEX] >= place) & (stations > best[_INDEX])
             for subset in range(len(choices.shortfall)):
@@ -122,10 +124,12 @@ def _serve(
 
 
 @inline
-def _try_top_stations(demand: Demand, costs: Costs, choices: _Choices, block: int, index: int, work: Workspace) -> None:
+def _try_top_stations(
+    problem: Problem, costs: BacklogCosts, choices: _Choices, block: int, index: int, work: SearchArrays
+) -> None:
     users, could_win = len(work.share), work.best[_COST] > index
     for method in range(2 if choices.gain.shape[1] else 1):
-        _split(demand, costs, choices, block, index, index + 1, method, work)
+        _split(problem, costs, choices, block, index, index + 1, method, work)
         for fewer in range(0, index + 1, max(index, 1)):  # The rest of the frame is idle, or has one station less.
             if fewer and method:
                 _load_gains(choices.gain, block, fewer - 1, work)
@@ -133,7 +137,7 @@ def _try_top_stations(demand: Demand, costs: Costs, choices: _Choices, block: in
                 if not fewer:
                     work.fewer[user] = floats(0.0)
                 elif method:
-                    work.fewer[user] = diagonalised_rate(demand, work, user, fewer, work.share[user])
+                    work.fewer[user] = diagonalised_rate(problem, work, user, fewer, work.share[user])
                 else:
                     work.fewer[user] = work.share[user] * read_column(choices.rate, block, (fewer - 1) * users + user)
             _keep_if_better(costs, work, could_win, index, fewer, index + 1 - fewer, method)
@@ -141,9 +145,9 @@ def _try_top_stations(demand: Demand, costs: Costs, choices: _Choices, block: in
 
 @inline
 def _try_subset(
-    demand: Demand, costs: Costs, choices: _Choices, limit: Floats, block: int, subset: int, work: Workspace
+    problem: Problem, costs: BacklogCosts, choices: _Choices, limit: Floats, block: int, subset: int, work: SearchArrays
 ) -> None:
-    index, size = len(demand.power) - 1 + subset, choices.off_rank.size[subset]
+    index, size = len(problem.power) - 1 + subset, choices.off_rank.size[subset]
     for method in range(2):
         is_unreliable = True
         for user in range(len(work.share)):
@@ -156,25 +160,25 @@ def _try_subset(
             is_unreliable &= shortfall > _UNRELIABLE
         if is_unreliable:
             continue
-        _split(demand, costs, choices, block, index, size, method, work)
+        _split(problem, costs, choices, block, index, size, method, work)
         _keep_if_better(costs, work, floats(1.0) > 0.0, index, 0, size, method)
 
 
 @subroutine
 def _split(
-    demand: Demand,
-    costs: Costs,
+    problem: Problem,
+    costs: BacklogCosts,
     choices: _Choices,
     block: int,
     index: int,
     stations: int,
     method: int,
-    work: Workspace,
+    work: SearchArrays,
 ) -> None:
     """For entry `index` of the tables: fill `work.share`, and `work.full` with the rates that it gives."""
     if method:
         _load_gains(choices.gain, block, index, work)
-        split_power(demand, costs, work, stations)
+        split_power(problem, costs, work, stations)
         return
     for user in range(len(work.full)):
         work.full[user] = read_column(choices.rate, block, index * len(work.full) + user)
@@ -185,7 +189,7 @@ def _split(
 
 @inline
 def _keep_if_better(
-    costs: Costs, work: Workspace, eligible: Mask, index: int, always: int, others: int, method: int
+    costs: BacklogCosts, work: SearchArrays, eligible: Mask, index: int, always: int, others: int, method: int
 ) -> None:
     """Of entry `index`, the top `always` stations are on throughout, and the `others` for the best fraction."""
     fraction, cost = share_frame(costs, work, others)

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import optimize
 
 from dmimo_baselines.bounds.dual import maximise_dual
-from dmimo_baselines.bounds.profit import Catalogue
+from dmimo_baselines.bounds.profit import SubsetRates
 from dmimo_baselines.channel_state import ChannelState
-from dmimo_baselines.paper.multi_user.allocation import Demand
+from dmimo_baselines.paper.multi_user.allocation import Problem
 from dmimo_baselines.paper.multi_user.feasibility import find_boundary
 from dmimo_baselines.paper.multi_user.modes import BOTH_METHODS
-from dmimo_baselines.queue_aware.drift_plus_penalty.cost import Costs
+from dmimo_baselines.queue_aware.drift_plus_penalty.cost import BacklogCosts
 from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
 from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
 from dmimo_baselines.queue_aware.markov_chain import Grid, condense, long_run_law
@@ -44,27 +44,27 @@ def reserves(scenario: Scenario, all_on: Floats, aims: Floats) -> Floats:
 
 
 def tune_costs(
-    scenario: Scenario, demand: Demand, sample: ChannelState, off_rank: OffRankSubsets, limits: Floats
-) -> Costs:
+    scenario: Scenario, problem: Problem, sample: ChannelState, off_rank: OffRankSubsets, limits: Floats
+) -> BacklogCosts:
     """Prices start from those of the floor. Their level and their rise are then fitted to short runs."""
     stations, users = len(scenario.stations), len(scenario.users)
     priced = sample.head(_PRICING_FRAMES)
     sizes = np.append(off_rank.subsets.size, np.arange(1, stations + 1))
     rate, gain = (np.concatenate(pair, axis=1) for pair in zip(off_rank.estimate(priced), priced[:2], strict=True))
-    prices = maximise_dual(scenario, Catalogue(sizes, rate, gain), np.ones(users)).prices
+    prices = maximise_dual(scenario, SubsetRates(sizes, rate, gain), np.ones(users)).prices
     prices = np.maximum(prices, 0.05 / np.maximum(priced.rate[:, -1].mean(axis=0), 1e-9))
     steps = int(np.clip(_MOST_WORK // (stations * users**2), _FEWEST_STEPS, _MOST_STEPS))
     rows = np.arange(steps * _QUEUES).reshape(steps, _QUEUES) % len(sample.rate)
     batches = [ChannelState(*(array[step] for array in sample)) for step in rows]
 
-    def costs_at(point: Floats) -> Costs:
+    def costs_at(point: Floats) -> BacklogCosts:
         price, rise = prices * np.exp(point[:, None])
-        return Costs(price, rise / np.maximum(limits, 0.5), _BARRIER * (stations + prices))
+        return BacklogCosts(price, rise / np.maximum(limits, 0.5), _BARRIER * (stations + prices))
 
     def usage_at(point: Floats) -> float:
         costs, backlog, total = costs_at(point), np.tile(limits / 2, (_QUEUES, 1)), 0.0
         for csi in batches:
-            service = serve_users(demand, costs, csi, off_rank, backlog + 1, np.broadcast_to(limits, backlog.shape))
+            service = serve_users(problem, costs, csi, off_rank, backlog + 1, np.broadcast_to(limits, backlog.shape))
             backlog, total = service.left, total + service.duty.sum()
         # What the run leaves in the queues would have to be paid for later.
         return float(total + np.sum(prices * (backlog - limits / 2))) / rows.size
