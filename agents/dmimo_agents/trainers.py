@@ -11,9 +11,10 @@ from dmimo_agents.storage.portable import load_agent, weights_of
 from dmimo_agents.storage.shipping import pretrained
 from dmimo_agents.training.run import Training
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE, task_of
+from dmimo_gym.scenario import CELL_FREE, CELL_FREE_FAMILY, PAPER_FAMILY, Family, task_of
 
 AnyTraining = Training | GraphTraining
+_TRAININGS: dict[Family, type[AnyTraining]] = {PAPER_FAMILY: Training, CELL_FREE_FAMILY: GraphTraining}
 
 
 def new_training(
@@ -24,16 +25,15 @@ def new_training(
     weights: dict[str, Floats32] | None = None,
     mixed: bool = False,
 ) -> AnyTraining:
-    if task_of(env).is_cell_free:
-        return GraphTraining(env, seed, steps, tensorboard_log, weights, mixed)
-    return Training(env, seed, steps, tensorboard_log)
+    if weights is None and not mixed:
+        return _TRAININGS[task_of(env).family](env, seed, steps, tensorboard_log)
+    return GraphTraining(env, seed, steps, tensorboard_log, weights, mixed)
 
 
 def starting_weights(start_from: Any, env: Any) -> dict[str, Floats32] | None:
     if start_from is None:
         return None
-    if not task_of(env).is_cell_free:
-        raise ValueError(f"Only the graph policy of {CELL_FREE} can go on from an earlier agent.")
+    task_of(env).require(CELL_FREE_FAMILY, "Going on from an earlier agent")
     agent = start_from
     if start_from == "shipped":
         agent = pretrained(CELL_FREE)

@@ -12,7 +12,7 @@ from dmimo_gym import Scenario, Toolkit
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, AnyScenario, Task, derived, task_of
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, derived, task_of
 
 
 class Baseline(ABC):
@@ -44,15 +44,8 @@ class Baseline(ABC):
         """Refuse an environment that this baseline cannot act in."""
 
     @classmethod
-    def _name_for(cls, scenario: AnyScenario) -> str:
-        """On another ranking than its own, a baseline is another policy."""
-        if not isinstance(scenario, Scenario) or scenario.ranking in (None, cls._own_ranking(scenario)):
-            return cls.name
-        return f"{cls.name} (ranking={scenario.ranking})"
-
-    @classmethod
-    def _own_ranking(cls, scenario: Scenario) -> str | None:
-        return "incremental" if len(scenario.users) == 1 else "priority"
+    def _name_for(cls, scenario: Any) -> str:
+        return cls.name
 
     def __repr__(self) -> str:
         return f"<{self.name} for {self._task.env_id} at {format_loads(self._task.scenario.load_kbps)} kbps>"
@@ -60,6 +53,17 @@ class Baseline(ABC):
 
 class RankedBaseline(Baseline):
     """One for the paper's environments, which reads the rates of the top-ranked stations."""
+
+    @classmethod
+    def _name_for(cls, scenario: Scenario) -> str:
+        """On another ranking than its own, a baseline is another policy."""
+        if scenario.ranking in (None, cls._own_ranking(scenario)):
+            return cls.name
+        return f"{cls.name} (ranking={scenario.ranking})"
+
+    @classmethod
+    def _own_ranking(cls, scenario: Scenario) -> str | None:
+        return "incremental" if len(scenario.users) == 1 else "priority"
 
     def _check_task(self, task: Task) -> None:
         """By default, it is for one user and needs the Box action."""

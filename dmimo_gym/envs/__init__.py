@@ -1,6 +1,5 @@
 """The Gymnasium face of the simulator. The other packages get their spaces and copies from here."""
 
-from dmimo_gym.envs.action import action_space, box_actions, top_duties
 from dmimo_gym.envs.copies import (
     AnyVectorEnv,
     is_native,
@@ -11,7 +10,9 @@ from dmimo_gym.envs.copies import (
     vectorise,
     waiting_data,
 )
-from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_space
+from dmimo_gym.envs.families import action_space, observation_layout, observation_space
+from dmimo_gym.envs.observations.layout import deadlines
+from dmimo_gym.envs.paper.actions import box_actions, top_duties
 from dmimo_gym.envs.staleness import running_copies
 
 __all__ = [
@@ -22,7 +23,7 @@ __all__ = [
     "is_native",
     "late_data",
     "native_copies",
-    "observation_fields",
+    "observation_layout",
     "observation_space",
     "running_copies",
     "set_backlogs",

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Floats32
-from dmimo_gym.envs.families import CellFreeFamily, PaperFamily
-from dmimo_gym.envs.observations.layout import observation_fields
+from dmimo_gym.envs.families import new_world, observation_layout
 from dmimo_gym.envs.staleness import current_run, require_current
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.rendering.window import Window
-from dmimo_gym.scenario.tasks import AnyScenario, Task, make_task, task_to_json
+from dmimo_gym.scenario.families import AnyScenario
+from dmimo_gym.scenario.tasks import Task, make_task, task_to_json
 from dmimo_gym.simulator.core import AnyOutcome
 
 RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
@@ -74,11 +74,9 @@ class SimulatedEnv:
         )
         self._window = Window(RENDER_FPS)
         self._served: tuple[Any, AnyOutcome] | None = None
-        self._task, self._family = (
-            task,
-            (CellFreeFamily if task.is_cell_free else PaperFamily)(task, batch_shape, threads),
-        )
-        self._simulator, self._observer = self._family.simulator, self._family.observer
+        self._task = task
+        self._world = new_world(task, batch_shape, threads)
+        self._simulator, self._observer = self._world.simulator, self._world.observer
         self._started, self._last_run = False, 0
         self._spec: EnvSpec | None = None
 
@@ -89,7 +87,7 @@ class SimulatedEnv:
     @property
     def observation_fields(self) -> dict[str, slice]:
         """Where each named field lies in an observation."""
-        return observation_fields(self._task)
+        return observation_layout(self._task).fields
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -110,17 +108,17 @@ class SimulatedEnv:
         self._simulator.restart(chosen, bool(options and options.get("steady_state")), read)
         self._started, self._last_run = True, current_run.get()
         if self.render_mode is not None:
-            self._show(self._family.keep_for_pictures(), self._simulator.new_outcome())
+            self._show(self._world.keep_for_pictures(), self._simulator.new_outcome())
         return observations
 
     def _serve(self, actions: Any, restarting: Bools | None = None) -> tuple[Floats32, AnyOutcome]:
         self._require_reset()
-        self._family.take(actions)
+        self._world.take(actions)
         self._last_run = current_run.get()
         observations, read = self._observer.prepare()
         if self.render_mode is None:
             return observations, self._simulator.step(restarting, read)
-        kept, outcome = self._family.keep_for_pictures(), self._simulator.step(restarting, read)
+        kept, outcome = self._world.keep_for_pictures(), self._simulator.step(restarting, read)
         self._show(kept, outcome)
         return observations, outcome
 
@@ -132,7 +130,7 @@ class SimulatedEnv:
     def _picture(self, copy: int) -> NDArray[np.uint8]:
         self._live("render()")
         assert self._served is not None
-        return self._family.picture(*self._served, copy)
+        return self._world.picture(*self._served, copy)
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pkgutil
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,9 +33,8 @@ _RECORDERS = {
 
 
 def native_copies(task: Task, copies: int, episode_frames: int | None = None) -> NativeVectorEnv:
-    return (CellFreeVectorEnv if task.is_cell_free else DistributedMimoVectorEnv)(
-        task.env_id, copies, episode_frames, **task.options
-    )
+    make: type[NativeVectorEnv] = pkgutil.resolve_name(task.family.vector_env)
+    return make(task.env_id, copies, episode_frames, **task.options)
 
 
 def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv:

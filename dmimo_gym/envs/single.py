@@ -6,9 +6,8 @@ import gymnasium as gym
 
 from dmimo_gym import checks
 from dmimo_gym.arrays import Complexes, Floats, Floats32, Ints
-from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
-from dmimo_gym.envs.observations.layout import observation_space
+from dmimo_gym.envs.families import action_space, observation_space
 from dmimo_gym.envs.observations.observer import Observer
 from dmimo_gym.envs.staleness import current_run
 from dmimo_gym.simulator.core import AnyOutcome, Simulator
@@ -66,7 +65,7 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
             return observations[0], outcome.reward.item(), False, False, _info(outcome)
         if self._reused is None:
             self._reused = _Reused(self._simulator, self._observer)
-        self._family.take(action)
+        self._world.take(action)
         self._last_run = current_run.get()
         return self._reused.step()
 

@@ -10,9 +10,8 @@ from gymnasium.vector.utils import batch_space
 
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32, Ints
-from dmimo_gym.envs.action import action_space
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
-from dmimo_gym.envs.observations.layout import observation_space
+from dmimo_gym.envs.families import action_space, observation_space
 from dmimo_gym.simulator.core import AnyOutcome
 from dmimo_gym.simulator.threads import MAX_THREADS
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +13,14 @@ from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.rollout import Rollout, roll_out, warn_if_trained_elsewhere
 from dmimo_gym.evaluation.statistics.batches import Batches
+from dmimo_gym.evaluation.statistics.costs import UsageMeter
 from dmimo_gym.evaluation.statistics.plan import copies_for, default_frames, plan_for
 from dmimo_gym.evaluation.statistics.summary import summarise
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.progress import slow_job_progress
 from dmimo_gym.scenario.derived import has_new_layouts
-from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.scenario.tasks import AnyScenario, task_of
+from dmimo_gym.scenario.families import AnyScenario
+from dmimo_gym.scenario.tasks import task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 # Looking at a run several times gives chance several tries, so stopping early takes more than 95%.
@@ -81,7 +82,7 @@ def measure(
             run.extend_to(1 << doubling, lambda share: on_progress(share / (1 << doublings)))
             if doubling < doublings and summarise(run.tally, _CONFIDENCE_TO_STOP).verdict != "undecided":
                 break
-    area = run.meter.range_while_busy_m2() * run.tally.mean_activity() if run.meter else None
+    area = run.meter.range_while_busy_m2() * cast(UsageMeter, run.tally.costs).busy_share() if run.meter else None
     return dataclasses.replace(summarise(run.tally), interfering_range_m2=area)
 
 
@@ -92,8 +93,8 @@ class _Measurement:
         self._rollout, self._plan, envs = rollout, plan_for(scenario, frames, rollout.envs.num_envs), rollout.envs
         self._batches, self._has_new_layouts = Batches(scenario, envs, self._plan.steps), has_new_layouts(scenario)
         self.tally, self.meter = Tally(scenario, envs, self._batches.count), None
-        if range_seed is not None and isinstance(scenario, Scenario):
-            self.meter = RangeMeter(scenario, envs, self._plan.steps, range_seed)
+        if range_seed is not None:
+            self.meter = RangeMeter(task_of(envs).paper, envs, self._plan.steps, range_seed)
         self._warm_up()
         rollout.warn_of_skipped_frames()
 

@@ -1,13 +1,13 @@
 """The frozen descriptions of a network, their presets, and what follows from them. Importing this loads no Numba."""
 
 from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.scenario.families import CELL_FREE_FAMILY, FAMILIES, PAPER_FAMILY, AnyScenario, Family, family_of
 from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.tasks import (
     CELL_FREE,
     MULTI_USER,
     PRESETS,
     SINGLE_USER,
-    AnyScenario,
     Task,
     TooManyUsersError,
     all_options,
@@ -20,15 +20,20 @@ from dmimo_gym.scenario.tasks import (
 
 __all__ = [
     "CELL_FREE",
+    "CELL_FREE_FAMILY",
+    "FAMILIES",
     "MULTI_USER",
+    "PAPER_FAMILY",
     "PRESETS",
     "SINGLE_USER",
     "AnyScenario",
     "CellFreeScenario",
+    "Family",
     "Scenario",
     "Task",
     "TooManyUsersError",
     "all_options",
+    "family_of",
     "make_task",
     "task_from_json",
     "task_of",

@@ -13,10 +13,8 @@ from dmimo_gym.options.declaration import Option, option, options_of
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.options.scenario_file import is_path
 from dmimo_gym.scenario.cell_free import CellFreeScenario
-from dmimo_gym.scenario.derived import ranking_of
+from dmimo_gym.scenario.families import PAPER_FAMILY, AnyScenario, Family, family_of
 from dmimo_gym.scenario.paper import Scenario
-
-AnyScenario = Scenario | CellFreeScenario
 
 
 class Preset(NamedTuple):
@@ -71,14 +69,14 @@ class Task:
     def __post_init__(self) -> None:
         for name, declared in options_of(Task).items():
             declared.check(name, getattr(self, name))
-        if self.is_cell_free and self.observation != "features":
+        if self.observation not in self.family.observations:
             raise checks.invalid(
-                "observation", self.observation, f"it is an option of {Scenario._home}; {CELL_FREE} hides the fading"
+                "observation", self.observation, f"it is an option of {Scenario._home}; {self.env_id} hides the fading"
             )
 
     @property
-    def is_cell_free(self) -> bool:
-        return isinstance(self.scenario, CellFreeScenario)
+    def family(self) -> Family:
+        return family_of(self.scenario)
 
     @property
     def paper(self) -> Scenario:
@@ -91,9 +89,12 @@ class Task:
         assert isinstance(self.scenario, CellFreeScenario)
         return self.scenario
 
+    def require(self, family: Family, what: str) -> None:
+        if self.family is not family:
+            raise ValueError(f"{what} does not apply to {self.env_id}. It is for {family.scenario._home}.")
+
     def require_paper(self, what: str) -> Scenario:
-        if self.is_cell_free:
-            raise ValueError(f"{what} does not apply to {CELL_FREE}. It is for {Scenario._home}.")
+        self.require(PAPER_FAMILY, what)
         return self.paper
 
     @property
@@ -166,15 +167,8 @@ def what_differs(first: Task, second: Task) -> list[str]:
     """The options in which two tasks give a policy different problems. The reward's weight is not one."""
 
     def problem(task: Task) -> dict[str, Any]:
-        return (
-            _values(task.scenario)
-            | _values(task)
-            | {
-                "ranking": None if task.is_cell_free else ranking_of(task.paper),
-                "delay_weight": None,
-                "observation_bounds": None,
-            }
-        )
+        options = _values(task.scenario) | _values(task) | task.family.resolved_options(task.scenario)
+        return options | {"delay_weight": None, "observation_bounds": None}
 
     theirs = problem(second)
     return [name for name, value in problem(first).items() if value != theirs.get(name)]

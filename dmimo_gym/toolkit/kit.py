@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.envs.action import box_actions
-from dmimo_gym.envs.observations.layout import field_shapes, observation_fields
+from dmimo_gym.envs.families import observation_layout
+from dmimo_gym.envs.paper.actions import box_actions
 from dmimo_gym.evaluation.policy import SharedAction
 from dmimo_gym.scenario.derived import ranking_of
 from dmimo_gym.scenario.tasks import Task, task_of
@@ -35,7 +35,7 @@ class Toolkit:
 
     def __init__(self, env: Any) -> None:
         self._task = task = env if isinstance(env, Task) else task_of(env)
-        self._slices, self._shapes = observation_fields(task), field_shapes(task)
+        self._slices, self._shapes, _, _ = observation_layout(task)
         self._size = max(field.stop for field in self._slices.values())
         self._counts = (len(task.scenario.station_antennas), len(task.scenario.load_kbps))
         self._per_thread = threading.local()

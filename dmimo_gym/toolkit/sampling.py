@@ -7,13 +7,13 @@ import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats, Floats32
 from dmimo_gym.compiled.lanes import by_copy
-from dmimo_gym.envs.observations.observer import PaperObserver
+from dmimo_gym.envs.families import copies_that_fit
+from dmimo_gym.envs.paper.observations import PaperObserver
 from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.seeding import Purpose, first_seed
 from dmimo_gym.simulator.paper.priority import user_priority
 from dmimo_gym.simulator.paper.simulator import PaperSimulator
-from dmimo_gym.simulator.sizes import copies_that_fit
 from dmimo_gym.toolkit.subsets import Subsets, tabulate_subsets
 
 __all__ = ["SampledFrames", "Subsets", "sample_frames", "sample_windows", "split_load", "user_priority"]

@@ -68,11 +68,6 @@ def short_name(task: Task) -> str:
     return PRESETS[task.env_id].name
 
 
-def cost_name(task: Task) -> str:
-    """The report's field that a policy wants low."""
-    return "power_w" if task.is_cell_free else "usage"
-
-
 def distinct_users(task: Task) -> list[int]:
     """The first of each group of users who are pooled."""
     return list(np.unique(derived.interchangeable_users(task.scenario), return_index=True)[1].tolist())

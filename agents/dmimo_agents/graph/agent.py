@@ -12,7 +12,7 @@ from dmimo_baselines.cell_free import Cover
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
-from dmimo_gym.scenario import Task
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task
 
 # So that a layer's inputs stay in the processor's cache.
 _NODES_AT_ONCE = 4096
@@ -33,12 +33,13 @@ class GraphAgent:
     """A trained graph network, set up for `scenario`."""
 
     def __init__(self, task: Task, weights: Mapping[str, Floats32], training: dict[str, Any]) -> None:
+        task.require(CELL_FREE_FAMILY, "A graph agent")
         expected = {
             f"{name}.{part}": shape
             for name, (inputs, outputs) in layer_sizes().items()
             for part, shape in (("weight", (outputs, inputs)), ("bias", (outputs,)))
         }
-        if {name: array.shape for name, array in weights.items()} != expected or not task.is_cell_free:
+        if {name: array.shape for name, array in weights.items()} != expected:
             raise ValueError("its layers are not those of the graph network")
         self._task, self._weights, self._training, self._make_graph = task, dict(weights), training, GraphMaker(task)
         self.env_id, self.scenario = task.env_id, task.scenario

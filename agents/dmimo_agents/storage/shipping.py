@@ -38,9 +38,10 @@ def shipped_for(task: Task) -> PortableAgent | GraphAgent:
 
 
 def has_shipped_agent(task: Task) -> bool:
-    return task.env_id in _shipped_ids() and (
-        task.is_cell_free or not what_differs(_load(task.env_id).trained_on, task)
-    )
+    if task.env_id not in _shipped_ids():
+        return False
+    agent = _load(task.env_id)
+    return isinstance(agent, GraphAgent) or not what_differs(agent.trained_on, task)
 
 
 def shipped_digest(env_id: str) -> str:

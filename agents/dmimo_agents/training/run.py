@@ -24,7 +24,7 @@ from dmimo_agents.training.recipe import MAX_SEED, CurvePoint, Recipe, recipe_fo
 from dmimo_agents.training.standardise import fit_standardiser
 from dmimo_agents.training.warm_start import find_start
 from dmimo_agents.vec_env import adapt
-from dmimo_gym.envs import is_native, late_data, observation_fields, running_copies, vectorise
+from dmimo_gym.envs import is_native, late_data, observation_layout, running_copies, vectorise
 from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
@@ -68,7 +68,9 @@ class Training:
         )
         self.curve: list[CurvePoint] = []
         is_plain = is_native(self._envs)
-        self._standardiser = fit_standardiser(self._envs, observation_fields(task)["backlog"] if is_plain else None)
+        self._standardiser = fit_standardiser(
+            self._envs, observation_layout(task).fields["backlog"] if is_plain else None
+        )
         self.penalty = AdaptivePenalty(task.paper, self.recipe.steps // update, recipe.penalty_steepness, recipe.aim)
         exploring_starts = ExploringStarts(self._envs, recipe.exploring_copies, seed)
         start = find_start(task)

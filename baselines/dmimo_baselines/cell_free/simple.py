@@ -7,14 +7,13 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE, Task
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task
 from dmimo_gym.toolkit.kernels import Mode
 
 
 class CellFreeBaseline(Baseline):
     def _check_task(self, task: Task) -> None:
-        if not task.is_cell_free:
-            raise ValueError(f"{self.name} does not apply to {task.env_id}. It is for {CELL_FREE}.")
+        task.require(CELL_FREE_FAMILY, self.name)
 
 
 class AlwaysOn(CellFreeBaseline):

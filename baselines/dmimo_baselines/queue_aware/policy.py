@@ -8,7 +8,9 @@ from dmimo_baselines.baseline import Baseline
 from dmimo_baselines.cell_free.queue_aware import CellFreeQueueAware
 from dmimo_baselines.queue_aware.ranked import RankedQueueAware
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import Task
+from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Family, Task, family_of
+
+_RULES: dict[Family, type[Baseline]] = {PAPER_FAMILY: RankedQueueAware, CELL_FREE_FAMILY: CellFreeQueueAware}
 
 
 class QueueAware(Baseline):
@@ -25,7 +27,11 @@ class QueueAware(Baseline):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._rule = CellFreeQueueAware(env) if self._task.is_cell_free else RankedQueueAware(env)
+        self._rule = _RULES[self._task.family](env)
+
+    @classmethod
+    def _name_for(cls, scenario: Any) -> str:
+        return _RULES[family_of(scenario)]._name_for(scenario)
 
     def _check_task(self, task: Task) -> None:
         """Each rule does so itself."""

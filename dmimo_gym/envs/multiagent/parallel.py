@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES
-from dmimo_gym.envs.observations.layout import field_shapes, observation_fields
+from dmimo_gym.envs.families import observation_layout
 from dmimo_gym.scenario.tasks import CELL_FREE, task_of
 from dmimo_gym.simulator.cell_free.layouts import MOST_LOG_SNR
 from dmimo_gym.simulator.cell_free.state import Mode
@@ -35,7 +35,10 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
             self._env.render_mode,
             self._env.observation_space,
         )
-        self._fields, (self._stations, users) = observation_fields(task), field_shapes(task)["log_snr"]
+        self._fields, (self._stations, users) = (
+            observation_layout(task).fields,
+            observation_layout(task).shapes["log_snr"],
+        )
         assert isinstance(self.state_space, spaces.Box)
         queues = self.state_space.high[self._fields["backlog"].start :]
         sizes = {"log_snr": users, "mode": 3, "waking": 1, "others_log_snr": users, "backlog": users, "age": users}

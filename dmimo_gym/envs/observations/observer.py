@@ -9,23 +9,19 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.compiled.jit import Call, bind, lane_kernel, writable
-from dmimo_gym.compiled.lanes import WIDTH, get_lane, log, log1p, pick, write_column
-from dmimo_gym.envs.observations.layout import deadlines, observation_fields, observation_range
-from dmimo_gym.scenario import derived
+from dmimo_gym.compiled.lanes import WIDTH
+from dmimo_gym.envs.observations.layout import Layout, deadlines
 from dmimo_gym.scenario.tasks import Task
-from dmimo_gym.simulator.cell_free.simulator import CellFreeSimulator
 from dmimo_gym.simulator.core import Reader, Simulator, run_calls
-from dmimo_gym.simulator.paper.simulator import PaperSimulator
-from dmimo_gym.simulator.paper.state import Frames
 
 
 class Observer(ABC):
     """Writes the queues' fields. A subclass adds those of its radio."""
 
-    def __init__(self, task: Task, simulator: Simulator, clips: bool) -> None:
-        self._low, self._high = observation_range(task)
+    def __init__(self, task: Task, layout: Layout, simulator: Simulator, clips: bool) -> None:
+        self._low, self._high = layout.low, layout.high
         self._shape, self._traffic, self._clips = (simulator.copies, len(self._low)), simulator.traffic, clips
-        self._starts = {name: field.start for name, field in observation_fields(task).items()}
+        self._starts = {name: field.start for name, field in layout.fields.items()}
         self._deadlines, self._blocks = deadlines(task.scenario), len(simulator.key)
 
     def prepare(self) -> tuple[Floats32, Reader]:
@@ -64,100 +60,11 @@ class Observer(ABC):
         vars(self).update(writable(state))
 
 
-class PaperObserver(Observer):
-    def __init__(self, task: Task, simulator: PaperSimulator) -> None:
-        # The paper's fading cannot leave the bounds. The other models can, about once in 1e12 frames.
-        super().__init__(task, simulator, clips=derived.has_memory(task.paper))
-        self._simulator, self._users = simulator, len(task.scenario.load_kbps)
-        self._raw, self._multi_user = task.observation == "channel", task.multi_user
-
-    def _radio_calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]:
-        frames = self._simulator.frames
-        if self._raw:
-            yield bind(_write_channel, first, end, frames, self._simulator.network.station_columns, self._users, result)
-        elif self._multi_user:
-            yield bind(_write_multi_user, first, end, frames, self._users, result)
-        else:
-            yield bind(_write_single_user, first, end, frames, self._users, result)
-
-
-class CellFreeObserver(Observer):
-    def __init__(self, task: Task, simulator: CellFreeSimulator) -> None:
-        super().__init__(task, simulator, clips=True)
-        self._simulator, self._longest_wake = simulator, float(max(*derived.wake_frames(task.cell_free), 1))
-
-    def _radio_calls(self, result: Floats32, first: int, end: int) -> Iterator[Call]:
-        stations = self._simulator.stations
-        yield bind(
-            _write_stations,
-            first,
-            end,
-            self._simulator.layouts.log_snr,
-            stations.mode,
-            stations.waking,
-            self._longest_wake,
-            result,
-        )
-
-
-@lane_kernel
-def _write_stations(
-    first: int, end: int, log_snr: Floats32, mode: Ints, waking: Ints, longest_wake: float, result: Floats32
-) -> None:
-    links, stations = log_snr.shape[1], mode.shape[1]
-    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
-        for link in range(links):
-            result[copy, link] = log_snr[copy, link]
-        for station in range(stations):
-            for index in range(3):
-                result[copy, links + 3 * station + index] = mode[copy, station] == index
-            result[copy, links + 3 * stations + station] = waking[copy, station] / longest_wake
-
-
 @lane_kernel
 def _write_backlogs(first: int, end: int, backlog: Floats, bound: Floats, start: int, result: Floats32) -> None:
     for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
         for user in range(len(bound)):
             result[copy, start + user] = backlog[copy, user] / bound[user]
-
-
-@lane_kernel
-def _write_single_user(first: int, end: int, frames: Frames, start: int, result: Floats32) -> None:
-    stations = frames.order.shape[1]
-    for block in range(first, end):
-        for place in range(stations):
-            log_gain = log(pick(frames.gain[block, 0], frames.order[block, place]))
-            write_column(result, block, start + place, frames.solo_rate[block, place, 0])
-            write_column(result, block, start + stations + place, log_gain)
-            write_column(result, block, start + 2 * stations + place, frames.gain_rate[block, place])
-
-
-@lane_kernel
-def _write_multi_user(first: int, end: int, frames: Frames, start: int, result: Floats32) -> None:
-    (_, stations, rows), users = frames.stream_gain.shape, frames.solo_rate.shape[2]
-    rates_start = start + stations * rows
-    for block in range(first, end):
-        for place in range(stations):
-            for row in range(rows):
-                write_column(result, block, start + place * rows + row, log1p(frames.stream_gain[block, place, row]))
-            for user in range(users):
-                write_column(result, block, rates_start + place * users + user, frames.solo_rate[block, place, user])
-
-
-@lane_kernel
-def _write_channel(first: int, end: int, frames: Frames, station_columns: Ints, start: int, result: Floats32) -> None:
-    """H with its stations' columns in the order of the ranking."""
-    _, rows, columns = frames.channel.shape
-    for copy in range(first * WIDTH, min(end * WIDTH, len(result))):
-        block, lane = divmod(copy, WIDTH)
-        target = start
-        for row in range(rows):
-            for place in range(frames.order.shape[1]):
-                station = np.int64(get_lane(frames.order[block, place], lane))
-                for column in range(station_columns[station], station_columns[station + 1]):
-                    result[copy, target] = get_lane(frames.channel[block, row, column].real, lane)
-                    result[copy, target + rows * columns] = get_lane(frames.channel[block, row, column].imag, lane)
-                    target += 1
 
 
 @lane_kernel

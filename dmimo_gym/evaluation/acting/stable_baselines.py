@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmimo_gym.envs.copies import common_member, native_copies, require_plain_members
-from dmimo_gym.envs.observations.layout import field_shapes, observation_fields, observation_range
+from dmimo_gym.envs.families import observation_layout
 from dmimo_gym.scenario.tasks import Task, task_of
 
 _RECORDERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")
@@ -91,9 +91,9 @@ def _could_be_raw(observations: Any, space: Any, task: Task, is_plain: bool) -> 
         return True
     if np.any(observations < space.low - 1e-4) or np.any(observations > space.high + 1e-4):
         return False
-    if not is_plain or space.shape != observation_range(task)[0].shape:
+    fields, shapes, low, _ = observation_layout(task)
+    if not is_plain or space.shape != low.shape:
         return True
-    fields, shapes = observation_fields(task), field_shapes(task)
     return all(  # More stations never give less.
         np.all(np.diff(observations[:, fields[name]].reshape(-1, *shapes[name]), axis=1) > -1e-4)
         for name in fields.keys() & {"rate", "gain_rate", "tdma_rate"}

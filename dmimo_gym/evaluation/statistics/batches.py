@@ -5,7 +5,7 @@ import numpy as np
 from dmimo_gym.arrays import Ints
 from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
 from dmimo_gym.scenario import derived
-from dmimo_gym.scenario.tasks import AnyScenario
+from dmimo_gym.scenario.families import AnyScenario
 
 FEWEST_BATCHES, _MOST_LAYOUT_BATCHES = 16, 1000
 

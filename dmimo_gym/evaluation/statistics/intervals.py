@@ -60,3 +60,10 @@ def run_length(histograms: Floats, upcrossings: Floats, frames: float) -> float:
 
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
     return float(special.gammaincinv(mean**2 / variance, probability)) * variance / mean
+
+
+def as_equal_batches(totals: Floats, sizes: Floats) -> Floats:
+    """The totals as batches of equal size would have had them, with the same mean and spread."""
+    if np.ptp(sizes) == 0:
+        return totals
+    return np.asarray(totals + np.multiply.outer(sizes.mean() - sizes, totals.sum(axis=0) / sizes.sum()))

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmimo_gym.envs.families import copies_that_fit
 from dmimo_gym.evaluation.statistics.batches import FEWEST_BATCHES
 from dmimo_gym.evaluation.statistics.tally import STRETCHES
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.derived import delay_frames
-from dmimo_gym.scenario.tasks import AnyScenario
-from dmimo_gym.simulator.sizes import copies_that_fit
+from dmimo_gym.scenario.families import AnyScenario
 
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20

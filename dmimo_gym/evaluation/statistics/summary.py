@@ -1,19 +1,16 @@
 """From a roll-out's totals to its report. docs/evaluation.md explains the method."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym.arrays import Floats
 from dmimo_gym.evaluation.report import Report, verdict_of
-from dmimo_gym.evaluation.statistics.intervals import mean_interval, rate_interval, run_length
+from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, rate_interval, run_length
 from dmimo_gym.evaluation.statistics.plan import frames_for_steps
 from dmimo_gym.evaluation.statistics.settling import QueueHistory, steps_to_settle
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.scenario import derived
-from dmimo_gym.scenario.cell_free import CellFreeScenario
-from dmimo_gym.simulator.cell_free.state import POWER_PARTS
 
 _UNKNOWN = (0.0, 1.0)
 
@@ -37,21 +34,8 @@ def summarise(tally: Tally, confidence: float = 0.95) -> Report:
         verdict_of(scenario.violation_prob, violation_ci, late_share_ci),
         max(each.steps_to_settle or 0 for each in groups),
     )
-    usage = float(tally.costs.usage.sum() / frames)
-    if isinstance(scenario, CellFreeScenario):
-        power: dict[str, Any] = {
-            "mean_power": tally.mean_activity(),
-            "power_w": tally.mean_activity(),
-            "power_ci": _cost_interval(tally, tally.costs.activity, confidence)
-            or (0.0, len(scenario.station_antennas) * derived.full_load_w(scenario)),
-            "power_parts_w": dict(zip(POWER_PARTS, (tally.power_parts_w / frames).tolist(), strict=True)),
-            "given_up_share": tally.given_up_share(),
-        }
-    else:  # Eq. 3 over the slots: p_ref while any station is on, and kappa for each further one.
-        power = {"mean_power": scenario.kappa * usage + (scenario.p_ref - scenario.kappa) * tally.mean_activity()}
+    costs = tally.costs.fields(confidence)
     return Report(
-        usage=usage,
-        usage_ci=_cost_interval(tally, tally.costs.usage, confidence) or (0.0, float(len(scenario.station_antennas))),
         violation_rate=(totals.violations.sum(axis=0) / own_frames)[group],
         violation_ci=violation_ci,
         late_share=(np.minimum(totals.late.sum(axis=0), arrived) / arrived)[group],
@@ -64,7 +48,8 @@ def summarise(tally: Tally, confidence: float = 0.95) -> Report:
         frames=int(frames),
         verdict=verdict,
         frames_to_settle=frames_for_steps(scenario, steps) if steps and verdict == "undecided" else None,
-        **power,
+        given_up_share=tally.given_up_share() if "power_w" in costs else None,
+        **costs,
     )
 
 
@@ -72,21 +57,6 @@ def _distinct_share(tally: Tally, frames: float) -> float:
     """The share of `frames` that is evidence. Copies of what is replayed overlap, and a repeat shows nothing new."""
     length = derived.replay_frames(tally.scenario)
     return 1.0 if length is None else -length * math.expm1(-frames / length) / frames
-
-
-def _as_equal_batches(totals: Floats, sizes: Floats) -> Floats:
-    """The totals as batches of equal size would have had them, with the same mean and spread."""
-    if np.ptp(sizes) == 0:
-        return totals
-    return np.asarray(totals + np.multiply.outer(sizes.mean() - sizes, totals.sum(axis=0) / sizes.sum()))
-
-
-def _cost_interval(tally: Tally, totals: Floats, confidence: float) -> tuple[float, float] | None:
-    used = tally.costs.frames > 0
-    frames = tally.costs.frames[used]
-    return (
-        mean_interval(_as_equal_batches(totals[used], frames) / frames.mean(), confidence) if len(frames) > 1 else None
-    )
 
 
 def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
@@ -97,17 +67,17 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
     distinct, steps = _distinct_share(tally, frames.sum()), tally.steps.sum() / max(tally.episodes, 1)
     evidence, upcrossings = distinct * frames.sum(), distinct * tally.delays.upcrossings[group].cumsum()[:-1]
     memory = max(
-        run_length(distinct * _as_equal_batches(tally.delays.histogram[used, group], frames), upcrossings, evidence),
+        run_length(distinct * as_equal_batches(tally.delays.histogram[used, group], frames), upcrossings, evidence),
         min(derived.channel_memory_frames(scenario), steps),
         # A layout can be bad for ever, so the run that was not seen is one user's whole episode.
         distinct * steps if derived.has_new_layouts(scenario) else 1.0,
     )
     memory = min(memory, steps) if derived.has_new_layouts(scenario) else memory
-    low, high = rate_interval(distinct * _as_equal_batches(violations, frames), evidence, memory, confidence)
+    low, high = rate_interval(distinct * as_equal_batches(violations, frames), evidence, memory, confidence)
     # Data is counted in the bursts in which it arrives, since a burst is late as a whole or hardly at all.
     burst, (late_low, late_high) = derived.burst_frames(scenario)[user], _UNKNOWN
     if arrived.any():
-        counts = distinct * _as_equal_batches(late, arrived) / burst
+        counts = distinct * as_equal_batches(late, arrived) / burst
         bursts = max(distinct * arrived.sum() / burst, counts.sum())
         late_low, late_high = rate_interval(counts, bursts, 1 + (max(memory, 1) - 1) / burst, confidence)
     if not derived.has_packets(scenario):  # No more than a frame's data can pass the bound in one violation.

@@ -7,10 +7,9 @@ import numpy as np
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
-from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.evaluation.statistics.costs import checked, cost_meter
 from dmimo_gym.scenario.derived import interchangeable_users
-from dmimo_gym.scenario.tasks import AnyScenario
-from dmimo_gym.simulator.cell_free.state import POWER_PARTS
+from dmimo_gym.scenario.families import AnyScenario
 from dmimo_gym.simulator.state import ARRIVED, DROPPED, LATE
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
@@ -28,15 +27,6 @@ class Totals(NamedTuple):
     arrived: Floats
     late: Floats
     dropped: Floats
-
-
-class Costs(NamedTuple):
-    """For each batch."""
-
-    frames: Floats
-    usage: Floats
-    # In the paper's environments, the time in which any station was on. In the cell-free one, the watts.
-    activity: Floats
 
 
 class Delays(NamedTuple):
@@ -60,7 +50,8 @@ class Tally:
         users, bounds, copies = len(scenario.load_kbps), np.array(scenario.delay_ms), envs.num_envs
         self.scenario, self._simulators, self.group = scenario, simulators_of(envs), interchangeable_users(scenario)
         groups = self.group.max() + 1
-        self.totals, self.costs = Totals._make(np.zeros((5, batches, groups))), Costs._make(np.zeros((3, batches)))
+        self.totals = Totals._make(np.zeros((5, batches, groups)))
+        self.costs = cost_meter(scenario, self._simulators, batches)
         even = np.linspace(0, DROP_BOUNDS * bounds.max(), _TAIL_LEVELS + 1)
         self.levels_ms = np.union1d(even[~np.isclose(even[:, None], bounds).any(axis=1)], bounds)
         self.delays = Delays(
@@ -75,27 +66,16 @@ class Tally:
         )
         self.steps, self.delay_ms = np.zeros(STRETCHES), np.zeros((STRETCHES, copies, users))
         self.reward, self.episodes, self.given_up = 0.0, 0, 0
-        self.power_parts_w, self._own_violations = np.zeros(len(POWER_PARTS)), np.zeros((copies, users))
+        self._own_violations = np.zeros((copies, users))
 
     def add(self, stretch: int, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
         """`batch` (copies, U) says where each user's frame belongs."""
-        delay_ms, violation = (_checked(info, name, batch.shape) for name in ("delay_ms", "violation"))
+        delay_ms, violation = (checked(info, name, batch.shape) for name in ("delay_ms", "violation"))
         self.steps[stretch] += 1
         self.delay_ms[stretch] += delay_ms
         self.reward += np.sum(rewards)
-        if isinstance(self.scenario, CellFreeScenario):
-            parts = np.concatenate([simulator.stations.power_w for simulator in self._simulators])
-            self.power_parts_w += np.ones(len(parts)) @ parts
-            self._own_violations += violation
-            _add_costs(
-                batch,
-                _checked(info, "usage", batch.shape[:1])[:, None],
-                (parts @ np.ones(parts.shape[1]))[:, None],
-                *self.costs,
-            )
-        else:
-            duty = _checked(info, "duty", (len(batch), len(self.scenario.stations)))
-            _add_costs(batch, duty, duty, *self.costs)
+        self._own_violations += violation
+        self.costs.add(batch[:, 0], info)
         data = np.concatenate([simulator.traffic.queues.data for simulator in self._simulators], axis=1)
         _add_data(batch, self.group, violation, data, *self.totals)
         _add_delays(batch, self.group, delay_ms, *self.delays)
@@ -113,9 +93,6 @@ class Tally:
             totals[: STRETCHES // 2] = totals[::2] + totals[1::2]
             totals[STRETCHES // 2 :] = 0.0
 
-    def mean_activity(self) -> float:
-        return float(self.costs.activity.sum() / self.costs.frames.sum())
-
     def given_up_share(self) -> float:
         """In episodes that have ended or, if none has, in the one that is running."""
         if self.episodes:
@@ -123,27 +100,6 @@ class Tally:
         return float(
             np.mean(self._own_violations > GIVEN_UP * np.array(self.scenario.violation_prob) * self.steps.sum())
         )
-
-
-def _checked(info: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
-    """Kernels check no bounds, and a wrapper may have changed the info."""
-    if np.shape(info.get(name, ())) != shape:
-        raise ValueError(f"A wrapper changed the info, which must be a dict with {name!r} of the shape {shape}.")
-    return info[name]
-
-
-@kernel
-def _add_costs(
-    batch: Ints, usages: Floats, activities: Floats, frames: Floats, usage: Floats, activity: Floats
-) -> None:
-    """A copy's usage is the sum of its row, and its activity the largest of its row."""
-    for copy in range(len(batch)):
-        total = largest = 0.0
-        for column in range(usages.shape[1]):
-            total, largest = total + usages[copy, column], max(largest, activities[copy, column])
-        frames[batch[copy, 0]] += 1.0
-        usage[batch[copy, 0]] += total
-        activity[batch[copy, 0]] += largest
 
 
 @kernel

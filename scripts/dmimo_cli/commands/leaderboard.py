@@ -61,7 +61,7 @@ def leaderboard(
             job
             for task in tasks
             for job in jobs_for(
-                task, [*(each for each in entries.for_task(task) if each != named.FLOOR), *named.bounds(task)]
+                task, [*(each for each in entries.for_task(task) if each != named.FLOOR), *named.offer_for(task).bounds]
             )
         ]
     else:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, env_flags, frames_flag, given, workers_flag
+from dmimo_gym.scenario import CELL_FREE_FAMILY
 
 _VERDICTS = {
     "meets": "The agent meets its target.",
@@ -66,8 +67,8 @@ def train(
     from dmimo_agents.trainers import new_training, starting_weights
 
     weights = starting_weights(start_from, make_env(task))
-    if mixed and not task.is_cell_free:
-        raise ValueError("--mixed is only for cell-free.")
+    if mixed:
+        task.require(CELL_FREE_FAMILY, "--mixed")
 
     run_folder.check_folder(out, overwrite)
     with progress_bar() as bar:
@@ -86,9 +87,7 @@ def train(
                 lambda point: bar.update(
                     progress,
                     completed=point.steps,
-                    description=f"Training, usage {point.usage:.3f}"
-                    if point.power_w is None
-                    else f"Training, {point.power_w:.1f} W",
+                    description=f"Training, {task.family.cost_text.format(getattr(point, task.family.cost))}",
                 )
             )
         except KeyboardInterrupt:

@@ -10,7 +10,6 @@ from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
 from dmimo_cli.storage import files
-from dmimo_cli.tasks import cost_name
 from dmimo_gym.progress import progress_bar
 from dmimo_gym.scenario import Task
 
@@ -56,8 +55,8 @@ def _play(player: Player, seed: int) -> Iterator[Any]:
             panel = Image.fromarray(
                 np.pad(np.asarray(env.render()), ((_HEADER_PIXELS, 0), (0, 0), (0, 0)), constant_values=255)
             )
-            mean = player.run[cost_name(task)][: frame + 1].mean()
-            so_far = f"mean power so far: {mean:.1f} W" if task.is_cell_free else f"mean usage so far: {mean:.2f}"
+            mean = player.run[task.family.cost][: frame + 1].mean()
+            so_far = f"mean so far: {task.family.cost_text.format(mean)}"
             caption = f"{' '.join(name.split())}\n{so_far}"
             ImageDraw.Draw(panel).multiline_text(
                 (0.555 * panel.width, _HEADER_PIXELS), caption, "black", font, anchor="md", align="center", spacing=1

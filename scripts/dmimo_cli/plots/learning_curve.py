@@ -9,7 +9,6 @@ import numpy as np
 from dmimo_cli.plots.curves import axis_label
 from dmimo_cli.plots.style import new_figure, save_figure, style_of
 from dmimo_cli.policies import named
-from dmimo_cli.tasks import cost_name
 from dmimo_gym.scenario import Task
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ def plot_learning_curve(
     path: Path, task: Task, curve: Sequence["CurvePoint"], rows: Sequence[dict[str, Any]] = ()
 ) -> None:
     """`rows` are those of a comparison, its floor included."""
-    cost = cost_name(task)
+    cost = task.family.cost
     groups = np.array_split(
         np.array([(point.steps, getattr(point, cost), point.violation_rate) for point in curve]),
         min(len(curve), _SMOOTHING_POINTS),
@@ -36,7 +35,7 @@ def plot_learning_curve(
     levels = [usage[-1], np.quantile(usage, 0.8)]
     for row in (row for row in rows if cost in row):
         is_near = row[cost] < _FAR_ABOVE * usage[-1]
-        label = f"{row['policy']}: {row[cost]:.{1 if task.is_cell_free else 3}f}" + (
+        label = f"{row['policy']}: {task.family.cost_text.format(row[cost])}" + (
             ", misses" if row.get("verdict") == "misses" else ""
         )
         if row["policy"] == named.PPO:

@@ -53,7 +53,8 @@ def _draw_map(axes: Axes, scenario: AnyScenario) -> None:
             drawn.append(f"{sites} {kind}s")
         else:
             draw_sites(axes, kind, sites)
-    if drawn and isinstance(scenario, CellFreeScenario):
+    if drawn:
+        assert isinstance(scenario, CellFreeScenario)
         corner, label = derived.square_corner(scenario), f"{' and '.join(drawn)}, placed anew at each reset"
         axes.add_patch(
             Rectangle((corner.real, corner.imag), scenario.area_m, scenario.area_m, color=GREY, alpha=0.15, label=label)

@@ -10,7 +10,7 @@ import numpy as np
 from dmimo_cli.plots.curves import Curves
 from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, variant_of
 from dmimo_gym.evaluation import mean_interval
-from dmimo_gym.scenario import CELL_FREE
+from dmimo_gym.scenario import make_task
 
 Row = dict[str, Any]
 # Values that span more than this ratio get a logarithmic axis.
@@ -20,7 +20,7 @@ _LOGARITHMIC_FROM = 50
 def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: str | None = None) -> None:
     """Each policy has a curve for each combination of the other varied options."""
     x_name, others = (varied[0], varied[1:]) if varied else ("env_id", [])
-    cost = "power_w" if any(row["env_id"] == CELL_FREE for row in rows) else "usage"
+    cost = _shared_cost(rows)
     values = list(dict.fromkeys(row[x_name] for row in rows))
     is_numeric = all(isinstance(value, int | float) for value in values)
     places = (
@@ -50,6 +50,11 @@ def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: st
         axes.set_xscale("log")
     curves.finish(title or f"{rows[0]['env_id']}: means over the seeds, with 95% intervals", x_name, cost)
     save_figure(figure, path)
+
+
+def _shared_cost(rows: Sequence[Row]) -> str:
+    costs = {make_task(env_id).family.cost for env_id in {row["env_id"] for row in rows}}
+    return costs.pop() if len(costs) == 1 else "usage"
 
 
 def summarise(runs: Sequence[Row], cost: str) -> tuple[float, float, float, str]:

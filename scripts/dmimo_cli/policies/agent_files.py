@@ -16,7 +16,7 @@ from dmimo_cli.tasks import env_id_of, is_scenario_file, task_from
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import check_policy
 from dmimo_gym.options import known_options, split_hints
-from dmimo_gym.scenario import Task, what_differs
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, what_differs
 
 PORTABLE_SUFFIX = ".safetensors"
 
@@ -34,9 +34,11 @@ class AgentFile:
     def policy_for(self, task: Task) -> Any:
         """A graph policy fits any cell-free scenario, and is set up for this one."""
         policy = self.policy()
-        if isinstance(policy, GraphAgent) and task.is_cell_free:
+        if task.family is not CELL_FREE_FAMILY:
+            return policy
+        if isinstance(policy, GraphAgent):
             return policy._for_task(task)
-        if task.is_cell_free and (weights := weights_of(policy)) and policy.knows_its_scenario:
+        if (weights := weights_of(policy)) and policy.knows_its_scenario:
             return GraphAgent(task, weights, {})
         return policy
 

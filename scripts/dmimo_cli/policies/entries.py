@@ -34,7 +34,7 @@ class Entries:
 
     def _entry(self, index: int, task: Task) -> Entry:
         given = self._given[index]
-        if name := next((name for name, make in named.baselines(task).items() if make is given), None):
+        if name := next((name for name, make in named.offer_for(task).baselines.items() if make is given), None):
             return name
         if isinstance(given, str):
             try:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dmimo_agents
@@ -25,7 +24,7 @@ from dmimo_cli.policies.sources import is_users_own
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate
 from dmimo_gym.evaluation import seeded_generators
-from dmimo_gym.scenario import AnyScenario, CellFreeScenario, Task, derived, task_to_json
+from dmimo_gym.scenario import Task, task_to_json
 
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
@@ -35,9 +34,6 @@ _FIRST_OPTIONS = frozenset(
     "stations users station_antennas user_antennas load_kbps delay_ms violation_prob p_ref kappa frame_ms bandwidth_hz "  # noqa: SIM905
     "path_loss_exponent unit_gain_distance_m carrier_ghz noise_power observation".split()
 )
-_ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
-_TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
-_CELL_FREE_FRAMES = 1_000_000  # For the default's target and users: 4000 layouts.
 _MOST_WARNINGS = 5
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -92,20 +88,6 @@ class Job:
             self.interference,
         ]
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
-
-
-def usual_frames(scenario: AnyScenario) -> int:
-    """Enough for a policy with no violations to be seen to meet the target."""
-    if isinstance(scenario, CellFreeScenario):
-        groups = np.bincount(derived.interchangeable_users(scenario))
-        scale = (
-            1e-3 / min(scenario.violation_prob) * (max(4 / groups.min(), 1) if derived.has_new_layouts(scenario) else 1)
-        )
-        return int(np.clip(np.ceil(scale), 1, _MOST_FRAMES / _CELL_FREE_FRAMES) * _CELL_FREE_FRAMES)
-    run = max(derived.channel_memory_frames(scenario), _TYPICAL_RUN_FRAMES)
-    needed = min(_RUNS_AT_TARGET * run / min(scenario.violation_prob), _MOST_FRAMES)
-    least = _ONE_USER_FRAMES if len(scenario.users) == 1 else _SEVERAL_USERS_FRAMES
-    return int(max(least, np.ceil(needed / 1e6) * 1e6))
 
 
 def run_job(job: Job) -> Result:

@@ -57,7 +57,7 @@ def save_run(folder: Path, task: Task, seed: int, training: "AnyTraining", inter
         "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
     }
     files.write_json(folder / SETTINGS, settings)
-    columns = ["steps", "usage", "violation_rate", "reward", *["power_w"] * task.is_cell_free]
+    columns = list(dict.fromkeys(["steps", "usage", "violation_rate", "reward", task.family.cost]))
     files.write_csv(
         folder / CURVE,
         columns,

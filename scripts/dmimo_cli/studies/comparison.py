@@ -12,11 +12,11 @@ from dmimo_cli.policies.agent_files import AgentFile, check_agent, open_agent, t
 from dmimo_cli.policies.entries import Entries, Entry
 from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job, Result, usual_frames
+from dmimo_cli.runner.job import Job, Result
 from dmimo_cli.runner.rows import gap_to_floor
 from dmimo_cli.summary import announce, describe
 from dmimo_gym.options import whole_number
-from dmimo_gym.scenario import Task, derived, task_to_json
+from dmimo_gym.scenario import Task, task_to_json
 
 FORMAT_VERSION = 1
 NO_FLOOR = "The paper's schemes and the floor do not apply to the cell-free environment."
@@ -32,7 +32,7 @@ class Comparison:
 
     @property
     def rows_with_floor(self) -> list[Result]:
-        return [*self.rows, {"policy": named.FLOOR} | (self.floor or {})]
+        return [*self.rows, {"policy": named.FLOOR} | self.floor] if self.floor else self.rows
 
     def to_json(self) -> dict[str, Any]:
         floor = self.floor or {}
@@ -41,7 +41,7 @@ class Comparison:
             "floor_error": floor.get("error"),
             "floor_has_converged": floor.get("has_converged"),
             "floor_is_tight": floor.get("is_tight"),
-            "floor_note": NO_FLOOR if self.task.is_cell_free else floor.get("reason"),
+            "floor_note": floor.get("reason") if floor else NO_FLOOR,
         }
         settings = task_to_json(self.task) | {"frames": self.frames, "seed": self.seed}
         return (
@@ -65,18 +65,16 @@ def compare_policies(
 
     So is a baseline as it was published, where the task's ranking changes it.
     """
-    frames, interference = (
-        frames or usual_frames(task.scenario),
-        not task.is_cell_free and derived.has_path_loss(task.scenario),
-    )
+    offer = named.offer_for(task)
+    frames = frames or offer.frames
     jobs = []
     for entry in entries:
         published = named.published_task(entry, task) if isinstance(entry, str) else None
         tasks = [] if entry == named.FLOOR else [task, published] if published else [task]
-        jobs += [Job(each, entry, frames, seed, seed, interference=interference) for each in tasks]
+        jobs += [Job(each, entry, frames, seed, seed, interference=offer.has_range) for each in tasks]
     with open_backend(workers, scheduler) as backend:
-        results = run_jobs([*jobs, *(Job(task, name, None) for name in named.bounds(task))], backend)
-    floor = results.pop() if named.bounds(task) else None
+        results = run_jobs([*jobs, *(Job(task, name, None) for name in offer.bounds)], backend)
+    floor = results.pop() if offer.bounds else None
     rows = [
         {"policy": job.label} | result | {"gap_to_floor": gap_to_floor(result, floor)}
         for job, result in zip(jobs, results, strict=True)

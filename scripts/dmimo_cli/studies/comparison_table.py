@@ -48,7 +48,7 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
         "Power",
         "Range\n(m^2)",
     ]
-    if comparison.task.is_cell_free:
+    if comparison.task.family.cost == "power_w":
         headings = (
             ["Watts", "Sleep-\ning", "Wak-\ning", "Ready", "Trans-\nmitting", headings[2], "Given\nup", "Verdict"]
             if is_narrow
@@ -113,14 +113,14 @@ def _notes(comparison: Comparison) -> list[str]:
     elif floor:
         weaker = "" if floor["is_tight"] else " Here it is a weaker bound, so the gaps are overstated."
         notes.append(f"The gap is to the floor, a usage that no policy can beat while it meets the target.{weaker}")
-    if comparison.task.is_cell_free:
+    else:
         notes += ["'Given up' is the share of users whose own violation rate is above ten times the target.", NO_FLOOR]
     if len(distinct_users(comparison.task)) < len(scenario.load_kbps):
         notes.append("Users who are placed at random and ask for the same are pooled into one line.")
     elif len(scenario.load_kbps) > 1:
         notes.append("Violation rates and delays have one line for each user.")
-    if not comparison.task.is_cell_free and any(
-        row["policy"].startswith((*named.paper_schemes(comparison.task), "Semi-random")) for row in comparison.rows
+    if any(
+        row["policy"].startswith((*named.offer_for(comparison.task).schemes, "Semi-random")) for row in comparison.rows
     ):
         notes += [_AT_THE_TARGET, *([_ASSUMPTIONS] if derived.has_memory(comparison.task.paper) else [])]
     return notes

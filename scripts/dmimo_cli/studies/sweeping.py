@@ -15,7 +15,7 @@ from dmimo_cli.policies import named as known
 from dmimo_cli.policies.entries import Entries
 from dmimo_cli.runner.backends import check_backend, open_backend
 from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job, usual_frames
+from dmimo_cli.runner.job import Job
 from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
 from dmimo_cli.summary import announce
@@ -49,9 +49,9 @@ def run_sweep(
     points = _grid(vary, options, seeds * max(len(entries), 1))
     tasks = [task_from(env, options | point) for point in points]
     labelled = [
-        (point, Job(task, entry, frames or usual_frames(task.scenario), seed, seed, steps, interference))
+        (point, Job(task, entry, frames or known.offer_for(task).frames, seed, seed, steps, interference))
         for point, task in zip(points, tasks, strict=True)
-        for entry in entries.for_task(task) or known.paper_schemes(task) or known.baselines(task)
+        for entry in entries.for_task(task) or known.offer_for(task).schemes or known.offer_for(task).baselines
         for seed in range(seeds)
     ]
     jobs = [job for _, job in labelled]
@@ -64,8 +64,8 @@ def run_sweep(
     }
     check_backend(workers, scheduler)
     # A sweep that began without floors goes on without them, so that its table keeps its columns.
-    manifest["floors"] = _check_folder(folder, manifest).get("floors", False) and not any(
-        task.is_cell_free for task in tasks
+    manifest["floors"] = _check_folder(folder, manifest).get("floors", False) and all(
+        known.offer_for(task).bounds for task in tasks
     )
     with open_backend(workers, scheduler) as backend:
         announce(*tasks)

@@ -10,7 +10,7 @@ from dmimo_cli.runner.backends import Backend
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.storage import files
-from dmimo_cli.studies.leaderboard.protocol import SEED, TRAINING_SEEDS
+from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED, TRAINING_SEEDS
 from dmimo_cli.studies.leaderboard.tables import Standings, generalisation, mean_cost, section, standings
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
 
@@ -53,7 +53,7 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
     tables = standings(jobs, run_jobs(jobs, backend, store, "Leaderboard"))
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
-    cell_free = {task: table for task, table in tables.items() if task.is_cell_free}
+    cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
     variations = list(cell_free)[1:]
     sections = [section(task, table) for task, table in tables.items() if task not in variations]
     files.write_text(

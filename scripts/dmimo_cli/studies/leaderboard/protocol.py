@@ -60,7 +60,7 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for task in (task for env_id in env_ids for task in tasks_of(env_id)):
         names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
-        if task.is_cell_free and task != make_task(CELL_FREE):
+        if PROTOCOLS[task.env_id].variations and task != make_task(task.env_id):
             names = [name for name in names if name in ("QueueAware", named.SHIPPED)]
         jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
     return jobs

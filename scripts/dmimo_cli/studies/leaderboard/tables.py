@@ -13,6 +13,7 @@ from dmimo_gym.scenario import Task, derived
 
 # For each policy, the results of its training seeds. Most have one.
 Standings = dict[str, list[Result]]
+_COST_HEADINGS = {"usage": ["Usage", "Gap to floor"], "power_w": ["Watts", "Given up"]}
 
 
 def standings(jobs: Sequence[Job], results: Sequence[Result]) -> dict[Task, Standings]:
@@ -46,7 +47,7 @@ def section(task: Task, table: Standings) -> str:
     headings = [
         "Rank",
         "Policy",
-        *(["Watts", "Given up"] if task.is_cell_free else ["Usage", "Gap to floor"]),
+        *_COST_HEADINGS[task.family.cost],
         "Violation rate [95% interval]",
     ]
     headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
@@ -77,7 +78,7 @@ def generalisation(tables: dict[Task, Standings]) -> str:
 
 
 def _sizes(task: Task) -> str:
-    if not task.is_cell_free:
+    if not derived.has_new_layouts(task.scenario):
         return ""
     scenario = task.cell_free
     return f", {len(scenario.station_antennas)} stations and {len(scenario.load_kbps)} users on {scenario.area_m:g} m"
@@ -86,7 +87,7 @@ def _sizes(task: Task) -> str:
 def _title(name: str, task: Task, result: Result) -> str:
     if name == named.FLOOR:
         return f"*{name}*" + ("" if result.get("is_tight", True) else " (a weaker bound)")
-    if name in named.paper_schemes(task):
+    if name in named.offer_for(task).schemes:
         return f"{name} †"
     if "tightening" in result:
         return name.replace(named.TIGHTENED, f" (tightened, {result['tightening']:.3g})")
