@@ -11,11 +11,12 @@ from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.registration import register_environments
 
 if TYPE_CHECKING:
+    from dmimo_gym import stages
     from dmimo_gym.envs.multiagent import parallel_env
     from dmimo_gym.evaluation import Report, evaluate, record
     from dmimo_gym.toolkit import Toolkit
 
-__all__ = ["CellFreeScenario", "Report", "Scenario", "Toolkit", "evaluate", "parallel_env", "record"]
+__all__ = ["CellFreeScenario", "Report", "Scenario", "Toolkit", "evaluate", "parallel_env", "record", "stages"]
 
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
 _LOADED_ON_USE = {
@@ -29,6 +30,8 @@ _LOADED_ON_USE = {
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 
     def __getattr__(name: str) -> Any:
+        if name == "stages":
+            return importlib.import_module(f"{__name__}.stages")
         if name not in _LOADED_ON_USE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)

@@ -83,6 +83,14 @@ def gain_matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     if not _is_list(value) or len(value) == 0:
         raise invalid(name, value, expected)
     rows = value if _is_list(value[0]) else [value]
+    if len(rows[0]) > 0 and _is_list(rows[0][0]):
+        raise invalid(
+            name,
+            value,
+            "it has three axes or more, and must be one matrix of users by stations. For gains that differ from "
+            "episode to episode, give the cell-free environment a function as path_loss; for gains that differ from "
+            "frame to frame, one as fading, or give the paper's environments a recording as channels",
+        )
     if len(rows) > MOST_SITES["users"] or len(rows[0]) > MOST_SITES["stations"]:
         raise invalid(name, value, "the limit is {users} users by {stations} stations".format(**MOST_SITES))
     if not all(_is_list(row) and len(row) == len(rows[0]) > 0 for row in rows):

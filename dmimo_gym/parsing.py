@@ -21,6 +21,17 @@ def parse_numbers(text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def parse_names(text: str) -> list[str]:
+    """`mode,power`, `mode/power` or `mode+power`."""
+    return re.split(r"\s*[,/+]\s*", text.strip())
+
+
+def parse_switch(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError("it must be true or false")
+    return word in ("true", "yes", "on", "1")
+
+
 def parse_positions(text: str) -> Any:
     """`0,0;30,40`, `0,0 30,40` or `[(0, 0), (30, 40)]`."""
     points = re.split(r"[\])]\s*[,;]?\s*[\[(]|;|(?<=\d)\s+(?=[-+.\d])", text.strip().strip(";"))

@@ -11,13 +11,23 @@ from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cell_free import cell_free
+from benchmarks.cell_free import cell_free, changed_models
 from benchmarks.files import first_start, readers
 from benchmarks.paper import baselines, environments, own_policies, scaling, training
 
 _PARTS = {
     part.__name__: part
-    for part in (environments, scaling, baselines, own_policies, training, cell_free, readers, first_start)
+    for part in (
+        environments,
+        scaling,
+        baselines,
+        own_policies,
+        training,
+        cell_free,
+        changed_models,
+        readers,
+        first_start,
+    )
 }
 
 

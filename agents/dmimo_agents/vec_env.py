@@ -92,7 +92,7 @@ class GymnasiumVecEnv(VecEnv):
         base = self.vector_env.unwrapped
         if isinstance(base, gym.vector.SyncVectorEnv):
             values = list(base.get_attr(attr_name))
-        elif attr_name in ("channel", "channel_estimate", "gain_db", "order"):
+        elif attr_name in ("channel", "channel_estimate", "gain_db", "order", "station_positions", "user_positions"):
             values = list(getattr(base, attr_name))
         else:
             values = [

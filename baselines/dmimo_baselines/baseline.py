@@ -55,7 +55,7 @@ class RankedBaseline(Baseline):
     """One for the paper's environments, which reads the rates of the top-ranked stations."""
 
     @classmethod
-    def _name_for(cls, scenario: Scenario) -> str:
+    def _name_for(cls, scenario: Any) -> str:
         """On another ranking than its own, a baseline is another policy."""
         if scenario.ranking in (None, cls._own_ranking(scenario)):
             return cls.name

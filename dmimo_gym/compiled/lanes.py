@@ -76,8 +76,18 @@ def lane_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = FLOAT_LANES) -> 
 
 def by_copy(array: LaneArray, copies: int) -> NDArray[Any]:
     """An ordinary array of shape (copies, ...) from an array of lanes of shape (blocks, ...)."""
-    values = array["real"] + 1j * array["imag"] if array.dtype == COMPLEX_LANES else array["lanes"]
-    return np.array(np.moveaxis(values, -1, 1).reshape(-1, *array.shape[1:])[:copies])
+    if array.dtype != COMPLEX_LANES:
+        return np.array(np.moveaxis(array["lanes"], -1, 1).reshape(-1, *array.shape[1:])[:copies])
+    values = np.empty((len(array), WIDTH, *array.shape[1:]), np.complex128)
+    values.real, values.imag = np.moveaxis(array["real"], -1, 1), np.moveaxis(array["imag"], -1, 1)
+    return values.reshape(-1, *array.shape[1:])[:copies]
+
+
+def to_lanes(values: NDArray[Any], dtype: DTypeLike) -> LaneArray:
+    """An array of lanes of shape (blocks,), from one value a copy."""
+    array = lane_zeros(blocks_for(len(values)), dtype)
+    array["lanes"].flat[: len(values)] = values
+    return array
 
 
 @inline

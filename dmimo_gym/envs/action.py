@@ -1,4 +1,4 @@
-"""The checks that every action goes through."""
+"""What the actions of all families share."""
 
 import math
 import reprlib
@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from dmimo_gym.arrays import Floats
+from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.compiled.jit import writable
+
+
+def to_box(fractions: Floats) -> Floats32:
+    """From 0 to 1, to a Box's -1 to 1."""
+    # Single precision resolves a fraction to 2^-24. Rounding up keeps the sliver that a light user needs.
+    return np.asarray(np.ceil(np.clip(fractions, 0.0, 1.0) * 2.0**24) * 2.0**-23 - 1.0, np.float32)
 
 
 class ActionBuffer:

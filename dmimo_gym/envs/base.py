@@ -17,7 +17,7 @@ from dmimo_gym.envs.staleness import current_run, require_current
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.rendering.window import Window
 from dmimo_gym.scenario.families import AnyScenario
-from dmimo_gym.scenario.tasks import Task, make_task, task_to_json
+from dmimo_gym.scenario.tasks import Task, make_task, own_stages
 from dmimo_gym.simulator.core import AnyOutcome
 
 RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
@@ -45,7 +45,13 @@ def warn_of_unused(options: dict[str, Any] | None, *used: str) -> None:
 
 def _storable(arguments: dict[str, Any], task: Task) -> dict[str, Any]:
     """For a spec, which Gymnasium copies for every wrapper and writes as JSON. Large arrays become the shared ones."""
-    stored = task_to_json(task)["options"]
+    stages = own_stages(task.scenario)
+    arguments = {
+        name: stages[name] if name in stages and callable(value) else value for name, value in arguments.items()
+    }
+    stored = {
+        name: value.to_json() if isinstance(value, Replayed) else value for name, value in vars(task.scenario).items()
+    }
     result = {
         name: _plain(value)
         for name, value in arguments.items()
@@ -55,7 +61,7 @@ def _storable(arguments: dict[str, Any], task: Task) -> dict[str, Any]:
         if isinstance(value, Replayed) and name in arguments:
             result[name] = value if value.source.path is None else stored[name]
         elif isinstance(value, Replayed) and value.source.path and arguments.get("scenario") == task.scenario:
-            result["scenario"] = {option: stored[option] for option in vars(task.scenario)}
+            result["scenario"] = stored
     return result
 
 

@@ -129,6 +129,16 @@ def _layers(env: Any) -> list[Any]:
     return [env, *_layers(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
 
 
+def own_layers(env: Any) -> list[str]:
+    """The classes in and around `env` that are neither ours nor Gymnasium's usual ones, and may change it."""
+    if type(env) is AsyncVectorEnv:
+        require_plain_members(env)
+        return []
+    harmless = (*_OURS, *_ADDED_BY_MAKE, SyncVectorEnv)
+    names = (type(each).__name__ for each in _layers(env) if type(each) not in harmless and not _is_recorder(each))
+    return list(dict.fromkeys(names))
+
+
 def _is_plain(env: Any) -> bool:
     *wrappers, base = _layers(env)
     is_ours = type(base) in _OURS

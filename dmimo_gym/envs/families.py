@@ -1,5 +1,6 @@
 """Each family's parts of an environment: its spaces, and its world, which is a simulator with its senses."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,10 @@ from dmimo_gym.envs.cell_free import observations as cell_free_observations
 from dmimo_gym.envs.observations.layout import Layout
 from dmimo_gym.envs.paper import actions as paper_actions
 from dmimo_gym.envs.paper import observations as paper_observations
+from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.rendering.snapshot import Served, take_cell_free_snapshot, take_snapshot
+from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.families import CELL_FREE_FAMILY, PAPER_FAMILY, AnyScenario, family_of
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.cell_free.simulator import CellFreeSimulator
@@ -21,6 +25,9 @@ from dmimo_gym.simulator.core import AnyOutcome
 from dmimo_gym.simulator.memory import copies_in
 from dmimo_gym.simulator.paper.build import bytes_per_block as paper_bytes_per_block
 from dmimo_gym.simulator.paper.simulator import PaperSimulator
+
+# A user whose best link is this weak, and this far under another's, takes over thirty times that user's power.
+_USELESS_SNR_DB, _STARVING_GAP_DB = -30.0, 30.0
 
 
 class PaperWorld:
@@ -44,12 +51,13 @@ class PaperWorld:
 
 class CellFreeWorld:
     def __init__(self, task: Task, batch_shape: tuple[int, ...], threads: int) -> None:
+        _warn_of_starvation(task.cell_free)
         self.simulator = CellFreeSimulator(task.cell_free, int(np.prod(batch_shape)), threads)
         self.observer = cell_free_observations.CellFreeObserver(task, self.simulator)
         self._scenario, self._decoder = task.cell_free, cell_free_actions.Decoder(task, batch_shape)
 
     def take(self, actions: Any) -> None:
-        self._decoder.decode(actions, self.simulator.stations.action)
+        self._decoder.decode(actions, self.simulator.control)
 
     def keep_for_pictures(self) -> Any:
         return self.simulator.stations.waking > 0
@@ -58,6 +66,20 @@ class CellFreeWorld:
         from dmimo_gym.rendering.cell_free import draw_cell_free_frame  # Matplotlib is slow to import.
 
         return draw_cell_free_frame(self._scenario, take_cell_free_snapshot(self.simulator, kept, outcome, copy))
+
+
+def _warn_of_starvation(scenario: CellFreeScenario) -> None:
+    """The default power rule gives the most to the weakest user, however useless that is."""
+    best = derived.link_snr_db(scenario).max(axis=1)
+    hopeless = np.flatnonzero((best < _USELESS_SNR_DB) & (best < best.max(initial=-np.inf) - _STARVING_GAP_DB))
+    if len(hopeless) and scenario.power_control == "fractional" and "power" not in scenario.control:
+        warnings.warn(
+            f"User {hopeless[0] + 1} has no usable path to any station. Whenever it has data, the default power rule "
+            'gives it nearly all the power, and starves the others. Use power_control="equal", or leave it out with '
+            'the power action: control=("mode", "power").',
+            DoubtfulInputWarning,
+            stacklevel=2,
+        )
 
 
 class _Parts(NamedTuple):

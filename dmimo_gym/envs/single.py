@@ -5,8 +5,9 @@ from typing import Any
 import gymnasium as gym
 
 from dmimo_gym import checks
-from dmimo_gym.arrays import Complexes, Floats, Floats32, Ints
+from dmimo_gym.arrays import Complexes, Floats32, Ints
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
+from dmimo_gym.envs.cell_free.network_state import NetworkState
 from dmimo_gym.envs.families import action_space, observation_space
 from dmimo_gym.envs.observations.observer import Observer
 from dmimo_gym.envs.staleness import current_run
@@ -109,11 +110,11 @@ class DistributedMimoEnv(SingleEnv):
         return order
 
 
-class CellFreeEnv(SingleEnv):
+class CellFreeEnv(SingleEnv, NetworkState):
     """Choose in every frame each station's mode, so that the network draws little power and data is almost never late.
 
     - Observation: the links' mean gains, the stations' modes, and the queues. The fading is not in it.
-    - Action: for each station, 0 deep sleep, 1 light sleep, 2 ready or 3 transmit.
+    - Action: for each station, 0 deep sleep, 1 light sleep, 2 ready or 3 transmit. `control` adds powers and clusters.
     - Reward: -(watts / a station's watts at full load + delay_weight x the users in violation).
     - Each episode has a new layout, starts with every station ready, and never terminates.
 
@@ -122,14 +123,5 @@ class CellFreeEnv(SingleEnv):
         env = gym.make("DMIMO-CellFree-v0", stations=24, users=12)
     """
 
-    @property
-    def gain_db(self) -> Floats:
-        """This episode's mean gains, users by stations."""
-        gains: Floats = self._live("gain_db").gain_db()[0]
-        return gains
-
-    @property
-    def channel_estimate(self) -> Complexes:
-        """What the stations will know of `channel`. In both, |h|^2 x mW is a signal-to-noise ratio."""
-        estimate: Complexes = self._live("channel_estimate").estimates()[0]
-        return estimate
+    def _own_rows(self, batch: Any) -> Any:
+        return batch[0]

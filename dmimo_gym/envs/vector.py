@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32, Ints
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES, SimulatedEnv, task_from_keywords, warn_of_unused
+from dmimo_gym.envs.cell_free.network_state import NetworkState
 from dmimo_gym.envs.families import action_space, observation_space
 from dmimo_gym.simulator.core import AnyOutcome
 from dmimo_gym.simulator.threads import MAX_THREADS
@@ -132,16 +133,8 @@ class DistributedMimoVectorEnv(NativeVectorEnv):
         return orders
 
 
-class CellFreeVectorEnv(NativeVectorEnv):
+class CellFreeVectorEnv(NativeVectorEnv, NetworkState):
     """Of the cell-free environment."""
 
-    @property
-    def gain_db(self) -> Floats:
-        """Each copy's mean gains, shape (num_envs, users, stations)."""
-        gains: Floats = self._live("gain_db").gain_db()
-        return gains
-
-    @property
-    def channel_estimate(self) -> Complexes:
-        estimates: Complexes = self._live("channel_estimate").estimates()
-        return estimates
+    def _own_rows(self, batch: Any) -> Any:
+        return batch

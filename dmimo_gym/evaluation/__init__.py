@@ -4,7 +4,7 @@ from dmimo_gym.evaluation.acting.randomness import seeded_generators
 from dmimo_gym.evaluation.measurement import evaluate, measure, record
 from dmimo_gym.evaluation.policy import Policy, as_batch, check_policy
 from dmimo_gym.evaluation.report import Report, short_rate
-from dmimo_gym.evaluation.rollout import roll_out
+from dmimo_gym.evaluation.rollout import roll_out, unwrapped_task
 from dmimo_gym.evaluation.statistics.intervals import mean_interval
 from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers, require_path_loss
 
@@ -23,4 +23,5 @@ __all__ = [
     "roll_out",
     "seeded_generators",
     "short_rate",
+    "unwrapped_task",
 ]

@@ -56,6 +56,7 @@ def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space
 
 def _outline(space: spaces.Space[Any], name: str) -> str:
     if not isinstance(space, spaces.Box):
-        return str(space) if isinstance(space, spaces.Discrete) else f"a {type(space).__name__}"
+        size = f" of shape {space.shape}" if space.shape else ""
+        return str(space) if isinstance(space, spaces.Discrete) else f"a {type(space).__name__}{size}"
     limits = f" from {np.min(space.low):g} to {np.max(space.high):g}" if name == "action" else ""
     return f"a Box of shape {space.shape}{limits}"

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of, vectorise
+from dmimo_gym.envs.copies import AnyVectorEnv, common_member, own_layers, simulators_of, vectorise
 from dmimo_gym.envs.staleness import running_copies
 from dmimo_gym.evaluation.acting.actor import Actor
 from dmimo_gym.evaluation.acting.randomness import seeded_generators
@@ -62,6 +63,20 @@ def roll_out(
     with running_copies(), seeded_generators(seed, policy, env):
         envs = vectorise(inner, copies, episode_frames=None)
         yield Rollout(Actor(policy, envs, deterministic, statistics), envs, seed, steady_state)
+
+
+def unwrapped_task(env: Any, taker: str) -> Task:
+    """For `taker`, which builds the environment anew in its workers, and would lose any wrapper in silence."""
+    inner, statistics = unwrap_vec_env(env)
+    task, names = task_of(inner), [*own_layers(inner), *["VecNormalize"] * (statistics is not None)]
+    if type(inner) is SyncVectorEnv:
+        common_member(inner.envs)
+    if names:
+        raise ValueError(
+            f"{taker} builds the environment anew for each run, so it cannot keep {', '.join(names)}. Make a change "
+            "to the model a stage, such as power_model=, or give the wrapped environment to dmimo_gym.evaluate."
+        )
+    return task
 
 
 def warn_if_trained_elsewhere(policy: Any, env: Any) -> None:

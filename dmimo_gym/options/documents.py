@@ -43,7 +43,7 @@ def _shown(value: Any) -> str:
     if isinstance(value, tuple):
         text = ", ".join(map(_shown, value))
         return text if len(text) <= _LONGEST_DEFAULT and not isinstance(value[0], tuple) else f"{len(value)} given"
-    return "" if value is None else value if isinstance(value, str) else f"{value:g}"
+    return "" if value is None else str(value).lower() if isinstance(value, str | bool) else f"{value:g}"
 
 
 def _comment(text: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_gym import checks, parsing
+from dmimo_gym.options.own_stage import check_stage
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.options.replayed.trace import Trace
 
@@ -18,6 +19,7 @@ class Kind(NamedTuple):
     placeholder: str  # In a flag's help.
     allowed: str  # In the docs.
     takes_file: bool = False
+    takes_code: bool = False
 
 
 def number(low: float, high: float) -> Kind:
@@ -41,6 +43,65 @@ def numbers(count: int, low: float, high: float) -> Kind:
     return Kind(check, parsing.parse_numbers, ",".join("X" * count), f"{count} numbers, {low:g} to {high:g}")
 
 
+def stage(*built_in: str) -> Kind:
+    """A built-in's name, or a function of the user's own."""
+    placeholder, allowed = f"[{'|'.join(built_in)}|FILE.py:NAME]", f"{', '.join(built_in)}, or a function"
+    return Kind(partial(check_stage, built_in=built_in), str.strip, placeholder, allowed, takes_code=True)
+
+
+def stage_or_each(*built_in: str) -> Kind:
+    """A `stage`, or a built-in's name for each user. The scenario checks how many there are."""
+
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, list | tuple | np.ndarray):
+            return check_stage(name, value, built_in)
+        return tuple(str(checks.choice(name, each, built_in)) for each in value)
+
+    def parse(text: str) -> Any:
+        names = parsing.parse_names(text)
+        return names if len(names) > 1 and set(names) <= set(built_in) else text.strip()
+
+    return stage(*built_in)._replace(check=check, parse=parse)
+
+
+def some_of(*names: str) -> Kind:
+    """One or more, which read back in the order of `names`."""
+
+    def check(name: str, value: Any) -> tuple[str, ...]:
+        given = parsing.parse_names(value) if isinstance(value, str) else value
+        if (
+            not isinstance(given, list | tuple | set | frozenset)
+            or not given
+            or any(each not in names for each in given)
+        ):
+            raise checks.invalid(name, value, f"it must list one or more of {', '.join(map(repr, names))}")
+        if len(set(given)) < len(given):
+            raise checks.invalid(name, value, "it lists a name twice")
+        return tuple(each for each in names if each in given)
+
+    return Kind(check, parsing.parse_names, ",".join(names), f"one or more of {', '.join(names)}")
+
+
+def choice_or_count(*names: str) -> Kind:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            return checks.whole_number(name, value, 1)
+        if value not in names:
+            raise checks.invalid(name, value, f"it must be {', '.join(map(repr, names))}, or a whole number")
+        return value
+
+    def parse(text: str) -> Any:
+        return int(text) if text.strip().isdecimal() else text.strip()
+
+    return Kind(check, parse, f"[{'|'.join(names)}|N]", f"{', '.join(names)}, or a number")
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise checks.invalid(name, value, "it must be True or False")
+    return bool(value)
+
+
 def _count_or_positions(name: str, value: Any) -> Any:
     is_count = isinstance(value, Number) or (isinstance(value, np.ndarray) and value.ndim == 0)
     return checks.whole_number(name, value, 1, checks.MOST_SITES[name]) if is_count else checks.positions(name, value)
@@ -58,6 +119,7 @@ def _trace(name: str, value: Any) -> Trace:
     return value if isinstance(value, Trace) else Trace(value)
 
 
+SWITCH = Kind(_switch, parsing.parse_switch, "[true|false]", "true, false")
 PROBABILITY = Kind(checks.probability, parsing.parse_number, "X", "between 0 and 1")
 POSITIONS = Kind(
     checks.positions, _parse_count_or_sites, "X,Y;X,Y|FILE", "a list of (x, y), or a file", takes_file=True

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmimo_gym.options.declaration import Option
+from dmimo_gym.options.own_stage import without_import
 from dmimo_gym.readers.formats.source import names_a_file
 from dmimo_gym.readers.formats.text import TextFile
 from dmimo_gym.readers.gains import read_gains
@@ -59,7 +60,8 @@ def read_scenario_file(
         elif known[name].kind.takes_file and isinstance(value, str):
             options[name] = beside(value)
         elif isinstance(value, str):
-            options[name] = value.lower()
+            value = without_import(value) if known[name].kind.takes_code else value
+            options[name] = value.lower() if isinstance(value, str) else value
     return options
 
 

@@ -49,7 +49,7 @@ def take_snapshot(scenario: Scenario, simulator: PaperSimulator, served: Served,
 class CellFreeSnapshot(NamedTuple):
     stations: Complexes  # (K,) positions
     users: Complexes  # (U,)
-    gain: Floats  # (K, U)
+    gain: Floats  # (K, U), and zero outside a user's cluster
     mode: Ints  # (K,)
     is_waking: Bools  # (K,)
     power_w: float
@@ -63,11 +63,12 @@ def take_cell_free_snapshot(
     """Before an episode's first frame there is no outcome, and the stations are shown as they stand."""
     layouts, stations, has_served = simulator.layouts, simulator.stations, outcome.reward[copy] != 0
     mode = outcome.mode[copy] if has_served else stations.mode[copy]
-    is_waking = has_served & (was_waking[copy] | ((mode < Mode.READY) & (stations.action[copy] > mode)))
+    is_waking = has_served & (was_waking[copy] | ((mode < Mode.READY) & (simulator.control.mode[copy] > mode)))
+    cluster = simulator.control.cluster[copy]
     return CellFreeSnapshot(
         layouts.stations[copy],
         layouts.users[copy],
-        layouts.gain[copy],
+        layouts.gain[copy] * cluster.T if cluster.size else layouts.gain[copy],
         mode,
         is_waking,
         outcome.power_w[copy],

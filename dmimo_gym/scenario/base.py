@@ -39,6 +39,15 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
             object.__setattr__(self, name, option.check(name, getattr(self, name), count))
         self._check()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A scenario in a stored model lacks the options that have been added since."""
+        vars(self).update({name: option.default for name, option in options_of(type(self)).items()} | state)
+
+    @property
+    def _packet_sources(self) -> tuple[str, ...]:
+        """For each user, what brings its packets where there is no trace: "poisson", "video" or "own"."""
+        return ("poisson",) * len(vars(self)["load_kbps"])
+
     @abstractmethod
     def _check(self) -> None:
         """The checks that concern several options at once."""

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmimo_gym.checks import invalid
+from dmimo_gym.checks import invalid, one_or_each
 from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import option
+from dmimo_gym.options.own_stage import OwnStage
 from dmimo_gym.options.replayed.trace import Trace
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.scenario import demand
@@ -22,6 +23,8 @@ _THERMAL_NOISE_DBM_PER_HZ = -174.0
 # No real link loses so little. Gains above it are most likely already divided by the noise.
 _IMPLAUSIBLE_GAIN_DB = -40.0
 _SITES = "A number of {0}, which are placed anew at each reset, uniformly in the square; or their positions, or a file."
+
+Stage = str | OwnStage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,11 +98,60 @@ class CellFreeScenario(BaseScenario):
     )
     delay_weight: float = option(10.0, kinds.number(0.0, 1e12), "What the reward charges for each user in violation.")
 
+    placement: Stage = option("uniform", kinds.stage("uniform"), "The stage that places stations and users at a reset.")
+    path_loss: Stage = option(
+        "microcell",
+        kinds.stage("microcell", "umi"),
+        "The stage that gives each link's loss. umi has its own shadowing.",
+    )
+    carrier_ghz: float = option(3.5, kinds.number(0.5, 100.0), "The carrier, for the umi path loss.", unit="GHz")
+    traffic: Stage | tuple[str, ...] = option(
+        "poisson",
+        kinds.stage_or_each("poisson", "video"),
+        "The stage that brings each frame's data. It also takes a built-in's name for each user.",
+    )
+    fading: Stage = option("rayleigh", kinds.stage("rayleigh"), "The stage that draws each frame's fading.")
+    precoder: Stage = option("mmse", kinds.stage("mmse", "zf", "mr", "local-mmse"), "The stage that forms the beams.")
+    power_control: Stage = option(
+        "fractional", kinds.stage("fractional", "equal"), "The stage that shares the power between the users."
+    )
+    link: Stage = option("shannon", kinds.stage("shannon", "nr"), "The stage that turns an SINR into a rate.")
+    power_model: Stage = option("tr38864", kinds.stage("tr38864"), "The stage that gives what each station draws.")
+    pilots: int | None = option(
+        None,
+        kinds.whole_number(1, SYMBOLS_PER_BLOCK - 1),
+        "The number of pilots, by default one for each user. With fewer, users share them.",
+        example=4,
+    )
+    clusters: str | int = option(
+        "all",
+        kinds.choice_or_count("all", "per-pilot"),
+        "The stations that may serve a user: all, its N strongest, or by the cell-free book's rule for each pilot.",
+    )
+    subbands: int = option(
+        1, kinds.whole_number(1, 275), "Equal parts of the band, each with its own fading and beams."
+    )
+    micro_sleep: bool = option(
+        False, kinds.SWITCH, "Whether the stations fall silent within a frame, once the served users' queues are empty."
+    )
+    control: tuple[str, ...] = option(
+        ("mode",),
+        kinds.some_of("mode", "power", "cluster"),
+        "What a policy decides: the stations' modes, the users' powers, their clusters, or several of these.",
+    )
+
     if TYPE_CHECKING:  # The constructor takes more forms than the fields hold.
 
         def __init__(self, **options: Any) -> None: ...
 
+    @property
+    def _packet_sources(self) -> tuple[str, ...]:
+        if isinstance(self.traffic, tuple):
+            return self.traffic
+        return (self.traffic if isinstance(self.traffic, str) else "own",) * len(self.load_kbps)
+
     def _check(self) -> None:
+        self._check_traffic()
         demand.check_demand(self)
         if not demand.has_packets(self):
             raise invalid(
@@ -107,7 +159,15 @@ class CellFreeScenario(BaseScenario):
             )
         if self.mode_power_w[-1] + self.load_power_w == 0:
             raise invalid("mode_power_w", self.mode_power_w, "a transmitting station must draw some power")
+        if isinstance(self.clusters, int) and self.clusters > count_of(self.stations):
+            raise invalid("clusters", self.clusters, f"there are only {count_of(self.stations)} stations")
+        if self.clusters != "all" and "cluster" in self.control:
+            allowed = "with 'cluster' in control, the policy chooses them; leave out one of the two"
+            raise invalid("clusters", self.clusters, allowed)
         if self.gain_db is not None:
+            for name, usual in (("placement", "uniform"), ("path_loss", "microcell")):
+                if getattr(self, name) != usual:
+                    raise invalid(name, getattr(self, name), "gain_db takes its place; leave out one of the two")
             GivenGains(self.gain_db, 1.0).check_shape(count_of(self.users), count_of(self.stations))
             if (best := np.max(self.gain_db)) > 0:
                 allowed = (
@@ -116,8 +176,24 @@ class CellFreeScenario(BaseScenario):
                 )
                 raise invalid("gain_db", self.gain_db, allowed)
 
+    def _check_traffic(self) -> None:
+        if isinstance(self.traffic, tuple):
+            one_or_each("traffic", self.traffic, len(self.load_kbps), "user", lambda name, value: value)
+            if len(set(self.traffic)) == 1:  # So that equal scenarios compare as equal.
+                object.__setattr__(self, "traffic", self.traffic[0])
+        if self.arrivals is not None and self.traffic != "poisson":
+            raise invalid("traffic", self.traffic, "the trace in arrivals takes its place; leave out one of the two")
+
+    def _warn_of_unused(self, options: dict[str, Any]) -> None:
+        path_loss = options.get("path_loss", self.path_loss)
+        for name, unused_by, harmless in (("carrier_ghz", "microcell", (3.5,)), ("shadowing_db", "umi", (0, 4))):
+            if path_loss == unused_by and isinstance(options.get(name), int | float) and options[name] not in harmless:
+                message = f"{name} has no effect with path_loss={unused_by!r}."
+                warnings.warn(message, DoubtfulInputWarning, stacklevel=2)
+
     def _implied_by(self, options: dict[str, Any]) -> dict[str, Any]:
         """Gains bring the numbers of stations and users, and a trace that of its users."""
+        self._warn_of_unused(options)
         counts = {"users": trace.users} if (trace := options.get("arrivals")) and trace.users > 1 else {}
         if options.get("gain_db") is not None:
             matrix = options["gain_db"] = kinds.GAINS.check("gain_db", options["gain_db"])

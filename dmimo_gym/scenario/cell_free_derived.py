@@ -25,18 +25,53 @@ def square_corner(scenario: CellFreeScenario) -> complex:
     return complex(*(given[0].min(axis=0) + given[0].max(axis=0) - scenario.area_m) / 2) if given else 0j
 
 
+def pilot_count(scenario: CellFreeScenario) -> int:
+    return scenario.pilots or len(scenario.load_kbps)
+
+
+def shares_pilots(scenario: CellFreeScenario) -> bool:
+    return pilot_count(scenario) < len(scenario.load_kbps)
+
+
+def has_clusters(scenario: CellFreeScenario) -> bool:
+    """Whether a user may be served by fewer than all stations."""
+    return scenario.clusters != "all" or "cluster" in scenario.control
+
+
+def radio_changes(scenario: CellFreeScenario) -> list[str]:
+    """The options that set the radio apart from the default one, which the kernels and the expected rates assume."""
+    changes = {
+        "fading": scenario.fading != "rayleigh",
+        "precoder": scenario.precoder != "mmse",
+        "power_control": scenario.power_control != "fractional",
+        "pilots": shares_pilots(scenario),
+        "clusters": scenario.clusters != "all",
+    }
+    return [name for name, is_changed in changes.items() if is_changed]
+
+
+def has_own_layouts(scenario: CellFreeScenario) -> bool:
+    """Whether stages other than the default ones decide the gains."""
+    return (scenario.placement, scenario.path_loss) != ("uniform", "microcell")
+
+
 def data_share(scenario: CellFreeScenario) -> float:
     """Of the symbols. The pilots take the rest."""
-    return 1 - len(scenario.load_kbps) / SYMBOLS_PER_BLOCK
+    return 1 - pilot_count(scenario) / SYMBOLS_PER_BLOCK
 
 
 def has_new_layouts(scenario: CellFreeScenario) -> bool:
     is_placed = isinstance(scenario.stations, int) or isinstance(scenario.users, int)
-    return scenario.gain_db is None and (is_placed or scenario.shadowing_db > 0)
+    return scenario.gain_db is None and (is_placed or scenario.shadowing_db > 0 or has_own_layouts(scenario))
 
 
 def link_snr_db(scenario: CellFreeScenario) -> Floats:
-    """Where sites are placed at random, it is that of the nearest and of the farthest link that there can be."""
+    """Where sites are placed at random, it is that of the nearest and of the farthest link that there can be.
+
+    With another placement or path loss, nothing is known before a layout is drawn, and there are no rows.
+    """
+    if has_own_layouts(scenario):
+        return np.zeros((0, 1))
     if isinstance(scenario.users, int) or isinstance(scenario.stations, int):
         distances = np.array([[0.0, math.sqrt(2) * scenario.area_m]])
     else:

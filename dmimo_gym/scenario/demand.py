@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dmimo_gym.arrays import Floats
+from dmimo_gym.arrays import Bools, Floats
 from dmimo_gym.checks import invalid
 from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import option
@@ -12,6 +12,8 @@ from dmimo_gym.options.replayed.trace import Trace
 
 MAX_PACKET_BOUND_FRAMES = 1000
 PACKETS_PER_FRAME = (1e-6, 1e8)
+# TR 38.838's video: the packets a second, and the deviation and the cut of their sizes, as shares of the mean.
+VIDEO_HZ, VIDEO_SPREAD, VIDEO_CUT = 60.0, 0.105, 0.5
 _FRAME = kinds.number(1e-3, 1e6)
 
 
@@ -28,6 +30,8 @@ class Demand(Protocol):
     def packet_bytes(self) -> tuple[float, ...] | None: ...
     @property
     def arrivals(self) -> Trace | None: ...
+    @property
+    def _packet_sources(self) -> tuple[str, ...]: ...
 
 
 def frame_option(default: float) -> Any:
@@ -116,7 +120,20 @@ def burst_frames(demand: Demand) -> Floats:
     """How much arrives together with a typical bit, in frames of the load: E[a^2] for a frame's arrivals a."""
     if demand.arrivals is not None:
         return np.array([row @ row / len(row) for row in trace_rows(demand)])
-    return 1 + 1 / packets_per_frame(demand) if has_packets(demand) else np.ones(len(demand.load_kbps))
+    if not has_packets(demand):
+        return np.ones(len(demand.load_kbps))
+    count = video_packets_per_frame(demand)
+    video = 1 + (count % 1 * (1 - count % 1) + count * VIDEO_SPREAD**2) / count**2
+    return np.where(users_with(demand, "video"), video, 1 + 1 / packets_per_frame(demand))
+
+
+def users_with(demand: Demand, source: str) -> Bools:
+    """Whose packets come from "poisson", from "video" or from a stage of the user's "own"."""
+    return np.asarray(np.array(demand._packet_sources) == source)
+
+
+def video_packets_per_frame(demand: Demand) -> float:
+    return VIDEO_HZ * demand.frame_ms / 1000
 
 
 def check_trace_users(trace: Trace, users: int) -> None:

@@ -10,6 +10,11 @@ import numpy as np
 from dmimo_gym.arrays import Floats, Ints
 from dmimo_gym.scenario.cell_free import noise_dbm as noise_dbm
 from dmimo_gym.scenario.cell_free_derived import full_load_w as full_load_w
+from dmimo_gym.scenario.cell_free_derived import has_clusters as has_clusters
+from dmimo_gym.scenario.cell_free_derived import has_own_layouts as has_own_layouts
+from dmimo_gym.scenario.cell_free_derived import pilot_count as pilot_count
+from dmimo_gym.scenario.cell_free_derived import radio_changes as radio_changes
+from dmimo_gym.scenario.cell_free_derived import shares_pilots as shares_pilots
 from dmimo_gym.scenario.cell_free_derived import square_corner as square_corner
 from dmimo_gym.scenario.cell_free_derived import wake_frames as wake_frames
 from dmimo_gym.scenario.demand import burst_frames as burst_frames
@@ -19,6 +24,7 @@ from dmimo_gym.scenario.demand import packets_per_frame as packets_per_frame
 from dmimo_gym.scenario.demand import qos_exponents as qos_exponents
 from dmimo_gym.scenario.demand import trace_frames
 from dmimo_gym.scenario.demand import trace_rows as trace_rows
+from dmimo_gym.scenario.demand import users_with as users_with
 from dmimo_gym.scenario.demand import window_sums as window_sums
 from dmimo_gym.scenario.families import AnyScenario, family_of
 from dmimo_gym.scenario.paper_derived import delay_weight_of as delay_weight_of
@@ -65,7 +71,7 @@ def link_snr_db(scenario: AnyScenario) -> Floats:
 def users_without_a_path(scenario: AnyScenario) -> list[int]:
     """Those whose best link is too weak for anything: 60 dB under the noise, and 100 dB under the best user's."""
     best = link_snr_db(scenario).max(axis=1)
-    return np.flatnonzero((best < -60) & (best < best.max() - 100)).tolist()
+    return np.flatnonzero((best < -60) & (best < best.max(initial=-np.inf) - 100)).tolist()
 
 
 def has_new_layouts(scenario: AnyScenario) -> bool:
@@ -87,6 +93,7 @@ def interchangeable_users(scenario: AnyScenario) -> Ints:
             scenario.load_kbps,
             scenario.delay_ms,
             scenario.violation_prob,
+            scenario._packet_sources,
             scenario.packet_bytes or [0] * users,
             strict=True,
         )

@@ -10,8 +10,10 @@ import gymnasium as gym
 from dmimo_gym import checks
 from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import Option, option, options_of
+from dmimo_gym.options.own_stage import OwnStage, without_import
 from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.options.scenario_file import is_path
+from dmimo_gym.own_code import is_reference
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.families import PAPER_FAMILY, AnyScenario, Family, family_of
 from dmimo_gym.scenario.paper import Scenario
@@ -141,7 +143,7 @@ def make_task(env_id: str, /, scenario: Any = None, **options: Any) -> Task:
     elif isinstance(scenario, type(default)):
         scenario = scenario.replace(**options)
     elif isinstance(scenario, Mapping):  # As a scenario comes back from an EnvSpec's JSON.
-        scenario = default.replace(**scenario).replace(**options)
+        scenario = default.replace(**_without_imports(scenario)).replace(**options)
     else:
         raise checks.invalid(
             "scenario", scenario, f"it must be a dmimo_gym.{type(default).__name__} or the path of a TOML file"
@@ -152,15 +154,35 @@ def make_task(env_id: str, /, scenario: Any = None, **options: Any) -> Task:
     return Task(env_id, scenario, **own)
 
 
+def _without_imports(options: Mapping[str, Any]) -> dict[str, Any]:
+    stages = {name for name, each in options_of(CellFreeScenario).items() if each.kind.takes_code}
+    return {name: without_import(value) if name in stages else value for name, value in options.items()}
+
+
+def own_stages(scenario: AnyScenario) -> dict[str, OwnStage]:
+    return {name: value for name, value in vars(scenario).items() if isinstance(value, OwnStage)}
+
+
+def require_stages(scenario: AnyScenario) -> None:
+    for option_name, stage in own_stages(scenario).items():
+        if not stage.can_run:
+            example = stage.name if is_reference(stage.name) else "FILE.py:NAME"
+            raise ValueError(
+                f"The {option_name} is {stage.name}, a stage of your own, and a file never makes us run code. "
+                f"Give it again: --{option_name.replace('_', '-')} {example}, or {option_name}=<function> in Python."
+            )
+
+
 def task_to_json(task: Task, portable: bool = False) -> dict[str, Any]:
     """Recordings and traces are given by their paths or, if `portable`, by their digests."""
     options = _values(task.scenario) | _values(task)
     options |= {name: value.to_json(portable) for name, value in options.items() if isinstance(value, Replayed)}
+    options |= {name: stage.to_json() for name, stage in own_stages(task.scenario).items()}
     return {"env_id": task.env_id, "options": options}
 
 
 def task_from_json(stored: dict[str, Any]) -> Task:
-    return make_task(checks.choice("env_id", stored["env_id"], PRESETS), **stored["options"])
+    return make_task(checks.choice("env_id", stored["env_id"], PRESETS), **_without_imports(stored["options"]))
 
 
 def what_differs(first: Task, second: Task) -> list[str]:

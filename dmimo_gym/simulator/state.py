@@ -23,6 +23,9 @@ class Stream(IntEnum):
     PACKETS = 1
     WALK = 2
     LAYOUT = 3
+    STAGES = 4
+    SUBBANDS = 5
+    VIDEO = 6
 
 
 ARRIVED, LATE, DROPPED = range(3)

@@ -18,18 +18,23 @@ from dmimo_gym.compiled.lanes import (
     write_column,
 )
 from dmimo_gym.radio.capacity import capacity
+from dmimo_gym.radio.expected_rates import Estimate, RateModel, expected_rates
 from dmimo_gym.simulator.cell_free.state import Mode
+from dmimo_gym.toolkit.cell_free import rate_model, unknown_to_rates
 from dmimo_gym.traffic.queue import DROP_BOUNDS, is_late, risk
 
 __all__ = [
     "DROP_BOUNDS",
     "WIDTH",
+    "Estimate",
     "LaneArray",
     "Lanes",
     "Mask",
     "Mode",
+    "RateModel",
     "any_lane",
     "capacity",
+    "expected_rates",
     "fill",
     "floats",
     "inline",
@@ -39,10 +44,12 @@ __all__ = [
     "lane_zeros",
     "maximum",
     "minimum",
+    "rate_model",
     "read_column",
     "risk",
     "sqrt",
     "subroutine",
+    "unknown_to_rates",
     "where",
     "write_column",
 ]

@@ -11,7 +11,9 @@ from dmimo_gym.envs.families import observation_layout
 from dmimo_gym.envs.paper.actions import box_actions
 from dmimo_gym.evaluation.policy import SharedAction
 from dmimo_gym.scenario.derived import ranking_of
+from dmimo_gym.scenario.families import CELL_FREE_FAMILY
 from dmimo_gym.scenario.tasks import Task, task_of
+from dmimo_gym.toolkit.cell_free import expected_kbps, to_actions
 from dmimo_gym.toolkit.decisions import to_choices, to_control
 from dmimo_gym.toolkit.rates import RateCalculator
 
@@ -102,13 +104,54 @@ class Toolkit:
         rates: Floats = self._per_thread.calculator.rates_kbps(matrices, control)
         return rates if is_batch else rates[0]
 
-    def action(self, stations: ArrayLike, access: ArrayLike = "bd", shares: ArrayLike | None = None) -> NDArray[Any]:
-        """The actions for a choice of stations, given in the observation's order.
+    def expected_rates_kbps(self, observations: ArrayLike, stations: ArrayLike, users: ArrayLike) -> Floats:
+        """Cell-free: about the mean rate of each user, shape (n, U), from the mean gains alone.
 
-        The arguments are those of `rates_kbps`. If none has the batch's axis, the result is one action. A single
-        environment takes it, and a policy may return it for a whole batch.
+        It is an approximation for the default precoder and power rule, and warns on a model that has others.
+
+        Args:
+            observations: shape (n, size) or (size,).
+            stations: booleans for those that transmit, shape (n, K) or (K,).
+            users: booleans for those who are served, shape (n, U) or (U,). The others get 0.
         """
-        self._task.require_paper("Toolkit.action (a cell-free action is just each station's mode)")
+        self._task.require(CELL_FREE_FAMILY, "Toolkit.expected_rates_kbps")
+        return expected_kbps(self._task.cell_free, self.fields(observations)["log_snr"], stations, users)
+
+    def action(
+        self,
+        stations: ArrayLike | None = None,
+        access: ArrayLike = "bd",
+        shares: ArrayLike | None = None,
+        *,
+        mode: ArrayLike | None = None,
+        power: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ) -> NDArray[Any]:
+        """The actions for a decision.
+
+        If no argument has the batch's axis, the result is one action. A single environment takes it, and a policy
+        may return it for a whole batch.
+
+        Args:
+            stations: in the paper's environments, this and the next two are those of `rates_kbps`. The stations are
+                in the observation's order.
+            mode: cell-free, (n, K) from 0 to 3. If it is left out, every station is asked to transmit.
+            power: cell-free, (n, U) from 0 to 1. If it is left out, all are 1.
+            cluster: cell-free, (n, U, K) booleans. If it is left out, every station may serve every user.
+        """
+        parts = {
+            name: each for name, each in (("mode", mode), ("power", power), ("cluster", cluster)) if each is not None
+        }
+        if parts or stations is None:
+            self._task.require(CELL_FREE_FAMILY, "Toolkit.action without stations, or with mode, power or cluster,")
+        if stations is None and shares is None:
+            actions, is_batch = to_actions(self._task.cell_free, parts)
+        else:
+            actions, is_batch = self._paper_actions(stations, access, shares)
+        return actions if is_batch else actions[0, ...].view(SharedAction)
+
+    def _paper_actions(self, stations: Any, access: Any, shares: Any) -> tuple[NDArray[Any], bool]:
+        self._task.require_paper("Toolkit.action with stations or shares, in place of mode=, power= or cluster=,")
         control, is_batch = to_control(self._counts, stations, access, shares)
         actions: NDArray[Any]
         if self._task.discrete:
@@ -117,7 +160,7 @@ class Toolkit:
             actions = box_actions(control.duty, control.diagonalise[:, 0], control.share)
         else:
             actions = box_actions(control.duty)
-        return actions if is_batch else actions[0, ...].view(SharedAction)
+        return actions, is_batch
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {shape}" for name, shape in self._shapes.items())

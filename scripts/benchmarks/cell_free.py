@@ -8,12 +8,17 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.timing import Row, Work, drawing, ratio, seconds_each
+from benchmarks.timing import Row, Work, drawing, peak_mb, ratio, seconds_each, stepper
 from dmimo_agents import pretrained
 from dmimo_baselines import AlwaysOn, NearestStation, QueueAware, SwitchOff
+from dmimo_gym import evaluate, stages
 from dmimo_gym.scenario import CELL_FREE
 
 _COPIES, _VALUES, _FRAMES = 256, 2048, 40
+
+
+def _full_step(**options: Any) -> Work:
+    return _run(AlwaysOn(gym.make(CELL_FREE, **options)), **options)[0]
 
 
 def _run(policy: Any, **options: Any) -> tuple[Work, Work]:
@@ -36,8 +41,8 @@ def _run(policy: Any, **options: Any) -> tuple[Work, Work]:
 
 def cell_free() -> Iterator[Row]:
     env, draws = gym.make(CELL_FREE), drawing(_VALUES, _COPIES)
-    full_step = _run(AlwaysOn(env))[0]
-    yield ratio("CellFree, all stations on / NumPy's draws", "≥ 1.5", full_step, draws, _COPIES)
+    full_step = _full_step()
+    yield ratio("CellFree, all stations on / NumPy's draws", "≥ 3.5", full_step, draws, _COPIES)
     for policy in (NearestStation(env), SwitchOff(env, level_db=11), QueueAware(env)):
         step, decide = _run(policy)
         yield ratio(
@@ -49,7 +54,7 @@ def cell_free() -> Iterator[Row]:
             of_time=True,
         )
     yield ratio("CellFree, QueueAware's actions / NumPy's draws", "≥ 4", step, draws, _COPIES)
-    many = _run(AlwaysOn(gym.make(CELL_FREE, stations=160)), stations=160)[0]
+    many = _full_step(stations=160)
     yield ratio("CellFree, time of 160 stations / 16", "≤ 12", many, full_step, _COPIES, of_time=True)
     agent = pretrained(env)
     decide = _run(agent)[1]
@@ -60,6 +65,44 @@ def cell_free() -> Iterator[Row]:
     known, new = seconds_each(partial(agent.predict, same), lambda: agent.predict(next(others)))
     yield "Graph agent: a lone decision", f"{1000 * known:.2f} ms", "≤ 10 ms", f"{1000 * new:.2f} ms on a new layout"
     yield _training(seconds_each(step)[0] / _COPIES)
+
+
+def changed_models() -> Iterator[Row]:
+    draws = drawing(_VALUES, _COPIES)
+    for name, aim, options in (
+        ("nr, micro sleep and the power action", "≥ 3", {"link": "nr", "micro_sleep": True, "control": "mode,power"}),
+        ("own power_model", "≥ 0.25", {"power_model": lambda net: stages.tr38864(net) + 4.0 * net.transmitting}),
+        ("own link", "≥ 0.25", {"link": partial(stages.shannon, gap_db=3)}),
+        ("own traffic", "≥ 0.25", {"traffic": lambda net: 50_000.0 * (net.uniform(8) < 0.4)}),
+        ("own precoder, maximum ratio", "≥ 0.25", {"precoder": lambda net: stages.mr(net)}),
+        ("own power_control", "≥ 0.25", {"power_control": partial(stages.fractional, exponent=-1)}),
+        ("own fading", "≥ 0.25", {"fading": lambda net: stages.rayleigh(net)}),
+        *(
+            (
+                f"{precoder}, {pilots} pilots, clusters {clusters}",
+                "≥ 0.1",
+                {"precoder": precoder, "pilots": pilots, "clusters": clusters},
+            )
+            for precoder in ("mmse", "zf", "local-mmse")
+            for pilots, clusters in ((4, "all"), (4, "per-pilot"), (8, 4))
+        ),
+    ):
+        yield ratio(f"CellFree, {name} / NumPy's draws", aim, _full_step(**options), draws, _COPIES)
+    yield ratio("CellFree, time of four sub-bands / one", "≤ 4", _full_step(subbands=4), _full_step(), _COPIES, True)
+    few, many = (peak_mb(partial(_one_step, copies, precoder="mr")) for copies in (_COPIES, 10 * _COPIES))
+    yield (
+        "CellFree in NumPy, memory of 2560 copies / 256",
+        f"{many / few:.1f}",
+        "≤ 12",
+        f"{many:.0f} against {few:.0f} MB",
+    )
+    large = gym.make(CELL_FREE, stations=100, users=40, area_m=1000, clusters=8)
+    peak = peak_mb(partial(evaluate, AlwaysOn(large), large, 1000))
+    yield "Evaluating 100 stations and 40 users with clusters of 8", f"{peak:.0f} MB", "≤ 2000 MB", ""
+
+
+def _one_step(copies: int, **options: Any) -> None:
+    stepper(gym.make_vec(CELL_FREE, copies, **options))()
 
 
 def _training(seconds_a_step: float) -> Row:

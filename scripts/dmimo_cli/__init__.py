@@ -13,7 +13,7 @@ __all__ = ["compare", "sweep"]
 
 
 def compare(
-    env: str | None = None,
+    env: Any = None,
     *,
     policies: Sequence[Any] = (),
     frames: int | None = None,
@@ -28,7 +28,7 @@ def compare(
     Each row has `policy`, `status` and `gap_to_floor`, and then a report's fields or a `reason`.
 
     Args:
-        env: a short name such as "single-user", an environment id, or a scenario file.
+        env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
         policies: any of: a baseline's name or class; a maker, which takes the environment and returns a policy;
             "mine.py:make" or "package.module:make"; a model with `predict`; an agent's file. By default every baseline.
         frames: to evaluate each policy on. By default, enough for the target.
@@ -51,7 +51,7 @@ def compare(
 
 
 def sweep(
-    env: str | None = None,
+    env: Any = None,
     *,
     out: str | os.PathLike[str],
     vary: Mapping[str, Sequence[Any]] | None = None,
@@ -67,7 +67,7 @@ def sweep(
     """Run the grid of `vary`, by `policies`, by `seeds`, and return the rows of `out`/results.csv.
 
     Args:
-        env: a short name such as "single-user", an environment id, or a scenario file.
+        env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
         out: the folder. A sweep that was cut short goes on from the runs in it.
         vary: the values of each varied option.
         policies: as for `compare`, and "PPO" to train for each point. By default the paper's schemes.

@@ -52,8 +52,13 @@ def option_flags(*names: str) -> Callable[[F], F]:
     def decorate(command: F) -> F:
         for name in reversed(names):
             each = all_options()[name]
+            bare: dict[str, Any] = {"is_flag": False, "flag_value": "true"} if each.default is False else {}
             command = click.option(
-                f"--{name.replace('_', '-')}", type=Parsed(each.parse), metavar=each.placeholder, help=option_help(name)
+                f"--{name.replace('_', '-')}",
+                type=Parsed(each.parse),
+                metavar=each.placeholder,
+                help=option_help(name),
+                **bare,
             )(command)
         return command
 

@@ -56,7 +56,8 @@ def main(arguments: list[str] | None = None) -> None:
     except click.Abort as error:
         _fail(f"Interrupted. {error}", INTERRUPTED)
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        if os.environ.get("DMIMO_DEBUG"):
+        # A note marks what a user's own stage raised, and its author needs the traceback.
+        if os.environ.get("DMIMO_DEBUG") or getattr(error, "__notes__", None):
             raise
         _fail(f"Error: {error}", 1)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmimo_gym.options import current_notes
-from dmimo_gym.scenario import AnyScenario, Task, derived
+from dmimo_gym.scenario import AnyScenario, Task, derived, own_stages
 
 _MOST_TASKS = 50
 _NO_PATH_DB, _WEAK_DB = -200.0, -30.0
@@ -26,10 +26,13 @@ def describe(task: Task) -> list[str]:
     snr = derived.link_snr_db(scenario)
     linked, blocked = snr[snr > _NO_PATH_DB], int(np.sum(snr <= _NO_PATH_DB))
     levels = f"{linked.min():z.0f} to {linked.max():z.0f} dB" if len(linked) else "none"
-    lines = [
-        f"Network: {stations} and {users}, {_extent(scenario)}.",
-        f"Mean signal-to-noise ratios of the links: {levels}" + f"; {blocked} with no path" * bool(blocked) + ".",
-    ]
+    lines = [f"Network: {stations} and {users}, {_extent(scenario)}."]
+    if snr.size:
+        lines.append(
+            f"Mean signal-to-noise ratios of the links: {levels}{f'; {blocked} with no path' * bool(blocked)}."
+        )
+    if stages := own_stages(scenario):
+        lines.append(f"Stages of your own: {', '.join(f'{name}={stage.name}' for name, stage in stages.items())}.")
     if scenario.arrivals is not None:
         factors = np.array(scenario.load_kbps) / scenario.arrivals.load_kbps(scenario.frame_ms)
         rescaled = "" if np.allclose(factors, 1) else f", rescaled by {_span(factors)}"
@@ -53,6 +56,8 @@ def _counted(antennas: Sequence[int], kind: str) -> str:
 def _extent(scenario: AnyScenario) -> str:
     if not derived.has_path_loss(scenario):
         return "with given gains, so positions play no part"
+    if "placement" in own_stages(scenario):
+        return "placed by a stage of your own"
     given = [np.array(sites) for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
     parts = ["within {:,.1f} m by {:,.1f} m".format(*np.ptp(np.concatenate(given), axis=0))] if given else []
     if drawn := [kind for kind in ("stations", "users") if isinstance(getattr(scenario, kind), int)]:

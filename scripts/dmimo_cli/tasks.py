@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from dmimo_gym.evaluation import unwrapped_task
 from dmimo_gym.options import options_of, read_keys
 from dmimo_gym.scenario import (
     CELL_FREE,
@@ -19,6 +20,8 @@ from dmimo_gym.scenario import (
     TooManyUsersError,
     derived,
     make_task,
+    own_stages,
+    require_stages,
 )
 
 
@@ -35,11 +38,21 @@ def is_scenario_file(name: str) -> bool:
     return name.lower().endswith(".toml")
 
 
-def task_from(name: str | None, options: dict[str, Any]) -> Task:
-    """`name` may be a scenario file.
+def task_from(env: Any, options: dict[str, Any]) -> Task:
+    """`env` is a short name, an id, a scenario file, or an environment, whose options `options` then override."""
+    if env is None or isinstance(env, str | os.PathLike):
+        return runnable(_named_task(None if env is None else os.fspath(env), options))
+    return runnable(unwrapped_task(env, "A study").with_options(**options))
 
-    Then, or without a name, the options and the number of users pick the environment.
-    """
+
+def runnable(task: Task) -> Task:
+    """With the code of its own stages packed as it is now, or refused if a file named them and nobody gave them."""
+    require_stages(task.scenario)
+    return task.with_options(**{name: stage.pinned() for name, stage in own_stages(task.scenario).items()})
+
+
+def _named_task(name: str | None, options: dict[str, Any]) -> Task:
+    """With a scenario file, or without a name, the options and the number of users pick the environment."""
     if name is not None and is_scenario_file(name):
         if "scenario" in options:
             raise ValueError(f"Give one scenario file, not both {name} and {options['scenario']}.")

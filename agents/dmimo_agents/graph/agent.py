@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dmimo_agents.graph.features import GraphMaker
 from dmimo_agents.graph.network import Operations, layer_sizes, run_network
 from dmimo_baselines.cell_free import Cover
+from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
@@ -29,11 +30,20 @@ _NUMPY = Operations(
 )
 
 
+def decides_modes(task: Task) -> bool:
+    return "mode" in task.cell_free.control
+
+
 class GraphAgent:
     """A trained graph network, set up for `scenario`."""
 
     def __init__(self, task: Task, weights: Mapping[str, Floats32], training: dict[str, Any]) -> None:
         task.require(CELL_FREE_FAMILY, "A graph agent")
+        if not decides_modes(task):
+            raise ValueError(
+                f"A graph agent chooses the stations' modes, and control={task.cell_free.control} has no 'mode'."
+            )
+        self._kit = Toolkit(task)
         expected = {
             f"{name}.{part}": shape
             for name, (inputs, outputs) in layer_sizes().items()
@@ -69,4 +79,5 @@ class GraphAgent:
         )
         parts = (self._make_graph(batch[part], Cover(cover.members[part], cover.worth[part])) for part in slices)
         actions = np.concatenate([run_network(self._weights, graph, _NUMPY)[0].argmax(axis=2) for graph in parts])
+        actions = self._kit.action(mode=actions)
         return (actions if np.ndim(observation) == 2 else actions[0]), None

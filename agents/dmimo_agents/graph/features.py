@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_agents.graph.training_range import spare_spacing_m
-from dmimo_baselines.cell_free import Antennas, CheapestCovers, Cover, look_ahead, prices_for
+from dmimo_baselines.cell_free import CheapestCovers, Cover, plan_two_frames, prices_for
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import deadlines
 from dmimo_gym.scenario import Task, derived
-from dmimo_gym.toolkit.kernels import Mode
+from dmimo_gym.toolkit.kernels import Mode, rate_model
 
 STATION_FEATURES, USER_FEATURES = 23, 25
 _DEFAULT_DEMAND = 4.62  # The default scenario's total load, in nats/s/Hz.
@@ -45,7 +45,7 @@ class Graph(NamedTuple):
 class GraphMaker:
     def __init__(self, task: Task) -> None:
         scenario = task.cell_free
-        self._kit, self._antennas, self._prices = Toolkit(task), Antennas.of(scenario), prices_for(scenario, 1.0)
+        self._kit, self._model, self._prices = Toolkit(task), rate_model(scenario), prices_for(scenario, 1.0)
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
         cover_margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
         cover_margin = cover_margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
@@ -67,12 +67,12 @@ class GraphMaker:
         cover, worth = known or self._covers(snr)
         # The rule also plans with the stations that the network has kept in light sleep, but would not keep them
         # itself.
-        rule = look_ahead(
-            self._antennas, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True
+        rule = plan_two_frames(
+            self._model, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True
         )
         advice = np.where(~cover & (rule.actions == Mode.LIGHT_SLEEP), 0, rule.actions)
         advice = np.eye(len(Mode), dtype=np.float32)[np.where((awake[..., 0] == 0) & cover, Mode.READY, advice)]
-        signal = snr * self._antennas.counts.astype(np.float32)[:, None]
+        signal = snr * self._model.antennas.astype(np.float32)[:, None]
         groups = np.concatenate([awake, mode[..., 2:], advice[..., 3:], np.ones_like(awake)], axis=2)
         totals = signal.swapaxes(1, 2) @ groups  # (n, U, groups)
         shares = signal / (totals[:, None, :, 0] + signal * mode[..., :1] + 1e-6)
@@ -81,7 +81,7 @@ class GraphMaker:
             mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.array([2, 0.3], np.float32)),
             np.tanh(3 * margins), np.tanh(0.5 * margins), np.sign(margins),
             np.log1p(shares @ np.ones((snr.shape[2], 1), np.float32)),
-            np.log(self._antennas.counts / 4)[:, None], self._sizes,
+            np.log(self._model.antennas / 4)[:, None], self._sizes,
         ]  # fmt: skip
         due = fields["due"][..., self._entries] * self._demands[:, None]
         users = [

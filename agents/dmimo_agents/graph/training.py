@@ -27,7 +27,7 @@ from dmimo_agents.vec_env import adapt
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies, running_copies, vectorise
 from dmimo_gym.options import whole_number
-from dmimo_gym.scenario import task_of
+from dmimo_gym.scenario import own_stages, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 _CRITIC_ONLY_UPDATES = 4
@@ -54,6 +54,13 @@ class GraphTraining:
         seed, recipe = whole_number("seed", seed, 0, MAX_SEED), recipe or GraphRecipe()
         if tensorboard_log is not None:
             require_train_extra("tensorboard")
+        if (scenario := task_of(env).cell_free).control != ("mode",):
+            raise ValueError(
+                f"train learns only the modes, not control={scenario.control}. Stable-Baselines3's PPO and SAC take "
+                "this environment as it is: PPO('MlpPolicy', make_sb3_env(...))."
+            )
+        # The policy needs only the constants, and a saved model must not hold the stages' code.
+        scenario = scenario.replace(None, **{name: stage.to_json() for name, stage in own_stages(scenario).items()})
         own = vectorise(env, recipe.copies, None)
         with one_torch_thread():
             self._model = PPO(
@@ -64,7 +71,7 @@ class GraphTraining:
                 n_epochs=recipe.epochs,
                 gamma=recipe.gamma,
                 gae_lambda=recipe.gae_lambda,
-                policy_kwargs={"scenario": task_of(env).scenario},
+                policy_kwargs={"scenario": scenario},
                 seed=seed,
                 device="cpu",
             )
@@ -72,6 +79,8 @@ class GraphTraining:
         if weights is not None:
             self._network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
             recipe = dataclasses.replace(recipe, learning_rate=recipe.learning_rate / 3)
+        if mixed and (changed := own_stages(scenario)):
+            raise ValueError(f"The mix of networks has the built-in model, so it cannot use your {', '.join(changed)}.")
         all_envs = (
             [native_copies(task, recipe.copies // _SCENARIOS_AN_UPDATE) for task in mixed_tasks()] if mixed else [own]
         )

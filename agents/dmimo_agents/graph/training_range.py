@@ -58,5 +58,5 @@ def outside_the_range(scenario: CellFreeScenario) -> list[str]:
     for name, option in options_of(CellFreeScenario).items():
         own, usual = getattr(scenario, name), getattr(default, name)
         if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):
-            ways.append(f"the default {name}")
+            ways.append(f"the default{', built-in' * option.kind.takes_code} {name}")
     return ways

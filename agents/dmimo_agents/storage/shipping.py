@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from dmimo_agents.graph.agent import GraphAgent
+from dmimo_agents.graph.agent import GraphAgent, decides_modes
 from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_agents.storage.portable import PortableAgent, load_agent
 from dmimo_gym.scenario import Task, task_of, what_differs
@@ -41,7 +41,7 @@ def has_shipped_agent(task: Task) -> bool:
     if task.env_id not in _shipped_ids():
         return False
     agent = _load(task.env_id)
-    return isinstance(agent, GraphAgent) or not what_differs(agent.trained_on, task)
+    return decides_modes(task) if isinstance(agent, GraphAgent) else not what_differs(agent.trained_on, task)
 
 
 def shipped_digest(env_id: str) -> str:

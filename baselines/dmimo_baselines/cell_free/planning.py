@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_baselines.cell_free.rates import Antennas, Estimate, expected_rates
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.envs import deadlines
 from dmimo_gym.scenario import derived
-from dmimo_gym.toolkit.kernels import Mode, inline, kernel, subroutine
+from dmimo_gym.toolkit.kernels import Estimate, Mode, RateModel, expected_rates, inline, kernel, subroutine
 
 # Prices are in stations at full load. They were found by a search on the default scenario.
 # That of a frame of 1 nat/s/Hz, for data that may wait 0, 1, ... quarters of the bound:
@@ -82,8 +81,8 @@ class Decision(NamedTuple):
     rates: Floats32  # (rows, U, 2) the expected nats/s/Hz in those frames
 
 
-def look_ahead(
-    antennas: Antennas,
+def plan_two_frames(
+    model: RateModel,
     prices: Prices,
     snr: Floats32,
     mode: Floats32,
@@ -96,13 +95,13 @@ def look_ahead(
     details = (np.zeros((rows * explain, count, 2), np.float32) for count in (stations, users))
     decision = Decision._make([np.zeros(cover.shape, np.int64), *details])
     plan = _Plan(np.zeros(due.shape[1:]), np.zeros(stations, np.int64), Estimate.of(stations, users))
-    _look_ahead(antennas, prices, snr, np.array(mode, order="C"), np.array(due, order="C"), cover, plan, decision)
+    _plan_two_frames(model, prices, snr, np.array(mode, order="C"), np.array(due, order="C"), cover, plan, decision)
     return decision
 
 
 @kernel
-def _look_ahead(
-    antennas: Antennas,
+def _plan_two_frames(
+    model: RateModel,
     prices: Prices,
     snr: Floats32,
     mode: Floats32,
@@ -129,14 +128,14 @@ def _look_ahead(
                     and (is_ready or frame == 1)
                 )
             served = _list_users(plan)
-            active = _choose(antennas, prices, snr[row], frame, count, served, plan)
+            active = _choose(model, prices, snr[row], frame, count, served, plan)
             for station in plan.candidates[:active]:
                 actions[row, station] = max(actions[row, station], Mode.TRANSMIT.value - frame)
             if len(decision.margins):
-                _explain(antennas, prices, snr[row], frame, count, active, served, plan, decision.margins[row])
+                _explain(model, prices, snr[row], frame, count, active, served, plan, decision.margins[row])
             if active and (frame == 0 or len(decision.rates)):
                 _list_stations(plan, active, -1)
-                expected_rates(antennas, snr[row], active, served, work)
+                expected_rates(model, snr[row], active, served, work)
                 for index in range(served):
                     for entry in range(due.shape[2]):
                         plan.due[work.users[index], entry] -= prices.trust * work.nats[index]
@@ -157,7 +156,7 @@ def _list_stations(plan: _Plan, active: int, toggled: int) -> int:
 
 @subroutine
 def _explain(
-    antennas: Antennas,
+    model: RateModel,
     prices: Prices,
     snr: Floats32,
     frame: int,
@@ -167,22 +166,18 @@ def _explain(
     plan: _Plan,
     margins: Floats32,
 ) -> None:
-    chosen = _cost(antennas, prices, snr, frame, _list_stations(plan, active, -1), users, plan)
+    chosen = _cost(model, prices, snr, frame, _list_stations(plan, active, -1), users, plan)
     for place in range(count):
-        other = _cost(antennas, prices, snr, frame, _list_stations(plan, active, place), users, plan)
+        other = _cost(model, prices, snr, frame, _list_stations(plan, active, place), users, plan)
         margins[plan.candidates[place], frame] = other - chosen if place < active else chosen - other
 
 
 @subroutine
-def _cost(
-    antennas: Antennas, prices: Prices, snr: Floats32, frame: int, stations: int, users: int, plan: _Plan
-) -> float:
+def _cost(model: RateModel, prices: Prices, snr: Floats32, frame: int, stations: int, users: int, plan: _Plan) -> float:
     """Of the listed stations' power, and of the data that they leave."""
     work, cost = plan.estimate, 0.0
     if stations:
-        cost = stations * prices.transmit_w[frame] + prices.load_w * expected_rates(
-            antennas, snr, stations, users, work
-        )
+        cost = stations * prices.transmit_w[frame] + prices.load_w * expected_rates(model, snr, stations, users, work)
     for index in range(users):
         rate = prices.trust * work.nats[index] if stations else 0.0
         cost += _cost_of_what_is_left(prices, frame, work.users[index], plan.due, rate)
@@ -200,9 +195,9 @@ def _list_users(plan: _Plan) -> int:
 
 
 @subroutine
-def _choose(antennas: Antennas, prices: Prices, snr: Floats32, frame: int, count: int, users: int, plan: _Plan) -> int:
+def _choose(model: RateModel, prices: Prices, snr: Floats32, frame: int, count: int, users: int, plan: _Plan) -> int:
     """Put the best stations at the front of `plan.candidates`, and return their number."""
-    work, best, lowest = plan.estimate, 0, _cost(antennas, prices, snr, frame, 0, users, plan)
+    work, best, lowest = plan.estimate, 0, _cost(model, prices, snr, frame, 0, users, plan)
     # One station may not pay where two do, so the search goes on past one that does not.
     for size in range(min(count, _MOST_ACTIVE)):
         if size > best + 1 or (size + 1) * prices.transmit_w[frame] + prices.load_w >= lowest:
@@ -210,7 +205,7 @@ def _choose(antennas: Antennas, prices: Prices, snr: Floats32, frame: int, count
         choice, cheapest = size, np.inf
         for place in range(size, count):
             work.stations[size] = plan.candidates[place]
-            cost = _cost(antennas, prices, snr, frame, size + 1, users, plan)
+            cost = _cost(model, prices, snr, frame, size + 1, users, plan)
             if cost < cheapest:
                 choice, cheapest = place, cost
         plan.candidates[size], plan.candidates[choice] = plan.candidates[choice], plan.candidates[size]

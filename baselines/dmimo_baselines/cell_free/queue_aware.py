@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers
-from dmimo_baselines.cell_free.planning import look_ahead, prices_for
-from dmimo_baselines.cell_free.rates import Antennas
+from dmimo_baselines.cell_free.planning import plan_two_frames, prices_for
 from dmimo_baselines.cell_free.simple import CellFreeBaseline
 from dmimo_baselines.cell_free.tuning import cheapest_setting
 from dmimo_gym.arrays import Floats32
+from dmimo_gym.toolkit.kernels import rate_model
 
 # Each setting keeps more stations awake, and gives late data a higher price.
 _SETTINGS, _USUAL_SETTING, _MARGIN_STEP, _URGENCY_STEP = 28, 8, 1.15, 1.12
@@ -24,7 +24,8 @@ class CellFreeQueueAware(CellFreeBaseline):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._antennas = Antennas.of(self._task.cell_free)
+        self._warn_of_assumptions()
+        self._model = rate_model(self._task.cell_free)
         self._at(cheapest_setting(self.name, self._task, _SETTINGS, _USUAL_SETTING, self._at))
 
     def _at(self, setting: int) -> Self:
@@ -37,4 +38,5 @@ class CellFreeQueueAware(CellFreeBaseline):
         fields = self._kit.fields(observations)
         snr = np.expm1(fields["log_snr"], order="C")
         cover = self._covers(snr).members
-        return look_ahead(self._antennas, self._prices, snr, fields["mode"], fields["due"], cover).actions, None
+        decision = plan_two_frames(self._model, self._prices, snr, fields["mode"], fields["due"], cover)
+        return self._kit.action(mode=decision.actions), None

@@ -1,5 +1,6 @@
 """The rules that need no tuning."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,41 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE_FAMILY, Task
-from dmimo_gym.toolkit.kernels import Mode
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, own_stages
+from dmimo_gym.toolkit.kernels import Mode, unknown_to_rates
 
 
 class CellFreeBaseline(Baseline):
+    _chooses_modes = True
+
     def _check_task(self, task: Task) -> None:
         task.require(CELL_FREE_FAMILY, self.name)
+        if self._chooses_modes and "mode" not in task.cell_free.control:
+            raise ValueError(
+                f"{self.name} chooses the stations' modes, and control={task.cell_free.control} has no 'mode'. "
+                "Add it, or compare with AlwaysOn."
+            )
+
+    def _warn_of_assumptions(self) -> None:
+        """For a rule that plans with expected rates and watts."""
+        scenario = self._task.cell_free
+        unknown = [*unknown_to_rates(scenario), *sorted(own_stages(scenario).keys() & {"traffic", "power_model"})]
+        if unknown:
+            warnings.warn(
+                f"{self.name}'s inner estimates assume the default, built-in {', '.join(unknown)}. It has tuned itself "
+                "on this model, but a rule that is written for it may need less power.",
+                stacklevel=4,
+            )
 
 
 class AlwaysOn(CellFreeBaseline):
     """Every station is asked to transmit in every frame."""
 
     name = "AlwaysOn"
+    _chooses_modes = False
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
-        return np.full((len(observations), self._stations), Mode.TRANSMIT.value), None
+        return np.tile(np.asarray(self._kit.action()), (len(observations), 1)), None
 
 
 class NearestStation(CellFreeBaseline):
@@ -39,4 +59,4 @@ class NearestStation(CellFreeBaseline):
         actions[rows, strongest] = Mode.LIGHT_SLEEP
         busy = np.nonzero(fields["due"][:, :, -1])
         actions[busy[0], strongest[busy]] = Mode.TRANSMIT
-        return actions, None
+        return self._kit.action(mode=actions), None

@@ -43,4 +43,4 @@ class SwitchOff(CellFreeBaseline):
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         snr = np.expm1(self._kit.fields(observations)["log_snr"], order="C")
-        return Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db), None
+        return self._kit.action(mode=Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db)), None

@@ -5,19 +5,24 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from pettingzoo import ParallelEnv
 
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs.base import RENDER_FPS, RENDER_MODES
+from dmimo_gym.envs.cell_free.actions import MODES, space_for
 from dmimo_gym.envs.families import observation_layout
-from dmimo_gym.scenario.tasks import CELL_FREE, task_of
+from dmimo_gym.scenario.derived import wake_frames
+from dmimo_gym.scenario.tasks import task_of
 from dmimo_gym.simulator.cell_free.layouts import MOST_LOG_SNR
 from dmimo_gym.simulator.cell_free.state import Mode
 
 
 class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
-    """Each agent chooses its station's mode. `state()` is the observation of the single-agent environment.
+    """One agent a station. `state()` is the observation of the single-agent environment.
+
+    An agent's action has the parts of `control`: its own mode, the power that it asks for each user, and whether it
+    serves each user. A user's power is the mean of what the transmitting stations ask for.
 
     Attributes:
         observation_fields: where each field lies in an agent's observation. `log_snr`, `mode` and `waking` are its
@@ -27,8 +32,8 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
 
     metadata = {"name": "dmimo_cell_free_v0", "render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
-    def __init__(self, **options: Any) -> None:
-        self._env = gym.make(CELL_FREE, **{"disable_env_checker": True} | options)
+    def __init__(self, env_id: str, **options: Any) -> None:
+        self._env = gym.make(env_id, **{"disable_env_checker": True} | options)
         self._task = task = task_of(self._env)
         self.scenario, self.render_mode, self.state_space = (
             task.scenario,
@@ -47,7 +52,11 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
         high = np.concatenate([[MOST_LOG_SNR] * users, np.ones(4), [MOST_LOG_SNR] * users, queues], dtype=np.float32)
         self.possible_agents = [f"station_{index}" for index in range(self._stations)]
         self.observation_spaces = {agent: spaces.Box(np.zeros_like(high), high) for agent in self.possible_agents}
-        self.action_spaces: dict[str, Any] = {agent: spaces.Discrete(len(Mode)) for agent in self.possible_agents}
+        self._sizes = {part: 1 if part == "mode" else users for part in task.cell_free.control}
+        self.action_spaces: dict[str, Any] = {
+            agent: spaces.Discrete(MODES) if self._sizes.keys() == {"mode"} else space_for(self._sizes)
+            for agent in self.possible_agents
+        }
         self.agents: list[str] = []
         self._state: Any = None
 
@@ -72,6 +81,35 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
         queues = np.repeat(full[..., None, self._fields["backlog"].start :], self._stations, axis=-2)
         return np.concatenate([log_snr, mode, waking, others, queues], axis=-1, dtype=np.float32)
 
+    def joint_actions(self, states: ArrayLike, actions: ArrayLike) -> NDArray[Any]:
+        """The single-agent environment's actions, from a batch of states and each agent's actions, (n, stations, ...).
+
+        With `local_observations`, it lets `evaluate` run the agents' policy.
+        """
+        states, own = np.asarray(states), np.asarray(actions)
+        expected = (*states.shape[:-1], self._stations, *self.action_space(self.possible_agents[0]).shape)
+        if own.shape != expected or own.dtype.kind not in "biuf":
+            raise ValueError(f"The agents' actions must be numbers of the shape {expected} in all, not {own.shape}.")
+        own = own.reshape(*states.shape[:-1], self._stations, -1)
+        parts = dict(zip(self._sizes, np.split(own, np.cumsum(list(self._sizes.values()))[:-1], axis=-1), strict=True))
+        if "power" in parts:
+            if not np.isfinite(own).all():
+                raise ValueError(f"The action must be finite, but holds NaN or infinity: {own}.")
+            parts["power"] = self._mean_power(states, parts)
+        if "cluster" in parts:
+            parts["cluster"] = parts["cluster"].swapaxes(-1, -2)
+        return np.concatenate([part.reshape(*states.shape[:-1], -1) for part in parts.values()], axis=-1)
+
+    def _mean_power(self, states: NDArray[Any], parts: dict[str, NDArray[Any]]) -> NDArray[Any]:
+        """If no station transmits, it changes nothing."""
+        mode = states[..., self._fields["mode"]].reshape(*states.shape[:-1], self._stations, -1)
+        is_at_once = [frames == 0 for frames in wake_frames(self._task.cell_free)]
+        transmits = (mode @ [*is_at_once, True] > 0)[..., None]
+        if "mode" in parts:
+            transmits &= (parts["mode"].astype(np.float64) + 1) / 2 * MODES >= Mode.TRANSMIT
+        asked = np.clip(parts["power"], -1, 1, dtype=np.float64) * transmits
+        return np.asarray(asked.sum(axis=-2) / np.maximum(transmits.sum(axis=-2), 1), np.float32)
+
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -84,7 +122,11 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
             raise gym.error.ResetNeeded("The episode has not begun, or is over. Call reset().")
         if odd := sorted(actions.keys() ^ set(self.agents), key=str):
             raise ValueError(f"actions must have one entry for each agent. These are missing or unknown: {odd}.")
-        self._state, reward, terminated, truncated, info = self._env.step([actions[agent] for agent in self.agents])
+        shape = self.action_space(self.agents[0]).shape
+        for agent in (agent for agent in self.agents if np.shape(actions[agent]) != shape):
+            raise ValueError(f"The action of {agent} has shape {np.shape(actions[agent])}, and it takes {shape}.")
+        joint = self.joint_actions(self._state, [actions[agent] for agent in self.agents])
+        self._state, reward, terminated, truncated, info = self._env.step(joint)
         shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
         infos = {agent: dict(info) for agent in self.agents}
         self.agents = [] if truncated else self.agents

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.scenario import derived
+from dmimo_gym.scenario.demand import VIDEO_CUT, video_packets_per_frame
 from dmimo_gym.scenario.families import AnyScenario
 from dmimo_gym.traffic.packets import most_packets
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
@@ -71,4 +72,9 @@ def _most_queued(scenario: AnyScenario) -> Floats:
         windows = zip(derived.trace_rows(scenario), np.ceil(frames).astype(int).tolist(), strict=True)
         return np.array([(1 + 1e-6) * derived.window_sums(row, length).max() for row, length in windows])
     mean = derived.packets_per_frame(scenario)
-    return np.asarray(most_packets(mean * frames) / mean)
+    pictures = video_packets_per_frame(scenario)
+    return np.select(
+        [derived.users_with(scenario, "video"), derived.users_with(scenario, "own")],
+        [(1 + VIDEO_CUT) * np.ceil(pictures * frames + 1) / pictures, np.full(len(mean), _FIXED_BOUND)],
+        most_packets(mean * frames) / mean,
+    )

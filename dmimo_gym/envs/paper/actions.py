@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.compiled.jit import lane_kernel
-from dmimo_gym.envs.action import ActionBuffer
+from dmimo_gym.envs.action import ActionBuffer, to_box
 from dmimo_gym.scenario.tasks import Task
 from dmimo_gym.simulator.paper.state import Control
 
@@ -24,9 +24,7 @@ def space_of(task: Task) -> spaces.Space[Any]:
 def box_actions(duty: NDArray[Any], diagonalise: NDArray[Any] | None = None, share: Floats | None = None) -> Floats32:
     """The Box actions for duties (rows, K) and, with several users, the access method (rows,) and shares."""
     parts = [duty] if diagonalise is None or share is None else [duty, diagonalise[:, None], share]
-    fractions = np.clip(np.concatenate(parts, axis=1), 0.0, 1.0)
-    # Single precision resolves a fraction to 2^-24. Rounding up keeps the sliver that a light user needs.
-    return np.asarray(np.ceil(fractions * 2.0**24) * 2.0**-23 - 1.0, np.float32)
+    return to_box(np.concatenate(parts, axis=1))
 
 
 def top_duties(usage: NDArray[Any], stations: int) -> Floats:

@@ -97,4 +97,6 @@ def checked(info: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
     """Kernels check no bounds, and a wrapper may have changed the info."""
     if np.shape(info.get(name, ())) != shape:
         raise ValueError(f"A wrapper changed the info, which must be a dict with {name!r} of the shape {shape}.")
+    if not np.isfinite(np.sum(info[name])):
+        raise ValueError(f"A wrapper put NaN or infinity into info[{name!r}].")
     return info[name]

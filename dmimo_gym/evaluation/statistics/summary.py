@@ -75,7 +75,7 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
     memory = min(memory, steps) if derived.has_new_layouts(scenario) else memory
     low, high = rate_interval(distinct * as_equal_batches(violations, frames), evidence, memory, confidence)
     # Data is counted in the bursts in which it arrives, since a burst is late as a whole or hardly at all.
-    burst, (late_low, late_high) = derived.burst_frames(scenario)[user], _UNKNOWN
+    burst, (late_low, late_high) = tally.burst_frames(group), _UNKNOWN
     if arrived.any():
         counts = distinct * as_equal_batches(late, arrived) / burst
         bursts = max(distinct * arrived.sum() / burst, counts.sum())

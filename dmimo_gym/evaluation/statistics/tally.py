@@ -1,14 +1,15 @@
 """Running totals of a roll-out, in constant memory."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
-from dmimo_gym.envs.copies import AnyVectorEnv, simulators_of
+from dmimo_gym.envs.copies import AnyVectorEnv, is_native, simulators_of
 from dmimo_gym.evaluation.statistics.costs import checked, cost_meter
-from dmimo_gym.scenario.derived import interchangeable_users
+from dmimo_gym.scenario.derived import burst_frames, interchangeable_users, users_with
 from dmimo_gym.scenario.families import AnyScenario
 from dmimo_gym.simulator.state import ARRIVED, DROPPED, LATE
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
@@ -67,6 +68,9 @@ class Tally:
         self.steps, self.delay_ms = np.zeros(STRETCHES), np.zeros((STRETCHES, copies, users))
         self.reward, self.episodes, self.given_up = 0.0, 0, 0
         self._own_violations = np.zeros((copies, users))
+        self._arrived_squares = np.zeros(users) if users_with(scenario, "own").any() else None
+        self._is_native, self._has_warned = is_native(envs), False
+        self._bits_per_frame = np.array(scenario.load_kbps) * scenario.frame_ms
 
     def add(self, stretch: int, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
         """`batch` (copies, U) says where each user's frame belongs."""
@@ -77,8 +81,30 @@ class Tally:
         self._own_violations += violation
         self.costs.add(batch[:, 0], info)
         data = np.concatenate([simulator.traffic.queues.data for simulator in self._simulators], axis=1)
+        if not self._is_native:
+            data[DROPPED] = checked(info, "dropped_bits", batch.shape) / self._bits_per_frame
+            self._warn_if_they_disagree(delay_ms, violation)
+        if self._arrived_squares is not None:
+            self._arrived_squares += np.sum(data[ARRIVED] ** 2, axis=0)
         _add_data(batch, self.group, violation, data, *self.totals)
         _add_delays(batch, self.group, delay_ms, *self.delays)
+
+    def burst_frames(self, group: int) -> float:
+        """How much arrives together with a typical bit, in frames of the load. Of own traffic, it is measured."""
+        if self._arrived_squares is None:
+            return float(burst_frames(self.scenario)[np.argmax(self.group == group)])
+        arrived = self.totals.arrived[:, group].sum()
+        return float(self._arrived_squares[self.group == group].sum() / arrived) if arrived else 1.0
+
+    def _warn_if_they_disagree(self, delay_ms: Floats, violation: Bools) -> None:
+        is_late = delay_ms > self.delays.bound_ms + 2 * TOLERANCE_FRAMES * self.scenario.frame_ms
+        if not self._has_warned and np.any(is_late != violation):
+            self._has_warned = True
+            warnings.warn(
+                "A wrapper changed info['delay_ms'] or info['violation'], and they now disagree. The violation rate "
+                "goes by 'violation' and the delays by 'delay_ms', while the late share is that of the queues.",
+                stacklevel=2,
+            )
 
     def end_episode(self) -> None:
         """Count the users whose own violation rate was far above the target."""

@@ -13,7 +13,7 @@ from dmimo_gym.compiled.lanes import (
     WordLanes,
     abs2,
     floats,
-    log1p,
+    get_lane,
     maximum,
     sqrt,
     where,
@@ -22,7 +22,8 @@ from dmimo_gym.compiled.lanes import (
 )
 from dmimo_gym.radio.fading import gaussian, random_word
 from dmimo_gym.radio.mmse import Downlink, estimate_variances, form_beams, sinr
-from dmimo_gym.simulator.cell_free.state import Radio, Selection
+from dmimo_gym.simulator.cell_free.state import Frame, Radio, Selection
+from dmimo_gym.simulator.state import Stream
 
 
 @inline
@@ -34,23 +35,42 @@ def _draw_entry(
     return estimate, estimate + gaussian(random_word(frame_key, entry * 2 + 1), unknown)
 
 
+@inline
+def subband_key(radio: Radio, users: int, frame_key: WordLanes, subband: int) -> WordLanes:
+    if subband == 0:
+        return frame_key
+    return random_word(random_word(frame_key, 2 * users * radio.station_columns[-1] + Stream.SUBBANDS.value), subband)
+
+
 @subroutine
-def transmit(radio: Radio, gain: Floats, block: int, frame_key: WordLanes, chosen: Selection, link: Downlink) -> None:
-    """Fill `chosen.load` and `chosen.rate`. `gain` is that of `Layouts`."""
+def transmit(
+    radio: Radio, gain: Floats, block: int, frame_key: WordLanes, chosen: Selection, link: Downlink, frame: Frame
+) -> None:
+    """Adds each sub-band to the frame's `sinr` and `load`. `gain` is that of `Layouts`."""
     stations = users = 0
     for lane in range(WIDTH):
         stations, users = max(stations, chosen.counts[lane, 0]), max(users, chosen.counts[lane, 1])
-    if stations == 0:
+    if users == 0:
         return
-    for user in range(users):
-        chosen.scale[user] = floats(0.0)
-    for place in range(stations):
-        _draw_station(radio, gain, block, frame_key, chosen, place, users, link)
-    antennas = chosen.columns[stations]
-    form_beams(link, antennas, users)
-    _share_power(radio, chosen, stations, users, link)
-    for user in range(users):
-        chosen.rate[user] = log1p(sinr(link, antennas, users, chosen.scale, user))
+    for subband in range(radio.subbands):
+        key = subband_key(radio, gain.shape[2], frame_key, subband)
+        for user in range(users):
+            chosen.strength[user] = floats(0.0)
+        for place in range(stations):
+            _draw_station(radio, gain, block, key, chosen, place, users, link)
+        antennas = chosen.columns[stations]
+        form_beams(link, antennas, users)
+        _share_power(radio, chosen, stations, users, link)
+        for index in range(users):
+            ratio = sinr(link, antennas, users, chosen.beam_power, index)
+            for lane in range(WIDTH):
+                if index < chosen.counts[lane, 1]:
+                    column = chosen.users[lane, index] * radio.subbands + subband
+                    frame.sinr[block * WIDTH + lane, column] = get_lane(ratio, lane)
+        for lane in range(WIDTH):
+            for place in range(chosen.counts[lane, 0]):
+                load = get_lane(chosen.load[place], lane)
+                frame.load[block * WIDTH + lane, chosen.stations[lane, place]] += load / radio.subbands
 
 
 @inline
@@ -64,7 +84,7 @@ def _draw_station(
     users: int,
     link: Downlink,
 ) -> None:
-    """Also adds the station's gains to `chosen.scale`."""
+    """Draws the links of the station at `place`, and adds their gains to the users' strengths."""
     own_antennas, most, start = floats(0.0), 0, chosen.columns[place]
     for lane in range(WIDTH):
         if place < chosen.counts[lane, 0]:
@@ -81,8 +101,9 @@ def _draw_station(
                 first_entry = with_lane(
                     first_entry, user * radio.station_columns[-1] + radio.station_columns[station], lane
                 )
-        known, unknown = estimate_variances(mean, radio.pilot_mw * gain.shape[2])
-        noise, chosen.scale[index] = noise + unknown, chosen.scale[index] + mean
+        known, unknown = estimate_variances(mean, radio.pilot_mw * radio.pilots)
+        noise += unknown
+        chosen.strength[index] += mean
         known, unknown = sqrt(known), sqrt(unknown)
         for antenna in range(most):
             exists = own_antennas > antenna
@@ -95,38 +116,41 @@ def _draw_station(
 
 @inline
 def _share_power(radio: Radio, chosen: Selection, stations: int, users: int, link: Downlink) -> None:
-    """A user's power goes as its summed gain to the power -0.5, and the busiest station is at its limit."""
+    """A user's power goes as its action over the root of its strength. The largest action sets the level."""
+    level = floats(0.0)
     for user in range(users):
         length = floats(0.0)
         for antenna in range(chosen.columns[stations]):
             length += abs2(link.beams[antenna, user])
-        chosen.scale[user] = where(length > 0.0, 1.0 / (sqrt(chosen.scale[user]) * length), 0.0)
+        weight = chosen.action[user] / (sqrt(chosen.strength[user]) * length)
+        chosen.beam_power[user] = where(length > 0.0, weight, 0.0)
+        level = maximum(chosen.action[user], level)
     busiest = floats(0.0)
     for place in range(stations):
         power = floats(0.0)
         for antenna in range(chosen.columns[place], chosen.columns[place + 1]):
             for user in range(users):
-                power += abs2(link.beams[antenna, user]) * chosen.scale[user]
+                power += abs2(link.beams[antenna, user]) * chosen.beam_power[user]
         chosen.load[place], busiest = power, maximum(power, busiest)
     for place in range(stations):
-        chosen.load[place] = maximum(chosen.load[place] / busiest, 0.0)
+        chosen.load[place] = level * maximum(chosen.load[place] / busiest, 0.0)
     for user in range(users):
-        chosen.scale[user] *= where(busiest > 0.0, radio.transmit_mw / busiest, 0.0)
+        chosen.beam_power[user] *= where(busiest > 0.0, level * radio.transmit_mw / busiest, 0.0)
 
 
 @lane_kernel
 def draw_all_links(
-    key: LaneArray, number: LaneArray, radio: Radio, gain: Floats, estimate: LaneArray, channel: LaneArray
+    key: LaneArray, number: LaneArray, radio: Radio, gain: Floats, subband: int, estimate: LaneArray, channel: LaneArray
 ) -> None:
-    """The next frame of every link, shape (blocks, U, T). Only a user who asks for it needs this."""
+    """The next frame of every link, shape (blocks, U, T), for the stages and for a user who asks."""
     copies, stations, users = gain.shape
     for block in range(len(key)):
-        frame_key = random_word(key[block], number[block])
+        frame_key = subband_key(radio, users, random_word(key[block], number[block]), subband)
         for link in range(stations * users):
             (station, user), mean = divmod(link, users), floats(0.0)
             for lane in range(min(WIDTH, copies - block * WIDTH)):
                 mean = with_lane(mean, gain[block * WIDTH + lane, station, user], lane)
-            known, unknown = estimate_variances(mean, radio.pilot_mw * users)
+            known, unknown = estimate_variances(mean, radio.pilot_mw * radio.pilots)
             for column in range(radio.station_columns[station], radio.station_columns[station + 1]):
                 entry = words(user * radio.station_columns[-1] + column)
                 estimate[block, user, column], channel[block, user, column] = _draw_entry(

@@ -13,7 +13,7 @@ from dmimo_gym.simulator.state import Move, Stream
 # The bound of the observation's log(1 + SNR), which is 130 dB.
 MOST_LOG_SNR = 30.0
 # A pilot's signal-to-noise ratio is capped here, where the precoder's arithmetic would fail. No radio gets near it.
-_MOST_PILOT_SNR = 1e13
+MOST_PILOT_SNR = 1e13
 
 
 @lane_kernel
@@ -38,18 +38,26 @@ def draw_layouts(
         )
         _place(placement, placement.stations, random_word(own_key, 0), block, moves, layouts.stations)
         _place(placement, placement.users, random_word(own_key, 1), block, moves, layouts.users)
-        for link in range(count * users):
-            station, user = divmod(link, users)
-            normal = gaussian(random_word(random_word(own_key, 2), link), floats(math.sqrt(2.0))).real
+        for user in range(users):
+            phase = uniform(random_word(random_word(own_key, 3), user))
             for copy in range(block * WIDTH, min((block + 1) * WIDTH, len(moves))):
                 if moves[copy, 0] > Move.STEP.value:
-                    gain = min(
-                        _mean_gain(placement, layouts, copy, station, user, get_lane(normal, copy - block * WIDTH)),
-                        _MOST_PILOT_SNR / radio.pilot_mw,
+                    layouts.phase[copy, user] = get_lane(phase, copy - block * WIDTH)
+                    layouts.start[copy] = get_lane(number[block], copy - block * WIDTH)
+        for link in range(count * users):
+            station, user = divmod(link, users)
+            normals = gaussian(random_word(random_word(own_key, 2), link), floats(math.sqrt(2.0)))
+            for copy in range(block * WIDTH, min((block + 1) * WIDTH, len(moves))):
+                if moves[copy, 0] > Move.STEP.value:
+                    shadowing = get_lane(normals.real, copy - block * WIDTH)
+                    layouts.shadow[copy, station, user] = complex(
+                        shadowing, get_lane(normals.imag, copy - block * WIDTH)
                     )
-                    layouts.gain[copy, station, user] = gain
+                    gain = _mean_gain(placement, layouts, copy, station, user, shadowing)
+                    layouts.gain[copy, station, user] = gain = min(gain, MOST_PILOT_SNR / radio.pilot_mw)
                     layouts.log_snr[copy, link] = min(math.log1p(gain * radio.transmit_mw), MOST_LOG_SNR)
-                    stations.mode[copy, station], stations.waking[copy, station] = Mode.READY.value, 0
+                    stations.mode[copy, station] = Mode.READY.value
+                    stations.waking[copy, station] = 0
 
 
 @inline

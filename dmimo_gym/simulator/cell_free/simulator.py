@@ -1,22 +1,29 @@
-"""The simulator of the cell-free environment: holds the arrays and calls the kernels."""
+"""The simulator of the cell-free environment: holds the arrays, and calls the kernels or the stages."""
 
+import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from dmimo_gym.arrays import Complexes, Floats, Ints
 from dmimo_gym.compiled.jit import Call, bind
-from dmimo_gym.compiled.lanes import COMPLEX_LANES, WIDTH, blocks_for, by_copy, lane_zeros
+from dmimo_gym.compiled.lanes import COMPLEX_LANES, WIDTH, blocks_for, lane_zeros
 from dmimo_gym.radio.hermitian import Workspace, triangle_size
 from dmimo_gym.radio.mmse import Downlink
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
-from dmimo_gym.simulator.cell_free.downlink import draw_all_links
+from dmimo_gym.scenario.demand import video_packets_per_frame
+from dmimo_gym.scenario.tasks import own_stages, require_stages
 from dmimo_gym.simulator.cell_free.layouts import draw_layouts
-from dmimo_gym.simulator.cell_free.service import World, serve_frames
+from dmimo_gym.simulator.cell_free.service import Step, World, serve_frames
+from dmimo_gym.simulator.cell_free.staged.model import StagedModel, resets_in_numpy, steps_in_numpy
 from dmimo_gym.simulator.cell_free.state import (
     POWER_PARTS,
+    Control,
+    Frame,
     Layouts,
+    Mode,
     Outcome,
     Placement,
     PowerModel,
@@ -24,41 +31,65 @@ from dmimo_gym.simulator.cell_free.state import (
     Selection,
     Stations,
 )
+from dmimo_gym.simulator.cell_free.video import Video, draw_video
 from dmimo_gym.simulator.core import Simulator, count_frames
 from dmimo_gym.simulator.memory import check_memory, queue_bytes_per_block
 from dmimo_gym.simulator.queues import Traffic
+from dmimo_gym.simulator.state import Stream
+
+# About so many arrays of the channel's size are alive at once, where the radio runs in NumPy.
+_STAGED_CHANNELS = 10
 
 
 class CellFreeSimulator(Simulator):
     def __init__(self, scenario: CellFreeScenario, copies: int, threads: int = 1) -> None:
+        require_stages(scenario)
         count, users, antennas = len(scenario.station_antennas), len(scenario.load_kbps), sum(scenario.station_antennas)
+        self._numpy_steps, self._resets_in_numpy = steps_in_numpy(scenario), resets_in_numpy(scenario)
+        self._has_own_traffic = "traffic" in own_stages(scenario)
+        if self._numpy_steps or self._resets_in_numpy or self._has_own_traffic:
+            threads = 1  # A stage sees all copies at once, and need not be safe in threads.
         most_antennas = count * max(scenario.station_antennas)  # Each place in a block must hold the largest station.
         workspace = 3 * most_antennas * users * COMPLEX_LANES.itemsize * min(threads, blocks_for(copies))
         check_memory(
             copies, bytes_per_block(scenario), f"{count} stations ({antennas} antennas) and {users} users", workspace
         )
-        super().__init__(copies, Traffic(scenario, copies, scenario.delay_weight, 2 * users * antennas), threads)
-        self.radio = Radio(
-            np.cumsum((0, *scenario.station_antennas)),
-            derived.loads_per_nat(scenario),
-            scenario.transmit_mw,
-            scenario.pilot_mw,
-        )
-        self.power = PowerModel(
-            mode_w=np.array(scenario.mode_power_w),
-            wake_frames=np.array(derived.wake_frames(scenario)),
-            wake_w=np.array(scenario.wake_energy_j) * 1000 / scenario.frame_ms,
-            load_w=scenario.load_power_w,
-            full_load_w=derived.full_load_w(scenario),
-        )
-        self.placement = _placement(scenario)
+        channel_words = 2 * users * antennas
+        super().__init__(copies, Traffic(scenario, copies, scenario.delay_weight, channel_words), threads)
+        self.radio, self.power, self.placement = _radio(scenario), _power_model(scenario), _placement(scenario)
+        by_station, by_user, by_link = (copies, count), (copies, users), (copies, count, users)
         self.layouts = Layouts(
-            stations=np.zeros((copies, count), np.complex128),
-            users=np.zeros((copies, users), np.complex128),
-            gain=np.zeros((copies, count, users)),
+            stations=np.zeros(by_station, np.complex128),
+            users=np.zeros(by_user, np.complex128),
+            gain=np.zeros(by_link),
             log_snr=np.zeros((copies, count * users), np.float32),
+            shadow=np.zeros(by_link, np.complex128),
+            phase=np.zeros(by_user),
+            start=np.zeros(copies, np.int64),
         )
-        self.stations = Stations._make([*np.zeros((3, copies, count), np.int64), np.zeros((copies, len(POWER_PARTS)))])
+        self.control = Control(
+            mode=np.full(by_station, Mode.TRANSMIT.value),
+            power=np.ones(by_user),
+            cluster=np.ones((copies, users if derived.has_clusters(scenario) else 0, count), np.bool_),
+        )
+        self.stations = Stations(
+            mode=np.zeros(by_station, np.int64),
+            waking=np.zeros(by_station, np.int64),
+            power_w=np.zeros((copies, len(POWER_PARTS))),
+        )
+        self.frame = Frame(
+            mode=np.zeros(by_station, np.int64),
+            is_waking=np.zeros(by_station, np.bool_),
+            wake_w=np.zeros(by_station),
+            served=np.zeros(by_user, np.bool_),
+            sinr=np.zeros((copies, users * scenario.subbands)),
+            load=np.zeros(by_station),
+            nats=np.zeros(by_user),
+            airtime=np.ones(copies),
+        )
+        watchers = np.flatnonzero(derived.users_with(scenario, "video"))
+        self._video = Video(watchers, video_packets_per_frame(scenario), channel_words + Stream.VIDEO.value)
+        self._staged = StagedModel(scenario, copies)
         self._workspaces = [_workspace(count, users, most_antennas) for _ in self.parts]
 
     def new_outcome(self) -> Outcome:
@@ -87,45 +118,77 @@ class CellFreeSimulator(Simulator):
         return self._links()[0]
 
     def _links(self) -> tuple[Complexes, Complexes]:
-        shape = (len(self.key), self.layouts.gain.shape[2], self.radio.station_columns[-1])
-        estimate, channel = lane_zeros(shape, COMPLEX_LANES), lane_zeros(shape, COMPLEX_LANES)
-        draw_all_links(self.key, self.number, self.radio, self.layouts.gain, estimate, channel)
-        return by_copy(estimate, self.copies), by_copy(channel, self.copies)
+        """The estimates and the channels, (copies, U, T). Several sub-bands make that (copies, S, U, T)."""
+        facts = self._staged.facts(self._world(), self.layouts, np.arange(self.copies))
+        subbands = [facts.in_subband(index).all_links for index in range(self.radio.subbands)]
+        estimates, channels = zip(*subbands, strict=True)
+        return subbands[0] if len(subbands) == 1 else (np.stack(estimates, axis=1), np.stack(channels, axis=1))
+
+    def _world(self) -> World:
+        return World(
+            self.key,
+            self.number,
+            self.radio,
+            self.power,
+            self.layouts.gain,
+            self.control,
+            self.stations,
+            self.frame,
+            self.traffic.queues,
+            self.traffic.packets,
+        )
 
     def _part_calls(self, moves: Ints, outcome: Outcome | None, part: int) -> Iterator[Call]:
-        (first, end), traffic = self.parts[part], self.traffic
-        if outcome is not None:
-            world = World(
-                self.key,
-                self.number,
-                self.radio,
-                self.power,
-                self.layouts.gain,
-                self.stations,
-                traffic.queues,
-                traffic.packets,
-            )
-            yield bind(serve_frames, first, end, world, *self._workspaces[part], moves, outcome)
-        yield bind(count_frames, first, end, self.number, moves)
+        world, layouts, blocks = self._world(), self.layouts, self.parts[part]
+        streams = (*blocks, self.key, self.number)
+        for is_staged, steps in itertools.groupby(Step if outcome else (), self._numpy_steps.__contains__):
+            if is_staged:
+                yield from (partial(self._staged.take, step, world, layouts, moves) for step in steps)
+            elif outcome:
+                marked = np.zeros(len(Step), np.bool_)
+                marked[list(steps)] = True
+                yield bind(serve_frames, *blocks, marked, world, *self._workspaces[part], moves, outcome)
+        yield bind(count_frames, *blocks, self.number, moves)
         if moves is not self._everyone_steps:
-            yield bind(
-                draw_layouts,
-                first,
-                end,
-                self.key,
-                self.number,
-                self.radio,
-                self.placement,
-                self.layouts,
-                self.stations,
-                moves,
-            )
-        yield from traffic.arrival_calls(first, end, self.key, self.number, moves)
+            yield bind(draw_layouts, *streams, self.radio, self.placement, layouts, self.stations, moves)
+            if self._resets_in_numpy:
+                yield partial(self._staged.lay_out, world, layouts, moves)
+        if self._has_own_traffic:
+            yield partial(self._staged.bring_data, world, layouts, moves)
+            return
+        yield from self.traffic.arrival_calls(*streams, moves)
+        if len(self._video.users):
+            yield bind(draw_video, *streams, self._video, layouts, world.packets, moves)
 
 
 def bytes_per_block(scenario: CellFreeScenario) -> int:
+    """Roughly. It decides how many copies a large evaluation has, so a change here moves seeded results."""
     count, users = len(scenario.station_antennas), len(scenario.load_kbps)
-    return WIDTH * (12 * count * users + 48 * (count + users)) + queue_bytes_per_block(scenario)
+    channels = _STAGED_CHANNELS * 16 * users * sum(scenario.station_antennas) * (Step.RADIO in steps_in_numpy(scenario))
+    return WIDTH * (12 * count * users + 48 * (count + users) + channels) + queue_bytes_per_block(scenario)
+
+
+def _radio(scenario: CellFreeScenario) -> Radio:
+    return Radio(
+        station_columns=np.cumsum((0, *scenario.station_antennas)),
+        loads_per_nat=derived.loads_per_nat(scenario),
+        transmit_mw=scenario.transmit_mw,
+        pilot_mw=scenario.pilot_mw,
+        pilots=derived.pilot_count(scenario),
+        subbands=scenario.subbands,
+        has_nr_link=scenario.link == "nr",
+        has_micro_sleep=scenario.micro_sleep,
+    )
+
+
+def _power_model(scenario: CellFreeScenario) -> PowerModel:
+    return PowerModel(
+        mode_w=np.array(scenario.mode_power_w),
+        wake_frames=np.array(derived.wake_frames(scenario)),
+        wake_w=np.array(scenario.wake_energy_j) * 1000 / scenario.frame_ms,
+        load_w=scenario.load_power_w,
+        full_load_w=derived.full_load_w(scenario),
+    )
 
 
 def _placement(scenario: CellFreeScenario) -> Placement:
@@ -152,7 +215,7 @@ def _workspace(stations: int, users: int, antennas: int) -> tuple[Selection, Dow
     estimate, channel, beams = (lane_zeros((antennas, users), COMPLEX_LANES) for _ in range(3))
     gram, factor, block = (lane_zeros(triangle_size(users), COMPLEX_LANES) for _ in range(3))
     return (
-        Selection._make([*indices, lane_zeros(users), lane_zeros(stations), lane_zeros(users)]),
+        Selection._make([*indices, *map(lane_zeros, (users, users, users, stations))]),
         Downlink(
             estimate,
             channel,

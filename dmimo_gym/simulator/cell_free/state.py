@@ -24,6 +24,10 @@ class Radio(NamedTuple):
     loads_per_nat: Floats  # (U,)
     transmit_mw: float
     pilot_mw: float
+    pilots: int
+    subbands: int
+    has_nr_link: bool
+    has_micro_sleep: bool
 
 
 class PowerModel(NamedTuple):
@@ -52,13 +56,36 @@ class Layouts(NamedTuple):
     users: Complexes  # (copies, U)
     gain: Floats  # (copies, K, U) over the noise, per mW
     log_snr: Floats32  # (copies, K x U) as it is observed
+    shadow: Complexes  # (copies, K, U) two unit Gaussians: for the shadowing, and for a line of sight
+    phase: Floats  # (copies, U) of periodic traffic
+    start: Ints  # (copies,) the number of the episode's first frame
+
+
+class Control(NamedTuple):
+    """What the policy asked for, or what holds where it is not asked."""
+
+    mode: Ints  # (copies, K)
+    power: Floats  # (copies, U)
+    cluster: Bools  # (copies, U, K); no users where all stations serve everyone
 
 
 class Stations(NamedTuple):
-    action: Ints  # (copies, K) the modes that were asked for
     mode: Ints  # (copies, K) between frames: asleep, or ready
     waking: Ints  # (copies, K) the frames of a wake-up that are left
     power_w: Floats  # (copies, 4) of the last frame, in `POWER_PARTS`
+
+
+class Frame(NamedTuple):
+    """What the steps of serving a frame hand on to each other."""
+
+    mode: Ints  # (copies, K) as served
+    is_waking: Bools  # (copies, K)
+    wake_w: Floats  # (copies, K) the energy of a wake-up that starts, spread over the frame
+    served: Bools  # (copies, U)
+    sinr: Floats  # (copies, U x S)
+    load: Floats  # (copies, K) each station's share of its transmit limit, while on air
+    nats: Floats  # (copies, U) a second and hertz
+    airtime: Floats  # (copies,)
 
 
 class Selection(NamedTuple):
@@ -68,9 +95,10 @@ class Selection(NamedTuple):
     users: Ints  # (lanes, U)
     counts: Ints  # (lanes, 2) of each
     columns: Ints  # (K + 1,) where the antennas of each place start
-    scale: LaneArray  # (U,) of each beam's power
+    action: LaneArray  # (U,) the policy's power action
+    strength: LaneArray  # (U,) each user's summed gain
+    beam_power: LaneArray  # (U,) the factor on each beam's power
     load: LaneArray  # (K,) each station's share of its transmit limit
-    rate: LaneArray  # (U,) in nats/s/Hz
 
 
 class Outcome(NamedTuple):

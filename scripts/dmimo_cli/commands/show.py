@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dmimo_cli.flags import ENVIRONMENTS, env_flags, given
+from dmimo_cli.flags import ENVIRONMENTS, SEED, env_flags, given
 
 
 @click.command(epilog=ENVIRONMENTS)
@@ -15,8 +15,9 @@ from dmimo_cli.flags import ENVIRONMENTS, env_flags, given
     "--out", type=click.Path(path_type=Path), help="The picture. By default network.png, or the next free name."
 )
 @click.option("--overwrite", is_flag=True, help="Replace --out.")
+@click.option("--seed", type=SEED, default=0, show_default=True, help="Of the layout, where it is random.")
 @env_flags
-def show(env: str | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+def show(env: str | None, out: Path | None, overwrite: bool, seed: int, **flags: Any) -> None:
     """Draw the network as it was read, and print its summary, without running anything."""
     from dmimo_cli.plots.network import plot_network
     from dmimo_cli.plots.style import check_figure_path
@@ -30,5 +31,5 @@ def show(env: str | None, out: Path | None, overwrite: bool, **flags: Any) -> No
     check_figure_path(out)
     files.refuse_existing(out, overwrite)
     click.echo("\n".join(describe(task)))
-    plot_network(out, task)
+    plot_network(out, task, seed)
     click.echo(f"Saved {out}.")

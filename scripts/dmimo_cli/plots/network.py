@@ -2,34 +2,38 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from dmimo_cli.plots.style import new_figure, save_figure
 from dmimo_gym.arrays import Floats
-from dmimo_gym.rendering.palette import BLUE, GREY, VERMILION
-from dmimo_gym.scenario import AnyScenario, CellFreeScenario, Task, derived
+from dmimo_gym.envs import native_copies
+from dmimo_gym.rendering.palette import BLUE, VERMILION
+from dmimo_gym.scenario import Task, derived
 
 _MOST_NUMBERED, _MOST_LABELLED_LINKS, _NO_PATH_DB = 64, 150, -200.0
 
 
-def plot_network(path: Path, task: Task) -> None:
-    scenario, snr = task.scenario, derived.link_snr_db(task.scenario)
-    has_map, has_links = (
-        derived.has_path_loss(scenario),
-        snr.shape == (len(scenario.load_kbps), len(scenario.station_antennas)),
-    )
-    has_links &= not has_map or not any(isinstance(sites, int) for sites in (scenario.stations, scenario.users))
-    figure = new_figure(5.8 * (has_map + has_links), 5.0)
-    panels = list(figure.subplots(1, has_map + has_links, squeeze=False)[0])
+def plot_network(path: Path, task: Task, seed: int) -> None:
+    scenario: Any = task.scenario
+    stations, users, snr = scenario.stations, scenario.users, derived.link_snr_db(scenario)
+    title = f"{task.env_id}, as it was read"
+    if derived.has_new_layouts(scenario):
+        envs: Any = native_copies(task, 1)
+        envs.reset(seed=seed)
+        stations, users = envs.station_positions[0], envs.user_positions[0]
+        snr = envs.gain_db[0] + 10 * np.log10(scenario.transmit_mw) - derived.noise_dbm(scenario)
+        title = f"{task.env_id}: the layout of seed {seed}. Each reset draws another."
+    has_map = derived.has_path_loss(scenario)
+    figure = new_figure(5.8 * (1 + has_map), 5.0)
+    panels = figure.subplots(1, 1 + has_map, squeeze=False)[0]
     if has_map:
-        _draw_map(panels[0], scenario)
-    if has_links:
-        _draw_links(panels[-1], snr)
-    figure.suptitle(f"{task.env_id}, as it was read")
+        _draw_map(panels[0], stations, users)
+    _draw_links(panels[-1], snr)
+    figure.suptitle(title)
     save_figure(figure, path)
 
 
@@ -46,19 +50,9 @@ def draw_sites(axes: Axes, kind: str, sites: Sequence[Sequence[float]]) -> None:
         axes.annotate(str(number), (x, y), xytext=(7, 3), textcoords="offset points")
 
 
-def _draw_map(axes: Axes, scenario: AnyScenario) -> None:
-    drawn = []
-    for kind, sites in (("station", scenario.stations), ("user", scenario.users)):
-        if isinstance(sites, int):
-            drawn.append(f"{sites} {kind}s")
-        else:
-            draw_sites(axes, kind, sites)
-    if drawn:
-        assert isinstance(scenario, CellFreeScenario)
-        corner, label = derived.square_corner(scenario), f"{' and '.join(drawn)}, placed anew at each reset"
-        axes.add_patch(
-            Rectangle((corner.real, corner.imag), scenario.area_m, scenario.area_m, color=GREY, alpha=0.15, label=label)
-        )
+def _draw_map(axes: Axes, stations: Sequence[Sequence[float]], users: Sequence[Sequence[float]]) -> None:
+    draw_sites(axes, "station", stations)
+    draw_sites(axes, "user", users)
     axes.set(xlabel="x, to the east (m)", ylabel="y, to the north (m)")
     axes.margins(0.12)
     axes.set_aspect("equal", adjustable="datalim")

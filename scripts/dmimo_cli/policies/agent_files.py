@@ -12,7 +12,7 @@ from dmimo_agents.graph.agent import GraphAgent
 from dmimo_agents.storage.loading import load_policy
 from dmimo_agents.storage.portable import load_agent, weights_of
 from dmimo_cli.storage.run_folder import find_model
-from dmimo_cli.tasks import env_id_of, is_scenario_file, task_from
+from dmimo_cli.tasks import env_id_of, is_scenario_file, runnable, task_from
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import check_policy
 from dmimo_gym.options import known_options, split_hints
@@ -85,7 +85,7 @@ def open_agent(text: str, name: str | None = None) -> AgentFile:
     )
 
 
-def task_for_agents(env: str | None, options: dict[str, Any], agents: Sequence[AgentFile]) -> Task:
+def task_for_agents(env: Any, options: dict[str, Any], agents: Sequence[AgentFile]) -> Task:
     """The task that the command line asks for, starting from the first agent's own. Every agent must fit it."""
     own = agents[0].trained_on if agents else None
     if (
@@ -93,7 +93,7 @@ def task_for_agents(env: str | None, options: dict[str, Any], agents: Sequence[A
         and "scenario" not in options
         and (env is None or (not is_scenario_file(env) and env_id_of(env) == own.env_id))
     ):
-        task = own.with_options(**options)
+        task = runnable(own.with_options(**options))
     else:
         task = task_from(env, options)
     for agent in agents:

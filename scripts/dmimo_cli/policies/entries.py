@@ -8,8 +8,9 @@ from typing import Any
 
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile, is_agent_path, open_agent
-from dmimo_cli.policies.makers import Maker, is_maker_reference, maker_from_object, maker_from_reference
+from dmimo_cli.policies.makers import Maker, maker_from_object, maker_from_reference
 from dmimo_cli.tasks import make_env
+from dmimo_gym.own_code import is_reference
 from dmimo_gym.scenario import Task
 
 Entry = str | AgentFile | Maker
@@ -40,7 +41,7 @@ class Entries:
             try:
                 return named.policy_name(given, task)  # A known name wins over a folder of the same name.
             except ValueError:
-                if not is_maker_reference(given) and not is_agent_path(given):
+                if not is_reference(given) and not is_agent_path(given):
                     raise
         if index not in self._opened:
             self._opened[index] = self._with_own_name(_open(given), task)
@@ -59,7 +60,7 @@ class Entries:
 def _open(given: Any) -> AgentFile | Maker:
     if not isinstance(given, str):
         return maker_from_object(given)
-    return maker_from_reference(given) if is_maker_reference(given) else open_agent(given)
+    return maker_from_reference(given) if is_reference(given) else open_agent(given)
 
 
 def label_of(entry: Entry, task: Task) -> str:

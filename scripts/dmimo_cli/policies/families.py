@@ -77,7 +77,9 @@ def _cell_free(task: Task) -> Offer:
         1e-3 / min(scenario.violation_prob) * (max(4 / fewest_pooled, 1) if derived.has_new_layouts(scenario) else 1)
     )
     frames = int(np.clip(np.ceil(scale), 1, _MOST_FRAMES / _CELL_FREE_FRAMES) * _CELL_FREE_FRAMES)
-    return Offer(baselines, list(baselines), NearestStation.name, task, frames, schemes={})
+    usual = [name for name, each in baselines.items() if each is AlwaysOn or "mode" in scenario.control]
+    plain = NearestStation.name if NearestStation.name in usual else AlwaysOn.name
+    return Offer(baselines, usual, plain, task, frames, schemes={})
 
 
 _OFFERS = {PAPER_FAMILY: _paper, CELL_FREE_FAMILY: _cell_free}

@@ -20,20 +20,19 @@ from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.policies.entries import Entry, label_of, ready
 from dmimo_cli.policies.makers import Maker
-from dmimo_cli.policies.sources import is_users_own
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate
 from dmimo_gym.evaluation import seeded_generators
-from dmimo_gym.scenario import Task, task_to_json
+from dmimo_gym.own_code import is_users_own
+from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Task, own_stages, task_to_json
 
 # `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
 Result = dict[str, Any]
 
 # These options are in every key. Later ones enter it only when they are used, so that stored results are still found.
-_FIRST_OPTIONS = frozenset(
-    "stations users station_antennas user_antennas load_kbps delay_ms violation_prob p_ref kappa frame_ms bandwidth_hz "  # noqa: SIM905
-    "path_loss_exponent unit_gain_distance_m carrier_ghz noise_power observation".split()
-)
+_SHARED = "stations users station_antennas load_kbps delay_ms violation_prob frame_ms bandwidth_hz observation"
+_PAPERS = "user_antennas p_ref kappa path_loss_exponent unit_gain_distance_m carrier_ghz noise_power"
+_FIRST_OPTIONS = {PAPER_FAMILY: f"{_SHARED} {_PAPERS}".split(), CELL_FREE_FAMILY: _SHARED.split()}
 _MOST_WARNINGS = 5
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -59,11 +58,13 @@ class Job:
 
     @property
     def code_digest(self) -> str | None:
-        return self.policy.digest if isinstance(self.policy, Maker) else None
+        """Of the user's own code in this run: the maker, and then the stages."""
+        digests = [self.policy.digest] if isinstance(self.policy, Maker) else []
+        return " ".join([*digests, *(stage.digest for stage in own_stages(self.task.scenario).values())]) or None
 
     @property
     def key(self) -> str:
-        """A digest of the run's settings. A maker counts by its name, so that a sweep goes on when its code changes."""
+        """A digest of the settings. Own code counts by its name, so that a sweep goes on when it changes."""
         if isinstance(self.policy, AgentFile):
             policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
         elif isinstance(self.policy, Maker):
@@ -75,8 +76,9 @@ class Job:
         options = {
             name: value
             for name, value in task["options"].items()
-            if value is not None and (name in _FIRST_OPTIONS or value != declared[name].default)
+            if value is not None and (name in _FIRST_OPTIONS[self.task.family] or value != declared[name].default)
         }
+        options |= {name: f"own {stage.name}" for name, stage in own_stages(self.task.scenario).items()}
         settings = [
             1,  # Corrections do not change a key. `corrections.py` says which stored results they outdate.
             task["env_id"],
@@ -101,7 +103,7 @@ def run_job(job: Job) -> Result:
         except InfeasibleError as error:
             return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)}
         except (Exception, SystemExit) as error:
-            return failure(error, with_line=isinstance(job.policy, Maker))
+            return failure(error, with_line=job.code_digest is not None)
     messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
     return result | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
@@ -109,7 +111,8 @@ def run_job(job: Job) -> Result:
 def failure(error: BaseException, with_line: bool = False) -> Result:
     own = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_code(each.filename)]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own and with_line else ""
-    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}".split()) + place}
+    notes = " ".join(getattr(error, "__notes__", ()))
+    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}{place} {notes}".split())}
 
 
 def _is_users_code(file: str) -> bool:

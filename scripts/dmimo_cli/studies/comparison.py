@@ -83,7 +83,7 @@ def compare_policies(
 
 
 def run_comparison(
-    env: str | None,
+    env: Any,
     policies: Any,
     agents: Sequence[str],
     frames: int | None,

@@ -69,7 +69,8 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
     for row in comparison.rows:
         cells = _cells(row, distinct_users(comparison.task))
         table.add_row(
-            Text(row["policy"]), *(cells.get(heading.replace("-\n", "").split()[0], "") for heading in headings)
+            Text(row["policy"] + " *" * bool(row.get("warnings"))),
+            *(cells.get(heading.replace("-\n", "").split()[0], "") for heading in headings),
         )
     if (floor := comparison.floor) and floor["status"] == "ok":
         table.add_row(named.FLOOR, f"{floor['usage']:.4f}", "", f"+/- {floor['error']:.2g}", style="dim")
@@ -102,7 +103,7 @@ def _cells(row: Result, shown: list[int]) -> dict[str, Text]:
 
 def _notes(comparison: Comparison) -> list[str]:
     scenario, floor = comparison.task.scenario, comparison.floor
-    notes = [f"{row['policy']}: {note}" for row in comparison.rows_with_floor for note in row.get("warnings", ())]
+    notes = [f"* {row['policy']}: {note}" for row in comparison.rows_with_floor for note in row.get("warnings", ())]
     for row in comparison.rows:
         if row["status"] != "ok":
             notes.append(f"{row['policy']}: {row['reason']}")

@@ -20,7 +20,8 @@ from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
-from dmimo_gym.options import invalid, whole_number
+from dmimo_gym.options import OwnStage, invalid, whole_number
+from dmimo_gym.scenario import all_options
 
 FORMAT_VERSION = 1
 MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
@@ -28,7 +29,7 @@ MAX_RUNS = 100_000
 
 
 def run_sweep(
-    env: str | None,
+    env: Any,
     vary: Mapping[str, Sequence[Any]],
     policies: Any,
     seeds: int,
@@ -46,12 +47,13 @@ def run_sweep(
         for name, value in (("frames", frames), ("steps", steps), ("workers", workers))
     )
     entries = Entries(policies)
+    vary = {name: _with_own_names(name, values) for name, values in vary.items()}
     points = _grid(vary, options, seeds * max(len(entries), 1))
     tasks = [task_from(env, options | point) for point in points]
     labelled = [
         (point, Job(task, entry, frames or known.offer_for(task).frames, seed, seed, steps, interference))
         for point, task in zip(points, tasks, strict=True)
-        for entry in entries.for_task(task) or known.offer_for(task).schemes or known.offer_for(task).baselines
+        for entry in entries.for_task(task) or known.offer_for(task).schemes or known.offer_for(task).usual
         for seed in range(seeds)
     ]
     jobs = [job for _, job in labelled]
@@ -88,6 +90,21 @@ def run_sweep(
     files.write_csv(folder / RESULTS, columns, rows)
     plot_sweep(folder / PLOT, rows, list(vary))
     return rows
+
+
+def _with_own_names(option: str, values: Any) -> Any:
+    """Each function of the user's gets a name that no other value has, so that two lambdas do not share a row."""
+    declared = all_options().get(option)
+    if declared is None or not declared.kind.takes_code or not isinstance(values, list | tuple):
+        return values
+    stages = [declared.check(option, value) for value in values]
+    taken = {each for each in stages if isinstance(each, str)} | set(declared.kind.allowed.split(", "))
+    for index, stage in enumerate(stages):
+        if isinstance(stage, OwnStage) and not isinstance(values[index], str):
+            names = (stage.name, *(f"{stage.name} ({number})" for number in range(2, len(values) + 2)))
+            stages[index] = stage.pinned(name := next(name for name in names if name not in taken))
+            taken.add(name)
+    return stages
 
 
 def _grid(vary: Mapping[str, Sequence[Any]], options: dict[str, Any], runs_each: int) -> list[dict[str, Any]]:

@@ -9,9 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Floats, Floats32, Ints
-from dmimo_gym.toolkit.kernels import subroutine
+from dmimo_gym.compiled.jit import subroutine
 
 _ITERATIONS = 3
 # Zero forcing leaves M - n + 1 dimensions, and the mean logarithm of their gain is that of about half a one fewer.
@@ -35,21 +34,23 @@ class Estimate(NamedTuple):
         )
 
 
-class Antennas(NamedTuple):
-    counts: Floats  # (K,)
+class RateModel(NamedTuple):
+    antennas: Floats  # (K,)
     pilot_share: float  # A user's pilot power over a station's limit.
-
-    @classmethod
-    def of(cls, scenario: CellFreeScenario) -> Self:
-        return cls(np.array(scenario.station_antennas, np.float64), scenario.pilot_mw / scenario.transmit_mw)
+    pilots: int
+    # A rate is min(goodput x log(1 + SINR / gap) - rounding, most), in nats/s/Hz.
+    gap: float = 1.0
+    goodput: float = 1.0
+    rounding: float = 0.0
+    most: float = math.inf
 
 
 @subroutine
-def expected_rates(antennas: Antennas, snr: Floats32, stations: int, users: int, work: Estimate) -> float:
+def expected_rates(model: RateModel, snr: Floats32, stations: int, users: int, work: Estimate) -> float:
     """Fill `work.nats`. Returns the stations' summed share of their transmit limits. `snr` has the shape (K, U)."""
-    sinr, noise = work.nats, (1.0 + users / snr.shape[1]) / antennas.pilot_share
+    sinr, noise = work.nats, (1.0 + users / model.pilots) / model.pilot_share
     for place in range(stations):
-        work.load[place] = antennas.counts[work.stations[place]] + _EXTRA_DIMENSIONS / stations
+        work.load[place] = model.antennas[work.stations[place]] + _EXTRA_DIMENSIONS / stations
         work.free[place] = 0.5 / noise
     for iteration in range(_ITERATIONS + 1):
         for index in range(users):
@@ -75,5 +76,6 @@ def expected_rates(antennas: Antennas, snr: Floats32, stations: int, users: int,
         power *= work.load[place] * work.free[place]
         busiest, summed = max(busiest, power), summed + power
     for index in range(users):
-        work.nats[index] = math.log1p(sinr[index] * noise * work.weight[index] / busiest)
+        nats = math.log1p(sinr[index] * noise * work.weight[index] / busiest / model.gap)
+        work.nats[index] = min(max(model.goodput * nats - model.rounding, 0.0), model.most)
     return summed / busiest

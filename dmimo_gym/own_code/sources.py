@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import importlib.abc
 import importlib.util
 import site
@@ -20,6 +21,7 @@ class Source(NamedTuple):
     content: bytes
 
 
+@functools.cache
 def is_users_own(name: str, file: str | Path | None) -> bool:
     """Whether a module is Python source that is neither installed nor ours."""
     installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))

@@ -15,7 +15,7 @@ from typing import Any
 
 import cloudpickle
 
-from dmimo_cli.policies.sources import collect_sources, is_users_own
+from dmimo_gym.own_code.sources import collect_sources, is_users_own
 
 # What a Stable-Baselines3 model needs only to learn. Some of it cannot be pickled, and some is large.
 _FOR_LEARNING = ("env", "_logger", "replay_buffer", "rollout_buffer", "ep_info_buffer", "start_time")

@@ -1,0 +1,1 @@
+"""Running stages in NumPy, where the kernels do not have them."""
