@@ -1,0 +1,65 @@
+"""LookAhead's constants. `scripts/fit_look_ahead.py` fits them, and writes fitted.json."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from dmimo_gym import CellFreeScenario
+
+FITTED = Path(__file__).with_name("fitted.json")
+
+
+class Constants(NamedTuple):
+    """All are positive. Prices are in stations at full load, and data is in frames of 1 nat/s/Hz.
+
+    The defaults are where a fit starts. A name with `next_` is for the plan of the next frame, which decides who wakes.
+    """
+
+    # The price of leaving data that may wait 0, 1, 2, 3, and 4 or more frames.
+    price_0: float = 2.5
+    price_1: float = 1.3
+    price_2: float = 0.35
+    price_3: float = 0.18
+    price_4: float = 0.15
+    next_price_0: float = 2.5
+    next_price_1: float = 1.3
+    next_price_2: float = 0.35
+    next_price_3: float = 0.2
+    # The price of the square of what is left, over the user's rate from the whole cover and the frames that remain.
+    crowding: float = 0.2
+    next_crowding: float = 0.2
+    # The price of missing a deadline in this frame, and of leaving the frame after it more than it can carry.
+    miss_0: float = 20.0
+    miss_1: float = 3.0
+    next_miss_0: float = 20.0
+    next_miss_1: float = 3.0
+    carried_later: float = 0.2  # What that frame carries, as a share of the user's rate from the whole cover.
+    weakness: float = 0.6  # A user's prices go as that rate to minus this power: a weak user's bit takes longer.
+    trust: float = 0.9  # The share of an expected rate that is counted on.
+    carried_now: float = 0.85  # The share of this frame's rates that the plan for the next frame counts on.
+    spread: float = 0.7  # Of a rate, times the root of its diversity.
+    smoothing: float = 1.0  # Of what is left, in spreads.
+    # The factors on what it costs to wake a dozing station for the next frame, and to hold an idle one ready.
+    wake_cost: float = 1.0
+    hold_cost: float = 1.0
+    cover_margin: float = 0.9  # On the users' weights in the choice of the cover.
+    # With the power action, the level at which stations are compared. With micro sleep, the factor on the airtime.
+    level: float = 0.7
+    airtime: float = 1.1
+
+    def careful(self, care: float) -> Self:
+        """A larger cover and higher prices, and above 0 also less trust in the rates. 0 changes nothing."""
+        prices = {name: value * 2 ** (care / 4) for name, value in self._asdict().items() if "price" in name}
+        misses = {name: value * 2**care for name, value in self._asdict().items() if "miss" in name}
+        doubt = 0.8 ** max(care - 1, 0)
+        trusts = {"trust": self.trust * doubt, "carried_now": self.carried_now * doubt}
+        return self._replace(cover_margin=self.cover_margin * 1.5**care, **prices, **misses, **trusts)
+
+
+def variant_of(scenario: CellFreeScenario) -> str:
+    """Each has its own fit."""
+    return "+".join(["mode", *["power"] * ("power" in scenario.control), *["micro_sleep"] * scenario.micro_sleep])
+
+
+def fitted(variant: str) -> Constants:
+    return Constants(**json.loads(FITTED.read_text(encoding="utf-8"))[variant])

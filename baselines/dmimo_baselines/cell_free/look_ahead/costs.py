@@ -1,0 +1,186 @@
+"""What a choice of stations, users and powers is expected to cost, in watts, against sending nothing."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dmimo_baselines.cell_free.look_ahead.constants import Constants
+from dmimo_baselines.cell_free.planning import can_doze, slacks
+from dmimo_gym import CellFreeScenario
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.scenario import derived
+from dmimo_gym.toolkit.kernels import (
+    Estimate,
+    Mode,
+    RateModel,
+    inline,
+    rate_model,
+    rates_at_level,
+    solve_beams,
+)
+
+# In nats/s/Hz: the rate from the cover at which prices hold as they are, and that under which fading spreads less.
+_USUAL_RATE, _STEADY_RATE = 4.0, 0.5
+_LATER_SPREAD = 0.2  # What not knowing the later frame's choice adds to the spread.
+
+
+class Tariff(NamedTuple):
+    """The constants, worked out for one scenario. The first axis is this frame and the next."""
+
+    constants: Constants
+    model: RateModel
+    most_nats: float  # Of the link. `model` leaves this cap off, since a margin above it makes a rate safer.
+    subbands: int
+    nats_per_load: Floats  # (U,)
+    # Each (2, U, entries), for the data up to each entry of `due`.
+    slack: Ints
+    linear: Floats  # On top of the price of the entries after it.
+    quadratic: Floats
+    miss: Floats
+    # What a station draws on top of idling: to be ready, to be on air, at its limit, and to wake.
+    ready_w: float
+    on_air_w: float
+    load_w: float
+    wake_w: float
+    idle_mode: int  # Of the cover's stations.
+    wakes_at_once: bool
+    sets_powers: bool
+    has_micro_sleep: bool
+
+    @classmethod
+    def of(cls, scenario: CellFreeScenario, constants: Constants) -> Self:
+        c, slack, unit = constants, slacks(scenario), derived.full_load_w(scenario)
+        prices = [
+            [c.price_0, c.price_1, c.price_2, c.price_3, c.price_4],
+            [c.next_price_0, c.next_price_1, c.next_price_2, c.next_price_3, c.price_4],
+        ]
+        frames = np.arange(2)[:, None, None]
+        price = np.array(prices)[frames, np.minimum(slack, 4)]
+        misses = np.array([[c.miss_0, c.miss_1, 0], [c.next_miss_0, c.next_miss_1, 0]])[frames, np.minimum(slack, 2)]
+        is_last_of_its_slack = np.diff(slack, append=slack.max() + 2) > 0
+        crowding = np.array([c.crowding, c.next_crowding])[frames] / (slack + 1)
+        idle_mode, watts = Mode.LIGHT_SLEEP if can_doze(scenario) else Mode.READY, scenario.mode_power_w
+        model = rate_model(scenario)
+        return cls(
+            constants=constants,
+            model=model._replace(most=math.inf),
+            most_nats=model.most,
+            subbands=scenario.subbands,
+            nats_per_load=1 / derived.loads_per_nat(scenario),
+            slack=slack,
+            linear=-np.diff(price, append=0.0) * unit,
+            quadratic=crowding * is_last_of_its_slack * unit,
+            miss=misses * is_last_of_its_slack * unit,
+            ready_w=watts[Mode.READY] - watts[idle_mode],
+            on_air_w=watts[Mode.TRANSMIT] - watts[Mode.READY],
+            load_w=scenario.load_power_w,
+            wake_w=can_doze(scenario) * 1000 * scenario.wake_energy_j[1] / scenario.frame_ms,
+            idle_mode=idle_mode.value,
+            wakes_at_once=derived.wake_frames(scenario)[1] == 0,
+            sets_powers="power" in scenario.control,
+            has_micro_sleep=scenario.micro_sleep,
+        )
+
+
+class Choice(NamedTuple):
+    """The workspace of one decision."""
+
+    on: Bools  # (K,)
+    served: Bools  # (U,)
+    counts: Ints  # (2,) of the stations and the users that `estimate` lists
+    estimate: Estimate
+    fixed_w: Floats  # (K,) what each station costs, whatever its airtime
+    due: Floats  # (U, entries) in frames of 1 nat/s/Hz
+    cover_rate: Floats  # (U,) what the whole cover gives each user alone
+    weight: Floats  # (U,) on its prices
+    unserved_cost: Floats  # (U,)
+    spread: Floats  # (U,) of each listed user's rate
+
+    @classmethod
+    def of(cls, stations: int, users: int, entries: int) -> Self:
+        flags = np.zeros(stations, np.bool_), np.zeros(users, np.bool_), np.zeros(2, np.int64)
+        return cls(
+            *flags, Estimate.of(stations, users), np.zeros(stations), np.zeros((users, entries)), *np.zeros((4, users))
+        )
+
+
+@inline
+def weigh_user(tariff: Tariff, choice: Choice, user: int, cover_snr: float) -> None:
+    rate = min(tariff.model.goodput * math.log1p(cover_snr / tariff.model.gap), tariff.most_nats) + 0.01
+    choice.cover_rate[user] = rate
+    choice.weight[user] = (rate / _USUAL_RATE) ** -tariff.constants.weakness
+
+
+@inline
+def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, level: float) -> float:
+    """Of the stations that are `on` and the users who are `served`, with the default shares of the power."""
+    work, stations, users = choice.estimate, 0, 0
+    for station in range(len(choice.on)):
+        work.stations[stations] = station
+        stations += choice.on[station]
+    for user in range(len(choice.served)):
+        work.users[users] = user
+        users += choice.served[user]
+    choice.counts[0], choice.counts[1] = (stations, users) if stations and users else (0, 0)
+    if choice.counts[0] == 0:
+        return 0.0
+    solve_beams(tariff.model, snr, stations, users, work)
+    _find_spreads(tariff, snr, choice)
+    return cost_at_powers(tariff, snr, frame, choice, level)
+
+
+@inline
+def _find_spreads(tariff: Tariff, snr: Floats32, choice: Choice) -> None:
+    """A rate spreads as one over the root of its diversity: its antennas, less those that the others use."""
+    work, (stations, users) = choice.estimate, choice.counts
+    for index in range(users):
+        choice.spread[index] = 0.0
+    for place in range(stations):
+        links, free, taken = snr[work.stations[place]], work.free[place], 0.0
+        for index in range(users):
+            taken += links[work.users[index]] * free / (1.0 + work.sinr[index])
+        for index in range(users):
+            signal = links[work.users[index]] * free
+            left = max(1.0 - taken + signal / (1.0 + work.sinr[index]), 1.0 / work.load[place])
+            choice.spread[index] += work.load[place] * signal * signal / left
+    for index in range(users):
+        relative = math.sqrt(choice.spread[index] / tariff.subbands) / (work.sinr[index] + 1e-300)
+        choice.spread[index] = tariff.constants.spread * relative
+
+
+@inline
+def cost_at_powers(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, level: float) -> float:
+    """After `cost_of`, with the shares in `choice.estimate.weight`."""
+    work, (stations, users) = choice.estimate, choice.counts
+    load, cost, airtime = rates_at_level(tariff.model, snr, stations, users, work, level), 0.0, 0.0
+    for place in range(stations):
+        cost += choice.fixed_w[work.stations[place]]
+    for index in range(users):
+        user, rate = work.users[index], tariff.constants.trust * work.nats[index]
+        spread = choice.spread[index] * rate / (rate + _STEADY_RATE)
+        cost += cost_of_what_is_left(tariff, frame, choice, user, rate, spread) - choice.unserved_cost[user]
+        airtime = max(airtime, choice.due[user, -1] / (min(work.nats[index], tariff.most_nats) + 1e-9))
+    airtime = min(tariff.constants.airtime * airtime, 1.0) if tariff.has_micro_sleep else 1.0
+    return float(cost + airtime * (stations * tariff.on_air_w + load * tariff.load_w))
+
+
+@inline
+def cost_of_what_is_left(tariff: Tariff, frame: int, choice: Choice, user: int, rate: float, spread: float) -> float:
+    smoothing, carried = (tariff.constants.smoothing * spread) ** 2, min(rate, tariff.most_nats)
+    priced = misses = left = before = 0.0
+    for entry in range(choice.due.shape[1]):
+        data = choice.due[user, entry]
+        if data <= 0.0:
+            continue
+        if data != before:  # A smooth form of max(data - carried, 0).
+            left = min(0.5 * (data - carried + math.sqrt((data - carried) ** 2 + smoothing)), data)
+            before = data
+        crowded = tariff.quadratic[frame, user, entry] * left / choice.cover_rate[user]
+        priced += (tariff.linear[frame, user, entry] + crowded) * left
+        if tariff.miss[frame, user, entry] > 0.0:
+            later = tariff.slack[frame, user, entry]
+            need = data - later * tariff.constants.carried_later * choice.cover_rate[user]
+            surplus = ((rate if need < tariff.most_nats else carried) - need) / (spread + later * _LATER_SPREAD + 1e-9)
+            misses += tariff.miss[frame, user, entry] / (1.0 + math.exp(min(surplus, 50.0)))
+    return float(choice.weight[user] * priced + misses)

@@ -1,0 +1,38 @@
+"""LookAhead, which sets itself up."""
+
+from typing import Any, Self
+
+from numpy.typing import NDArray
+
+from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
+from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_baselines.cell_free.tuning import TunedBaseline, cheapest_care
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.envs import native_copies
+
+
+class LookAhead(TunedBaseline):
+    """The best rule without a neural network that we have for the cell-free family.
+
+    A cover sleeps lightly. For this frame and the next, it starts from all of the cover's usable stations, and drops
+    them while the watts that this saves outweigh the price of the data that is left. With the power action it also
+    drops users and lowers powers, and with micro sleep it counts only the airtime. Trial runs set how careful it is.
+
+    Raises:
+        InfeasibleError: if it finds no setting that meets the target.
+    """
+
+    name = "LookAhead"
+    _trade_off_steps = (-1.5, -0.75, 0, 0.75, 1.5)
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._warn_of_assumptions()
+        self._settle_on(*cheapest_care(self._task, self._at), must_beat_nearest=True)
+
+    def _at(self, setting: float) -> Self:
+        self._rule = Rule(native_copies(self._task, 1), fitted(variant_of(self._task.cell_free)).careful(setting))
+        return self
+
+    def _decide(self, observations: Floats32) -> NDArray[Any]:
+        return self._rule._act(observations, None)[0]

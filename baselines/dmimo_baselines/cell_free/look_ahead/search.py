@@ -1,0 +1,224 @@
+"""One decision: who transmits to whom now and at what power, and who gets ready for the next frame.
+
+For each of the two frames, it starts from all usable stations and all users with data, and drops them while that pays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmimo_baselines.cell_free.look_ahead.costs import (
+    Choice,
+    Tariff,
+    cost_at_powers,
+    cost_of,
+    cost_of_what_is_left,
+    weigh_user,
+)
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.toolkit.kernels import Mode, fill, inline, kernel, subroutine
+
+# A user who gets more than this share of its signal from a station may be dropped together with it.
+_DEPENDENT = 0.6
+_POWER_STEP, _POWER_ROUNDS, _LEAST_LEVEL = 0.55, 3, 0.01
+
+
+class Seen(NamedTuple):
+    """Of a batch. The last two are the observation's fields."""
+
+    snr: Floats32  # (rows, K, U)
+    cover: Bools  # (rows, K) the stations to keep out of deep sleep
+    mode: Floats32
+    due: Floats32
+
+
+class Decision(NamedTuple):
+    mode: Ints  # (rows, K)
+    power: Floats  # (rows, U)
+
+
+class _Search(NamedTuple):
+    """A move drops a station, a station with the users who depend on it, or a user. There are 2 K + U of them."""
+
+    saving: Floats  # Of each move, when it was last tried.
+    is_fresh: Bools  # Whether that was after the last drop.
+    was_served: Bools  # (U,)
+    factor: Floats  # (U,) on each listed user's share of the power
+
+
+def decide(tariff: Tariff, seen: Seen) -> Decision:
+    rows, stations, users = seen.snr.shape
+    decision = Decision(np.zeros((rows, stations), np.int64), np.zeros((rows, users)))
+    moves = 2 * stations + users
+    search = _Search(np.zeros(moves), np.zeros(moves, np.bool_), np.zeros(users, np.bool_), np.ones(users))
+    _decide(tariff, seen, Choice.of(stations, users, seen.due.shape[2]), search, decision)
+    return decision
+
+
+@kernel
+def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decision: Decision) -> None:
+    (rows, stations, _), constants = seen.snr.shape, tariff.constants
+    for row in range(rows):
+        snr, modes = seen.snr[row], decision.mode[row]
+        _take_stock(tariff, seen, row, choice)
+        for station in range(stations):
+            modes[station] = tariff.idle_mode if seen.cover[row, station] else Mode.DEEP_SLEEP.value
+            is_dozing = seen.mode[row, station, Mode.LIGHT_SLEEP.value] > 0.0
+            is_ready = seen.mode[row, station, Mode.READY.value] > 0.0 or (is_dozing and tariff.wakes_at_once)
+            choice.on[station] = seen.cover[row, station] and is_ready
+            choice.fixed_w[station] = tariff.ready_w + is_dozing * tariff.wake_w
+        if _choose(tariff, snr, 0, choice, search):
+            _serve(tariff, snr, choice, search, modes, decision.power[row])
+        if tariff.wakes_at_once or tariff.idle_mode == Mode.READY.value:
+            continue
+        for station in range(stations):
+            choice.on[station] = seen.cover[row, station] and seen.mode[row, station, Mode.DEEP_SLEEP.value] == 0.0
+            choice.fixed_w[station] = tariff.ready_w
+            if seen.mode[row, station, Mode.LIGHT_SLEEP.value] > 0.0:
+                choice.fixed_w[station] += constants.wake_cost * tariff.wake_w
+            elif modes[station] != Mode.TRANSMIT.value:
+                choice.fixed_w[station] += constants.hold_cost * tariff.ready_w
+        if _choose(tariff, snr, 1, choice, search):
+            for station in range(stations):
+                modes[station] = max(modes[station], Mode.READY.value * choice.on[station])
+
+
+@inline
+def _take_stock(tariff: Tariff, seen: Seen, row: int, choice: Choice) -> None:
+    for user in range(len(choice.due)):
+        for entry in range(choice.due.shape[1]):
+            choice.due[user, entry] = seen.due[row, user, entry] * tariff.nats_per_load[user]
+        if choice.due[user, -1] > 0.0:
+            total = 0.0
+            for station in range(len(choice.on)):
+                is_usable = seen.cover[row, station] and seen.mode[row, station, Mode.DEEP_SLEEP.value] == 0.0
+                total += is_usable * seen.snr[row, station, user] * tariff.model.antennas[station]
+            weigh_user(tariff, choice, user, total)
+
+
+@subroutine
+def _choose(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, search: _Search) -> bool:
+    """Narrow `choice.on` and `choice.served` down, and say whether what is left beats sending nothing.
+
+    A move seldom saves more after another drop, so only the most promising one is tried again (lazy greedy).
+    """
+    (stations, users), level = snr.shape, _usual_level(tariff)
+    for user in range(users):
+        choice.served[user] = choice.due[user, -1] > 0.0
+        if choice.served[user]:
+            choice.unserved_cost[user] = cost_of_what_is_left(tariff, frame, choice, user, 0.0, 0.0)
+    cost = cost_of(tariff, snr, frame, choice, level)
+    if choice.counts[0] == 0:
+        return False
+    moves = 2 * stations + users if tariff.sets_powers else stations
+    for move in range(moves):
+        search.saving[move] = cost - _cost_after(tariff, snr, frame, choice, search, move, False)
+        search.is_fresh[move] = True
+    while True:
+        best = 0
+        for move in range(moves):
+            best = move if search.saving[move] > search.saving[best] else best
+        if not search.saving[best] > 0.0:
+            return cost < 0.0
+        if search.is_fresh[best]:
+            cost -= search.saving[best]
+            _cost_after(tariff, snr, frame, choice, search, best, True)
+            search.saving[best] = -np.inf
+            fill(search.is_fresh, False)
+        else:
+            search.saving[best] = cost - _cost_after(tariff, snr, frame, choice, search, best, False)
+            search.is_fresh[best] = True
+
+
+@inline
+def _cost_after(
+    tariff: Tariff, snr: Floats32, frame: int, choice: Choice, search: _Search, move: int, keep: bool
+) -> float:
+    """Infinite for a move that does not apply. With `keep`, the move is made, and its cost is not worked out."""
+    stations, users = snr.shape
+    station = move % stations if move < 2 * stations else -1
+    if not (choice.on[station] if station >= 0 else choice.served[move - 2 * stations]):
+        return np.inf
+    drops_users = False
+    for user in range(users):
+        search.was_served[user] = choice.served[user]
+        if move >= stations and choice.served[user]:
+            choice.served[user] = not (
+                _depends(snr, choice, user, station) if station >= 0 else user == move - 2 * stations
+            )
+            drops_users |= not choice.served[user]
+    if move >= stations and not drops_users:
+        return np.inf
+    if station >= 0:
+        choice.on[station] = False
+    if keep:
+        return 0.0
+    cost = cost_of(tariff, snr, frame, choice, _usual_level(tariff))
+    if station >= 0:
+        choice.on[station] = True
+    for user in range(users):
+        choice.served[user] = search.was_served[user]
+    # Sending nothing is compared only at the end: a first step to it would hide a cheaper choice on the way.
+    return cost if choice.counts[0] else np.inf
+
+
+@inline
+def _depends(snr: Floats32, choice: Choice, user: int, station: int) -> bool:
+    total = 0.0
+    for other in range(len(choice.on)):
+        total += choice.on[other] * snr[other, user]
+    return bool(snr[station, user] > _DEPENDENT * total)
+
+
+@inline
+def _usual_level(tariff: Tariff) -> float:
+    return min(tariff.constants.level, 1.0) if tariff.sets_powers else 1.0
+
+
+@subroutine
+def _serve(tariff: Tariff, snr: Floats32, choice: Choice, search: _Search, modes: Ints, power: Floats) -> None:
+    """Put the choice into the decision, and take what it is expected to carry off the queues."""
+    work, level = choice.estimate, _usual_level(tariff)
+    cost = cost_of(tariff, snr, 0, choice, level)
+    fill(search.factor, 1.0)
+    if tariff.sets_powers:
+        level = _fit_powers(tariff, snr, choice, search.factor, level, cost)
+    for station in work.stations[: choice.counts[0]]:
+        modes[station] = Mode.TRANSMIT.value
+    largest = 0.0
+    for index in range(choice.counts[1]):
+        largest = max(largest, search.factor[index])
+    for index in range(choice.counts[1]):
+        user = work.users[index]
+        power[user] = level * search.factor[index] / largest
+        for entry in range(choice.due.shape[1]):
+            choice.due[user, entry] -= min(tariff.constants.carried_now * work.nats[index], tariff.most_nats)
+
+
+@inline
+def _fit_powers(tariff: Tariff, snr: Floats32, choice: Choice, factor: Floats, level: float, cost: float) -> float:
+    """Step each user's share, and then the common level, down or up while that pays. Returns the level."""
+    weight, users = choice.estimate.weight, choice.counts[1]
+    for _ in range(_POWER_ROUNDS):
+        before = cost
+        for index in range(users if users > 1 else 0):
+            for step in (_POWER_STEP, 1 / _POWER_STEP):
+                weight[index] *= step
+                tried = cost_at_powers(tariff, snr, 0, choice, level)
+                if tried < cost:
+                    cost = tried
+                    factor[index] *= step
+                    break
+                weight[index] /= step
+        for step in (_POWER_STEP**0.7, _POWER_STEP**-0.7):
+            other = min(max(level * step, _LEAST_LEVEL), 1.0)
+            while other != level:
+                tried = cost_at_powers(tariff, snr, 0, choice, other)
+                if tried >= cost:
+                    break
+                cost, level = tried, other
+                other = min(max(level * step, _LEAST_LEVEL), 1.0)
+        if cost == before:
+            break
+    cost_at_powers(tariff, snr, 0, choice, level)
+    return level

@@ -1,0 +1,43 @@
+"""Watts against the violation rate. A rule that can trade one for the other is a curve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dmimo_cli.plots.style import literal, style_of
+from dmimo_gym.scenario import Task
+
+# A policy that needs this many times the least watts is left off, so that the others can be told apart.
+_FAR_ABOVE = 2.5
+
+
+def draw_trade_off(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> None:
+    """With several targets, the rate is that of the user who uses most of its own, scaled to the lowest target."""
+    targets = np.array(task.scenario.violation_prob)
+
+    def rate(by_user: Any) -> float:
+        return float(max(np.max(by_user / targets), 0.01) * targets.min())
+
+    least = min((row["power_w"] for row in rows if row["verdict"] != "misses"), default=np.inf)
+    for index, row in enumerate(rows):
+        if row["power_w"] > _FAR_ABOVE * least:
+            continue
+        style = style_of(row["policy"], index)
+        curve = [(rate(rates), watts) for watts, rates in row.get("trade_off", ())]
+        axes.plot(*zip(*curve, strict=True), **style, markersize=3, linewidth=1)
+        own = rate(row["violation_rate"])
+        low, high = (rate(ends) for ends in np.transpose(row["violation_ci"]))
+        errors = [[max(own - low, 0)], [max(high - own, 0)]]
+        point: dict[str, Any] = style | {
+            "linestyle": "",
+            "markersize": 8,
+            "elinewidth": 0.8,
+            "label": literal(row["policy"]),
+        }
+        axes.errorbar(own, row["power_w"], xerr=errors, **point)
+    axes.axvline(targets.min(), color="red", linewidth=0.8, label="Target")
+    pooled = ", pooled" * bool(rows[0].get("pooled"))
+    axes.set(xscale="log", xlabel=f"Violation rate{pooled}", ylabel="Power of the network (W)")
+    axes.grid(alpha=0.25)
