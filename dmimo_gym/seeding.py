@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     PRIORITY = 4
     STANDARDISATION = 5
     TRIAL = 6
+    STAGGER = 7
 
 
 def first_seed(purpose: Purpose, seed: int = 0) -> int:

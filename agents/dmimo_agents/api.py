@@ -45,7 +45,7 @@ def train(
         tensorboard_log: a folder for TensorBoard's logs.
         check: evaluate the model at the end, and warn unless it meets its target.
         start_from: for the cell-free environment, what to go on from: "shipped", a model, a run folder or an agent's
-            file. It may come from a scenario of other sizes.
+            file. It may come from a scenario of other sizes. Only a file's weights are read, and nothing is unpickled.
 
     Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
     On the cell-free environment, the model's policy is a `GraphPolicy`.

@@ -6,8 +6,8 @@ from typing import Any
 
 from dmimo_agents.graph.agent import GraphAgent
 from dmimo_agents.graph.training import GraphTraining
-from dmimo_agents.storage.loading import load_policy
-from dmimo_agents.storage.portable import load_agent, weights_of
+from dmimo_agents.storage.loading import load_weights
+from dmimo_agents.storage.portable import graph_weights, load_agent, weights_of
 from dmimo_agents.storage.shipping import pretrained
 from dmimo_agents.training.run import Training
 from dmimo_gym.arrays import Floats32
@@ -41,8 +41,10 @@ def starting_weights(start_from: Any, env: Any) -> dict[str, Floats32] | None:
         path = Path(start_from) / "model.zip" if Path(start_from).is_dir() else Path(start_from)
         if not (path := path if path.is_file() else Path(f"{path}.zip")).is_file():
             raise FileNotFoundError(f"There is no run folder or model file at {start_from}.")
-        agent = load_agent(path) if path.suffix == ".safetensors" else load_policy(path)
-    weights = agent._weights if isinstance(agent, GraphAgent) else weights_of(getattr(agent, "policy", agent))
+        agent = load_agent(path) if path.suffix == ".safetensors" else graph_weights(load_weights(path)[0])
+    if isinstance(agent, GraphAgent):
+        return agent._weights
+    weights = agent if isinstance(agent, dict) else weights_of(getattr(agent, "policy", agent))
     if weights is None:
         raise ValueError(f"{start_from} is not a graph agent of {CELL_FREE}, so training cannot go on from it.")
     return weights

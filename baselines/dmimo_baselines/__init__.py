@@ -2,6 +2,7 @@
 
 from dmimo_baselines.bounds.floor import usage_floor
 from dmimo_baselines.bounds.optimal_time_sharing import optimal_time_sharing
+from dmimo_baselines.cell_free.look_ahead.policy import LookAhead
 from dmimo_baselines.cell_free.simple import AlwaysOn, NearestStation
 from dmimo_baselines.cell_free.switch_off import SwitchOff
 from dmimo_baselines.controls.partial_frame_tdma import PartialFrameTDMA
@@ -26,6 +27,7 @@ __all__ = [
     "FixedCardinality",
     "HybridBDTDMA",
     "InfeasibleError",
+    "LookAhead",
     "NearestStation",
     "PartialFrameTDMA",
     "QueueAware",

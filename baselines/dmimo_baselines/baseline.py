@@ -11,7 +11,7 @@ from dmimo_baselines.errors import format_loads
 from dmimo_gym import Scenario, Toolkit
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import action_space, observation_space
-from dmimo_gym.evaluation import as_batch
+from dmimo_gym.evaluation import Policy, as_batch
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, derived, task_of
 
 
@@ -46,6 +46,10 @@ class Baseline(ABC):
     @classmethod
     def _name_for(cls, scenario: Any) -> str:
         return cls.name
+
+    def _neighbours(self) -> list[Policy]:
+        """The same rule at a few settings around its own, if it can trade its cost against violations."""
+        return []
 
     def __repr__(self) -> str:
         return f"<{self.name} for {self._task.env_id} at {format_loads(self._task.scenario.load_kbps)} kbps>"

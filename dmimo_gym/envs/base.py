@@ -1,7 +1,5 @@
 """What the single and the vector environment share."""
 
-import dataclasses
-import os
 import warnings
 from typing import Any
 
@@ -13,11 +11,11 @@ from numpy.typing import NDArray
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Floats32
 from dmimo_gym.envs.families import new_world, observation_layout
+from dmimo_gym.envs.specs import storable
 from dmimo_gym.envs.staleness import current_run, require_current
-from dmimo_gym.options.replayed.shared import Replayed
 from dmimo_gym.rendering.window import Window
 from dmimo_gym.scenario.families import AnyScenario
-from dmimo_gym.scenario.tasks import Task, make_task, own_stages
+from dmimo_gym.scenario.tasks import Task, make_task
 from dmimo_gym.simulator.core import AnyOutcome
 
 RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
@@ -41,34 +39,6 @@ def warn_of_unused(options: dict[str, Any] | None, *used: str) -> None:
             "A scenario is fixed when the environment is made, so give its options to gym.make.",
             stacklevel=3,
         )
-
-
-def _storable(arguments: dict[str, Any], task: Task) -> dict[str, Any]:
-    """For a spec, which Gymnasium copies for every wrapper and writes as JSON. Large arrays become the shared ones."""
-    stages = own_stages(task.scenario)
-    arguments = {
-        name: stages[name] if name in stages and callable(value) else value for name, value in arguments.items()
-    }
-    stored = {
-        name: value.to_json() if isinstance(value, Replayed) else value for name, value in vars(task.scenario).items()
-    }
-    result = {
-        name: _plain(value)
-        for name, value in arguments.items()
-        if not isinstance(getattr(task.scenario, name, None), Replayed)
-    }
-    for name, value in vars(task.scenario).items():
-        if isinstance(value, Replayed) and name in arguments:
-            result[name] = value if value.source.path is None else stored[name]
-        elif isinstance(value, Replayed) and value.source.path and arguments.get("scenario") == task.scenario:
-            result["scenario"] = stored
-    return result
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 class SimulatedEnv:
@@ -101,7 +71,7 @@ class SimulatedEnv:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and dataclasses.replace(spec, kwargs=_storable(spec.kwargs, self._task))
+        self._spec = spec and storable(spec, self._task)
 
     def _live(self, attribute: str) -> Any:
         """The simulator, for a user who reads the state of the next frame."""

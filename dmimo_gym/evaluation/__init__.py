@@ -6,6 +6,7 @@ from dmimo_gym.evaluation.policy import Policy, as_batch, check_policy
 from dmimo_gym.evaluation.report import Report, short_rate
 from dmimo_gym.evaluation.rollout import roll_out, unwrapped_task
 from dmimo_gym.evaluation.statistics.intervals import mean_interval
+from dmimo_gym.evaluation.statistics.plan import frames_for_layouts
 from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers, require_path_loss
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "as_batch",
     "check_policy",
     "evaluate",
+    "frames_for_layouts",
     "interfering_areas_m2",
     "mean_interval",
     "measure",

@@ -1,8 +1,9 @@
 """The two ways to run a policy: measure its steady state, or keep one run frame by frame."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,20 +13,38 @@ from dmimo_gym.evaluation.policy import Policy, PolicyFunction
 from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.rollout import Rollout, roll_out, warn_if_trained_elsewhere
-from dmimo_gym.evaluation.statistics.batches import Batches
+from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED, Batches
 from dmimo_gym.evaluation.statistics.costs import UsageMeter
-from dmimo_gym.evaluation.statistics.plan import copies_for, default_frames, plan_for
+from dmimo_gym.evaluation.statistics.plan import (
+    Plan,
+    copies_for,
+    copies_for_layouts,
+    default_frames,
+    frames_for_layouts,
+    plan_for,
+    plan_for_layouts,
+)
 from dmimo_gym.evaluation.statistics.summary import summarise
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.progress import slow_job_progress
 from dmimo_gym.scenario.derived import has_new_layouts
-from dmimo_gym.scenario.families import AnyScenario
-from dmimo_gym.scenario.tasks import task_of
+from dmimo_gym.scenario.families import CELL_FREE_FAMILY
+from dmimo_gym.scenario.tasks import Task, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 # Looking at a run several times gives chance several tries, so stopping early takes more than 95%.
 _CONFIDENCE_TO_STOP = 0.995
-_MOST_RECORDED_FRAMES = 10_000_000
+_MOST_RECORDED_FRAMES = _MOST_LAYOUTS = 10_000_000
+
+
+class Settings(NamedTuple):
+    interference: bool = False
+    deterministic: bool = True
+    layouts: int | None = None
+    staggers: bool = False  # Our own rules count no frames, so their trials do without.
+
+
+_TRIAL = Settings()
 
 
 def evaluate(
@@ -37,6 +56,7 @@ def evaluate(
     interference: bool = False,
     deterministic: bool = True,
     progress: bool = True,
+    layouts: int | None = None,
 ) -> Report:
     """Measure `policy` on copies of `env`, without truncation and after a warm-up.
 
@@ -52,12 +72,14 @@ def evaluate(
         interference: also measure the interfering range.
         deterministic: passed on to `predict`.
         progress: in a terminal, show a bar once the run has taken a few seconds.
+        layouts: cell-free: spread the frames over so many layouts. Few long ones show single users, and many short
+            ones the mean. By default each has five times its warm-up, which is 250 frames in the default scenario.
     """
     warn_if_trained_elsewhere(policy, env)
     with slow_job_progress("Evaluating", enabled=progress) as on_progress:
-        return measure(
-            policy, env, frames, first_seed(Purpose.EVALUATION, seed), interference, deterministic, on_progress
-        )
+        channel_seed = first_seed(Purpose.EVALUATION, seed)
+        settings = Settings(interference, deterministic, layouts, staggers=True)
+        return measure(policy, env, frames, channel_seed, settings, on_progress)
 
 
 def measure(
@@ -65,19 +87,24 @@ def measure(
     env: Any,
     frames: int | None,
     channel_seed: int,
-    interference: bool = False,
-    deterministic: bool = True,
+    settings: Settings = _TRIAL,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Report:
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
-    scenario = task_of(env).scenario
-    first, doublings = default_frames(scenario) if frames is None else (checks.whole_number("frames", frames, 1), 0)
-    if interference:
-        task_of(env).require_paper("The interfering range")
-    with roll_out(
-        policy, env, copies_for(scenario, first << min(doublings, 1)), channel_seed, deterministic
-    ) as rollout:
-        run = _Measurement(scenario, rollout, first, channel_seed if interference else None)
+    task, frames = task_of(env), None if frames is None else checks.whole_number("frames", frames, 1)
+    scenario, layouts = task.scenario, _checked_layouts(task, settings.layouts)
+    if settings.interference:
+        task.require_paper("The interfering range")
+    frames = frames_for_layouts(scenario, layouts, frames) if layouts else frames
+    first, doublings = default_frames(scenario) if frames is None else (frames, 0)
+    copies = copies_for_layouts(scenario, layouts) if layouts else copies_for(scenario, first << min(doublings, 1))
+    with roll_out(policy, env, copies, channel_seed, settings.deterministic) as rollout:
+        copies = rollout.envs.num_envs
+        plan = plan_for_layouts(scenario, first, copies, layouts) if layouts else plan_for(scenario, first, copies)
+        # A run that goes on until its verdict is clear has no end that a policy could count on.
+        if settings.staggers and (has_new_layouts(scenario) or not doublings):
+            plan = plan._replace(stagger=task.family.layout_warm_up(scenario))
+        run = _Measurement(rollout, plan, channel_seed, settings.interference)
         for doubling in range(doublings + 1):
             run.extend_to(1 << doubling, lambda share: on_progress(share / (1 << doublings)))
             if doubling < doublings and summarise(run.tally, _CONFIDENCE_TO_STOP).verdict != "undecided":
@@ -86,15 +113,28 @@ def measure(
     return dataclasses.replace(summarise(run.tally), interfering_range_m2=area)
 
 
+def _checked_layouts(task: Task, layouts: Any) -> int | None:
+    if layouts is None:
+        return None
+    layouts = checks.whole_number("layouts", layouts, 1, _MOST_LAYOUTS)
+    task.require(CELL_FREE_FAMILY, "The argument layouts")
+    if has_new_layouts(task.scenario):
+        return int(layouts)
+    if layouts > 1:
+        warnings.warn(f"layouts={layouts} has no effect: with fixed sites and gains there is one layout.", stacklevel=4)
+    return None
+
+
 class _Measurement:
     """A run that can be extended: by more layouts where there are new ones, and otherwise by going on."""
 
-    def __init__(self, scenario: AnyScenario, rollout: Rollout, frames: int, range_seed: int | None) -> None:
-        self._rollout, self._plan, envs = rollout, plan_for(scenario, frames, rollout.envs.num_envs), rollout.envs
-        self._batches, self._has_new_layouts = Batches(scenario, envs, self._plan.steps), has_new_layouts(scenario)
-        self.tally, self.meter = Tally(scenario, envs, self._batches.count), None
-        if range_seed is not None:
-            self.meter = RangeMeter(task_of(envs).paper, envs, self._plan.steps, range_seed)
+    def __init__(self, rollout: Rollout, plan: Plan, seed: int, measures_range: bool) -> None:
+        envs, task = rollout.envs, task_of(rollout.envs)
+        self._rollout, self._plan, self._has_new_layouts = rollout, plan, has_new_layouts(task.scenario)
+        self._batches = Batches(task.scenario, envs, plan.steps)
+        self._generator = np.random.default_rng([seed, Purpose.STAGGER])
+        self.tally = Tally(task.scenario, envs, self._batches.count)
+        self.meter = RangeMeter(task.paper, envs, plan.steps, seed) if measures_range else None
         self._warm_up()
         rollout.warn_of_skipped_frames()
 
@@ -118,15 +158,22 @@ class _Measurement:
             self._rollout.step()
 
     def _steps(self, first: int, end: int, on_progress: Callable[[float], None]) -> None:
-        for step in range(first, end):
+        plan, copies = self._plan, self._rollout.envs.num_envs
+        delays = self._generator.integers(plan.stagger + 1, size=copies)
+        is_wanted = self.tally.episodes * copies + np.arange(copies) < (plan.layouts or np.inf)
+        is_plain = not plan.stagger and is_wanted.all()
+        for step in range(first, end + plan.stagger):
             if self.meter:
                 self.meter.before_step(step)
-            batch = self._batches.of_step(self.tally.episodes, step)
+            own_step = step - delays
+            batch = self._batches.of_step(self.tally.episodes, step if is_plain else own_step[:, None])
+            if not is_plain:
+                batch = np.where((is_wanted & (own_step >= first) & (own_step < end))[:, None], batch, NOT_MEASURED)
             rewards, info = self._rollout.step()
             if self.meter:
                 self.meter.after_step(info)
-            self.tally.add(step * STRETCHES // end, batch, rewards, info)
-            on_progress((self.tally.episodes + (step + 1) / self._plan.steps) / self._plan.episodes)
+            self.tally.add(own_step * STRETCHES // end, batch, rewards, info)
+            on_progress((self.tally.episodes + (step + 1) / (plan.steps + plan.stagger)) / plan.episodes)
 
 
 def record(

@@ -16,6 +16,7 @@ SHAPES = (
     "(frames, users, user antennas, stations, station antennas) or (frames, all user antennas, all station antennas)"
 )
 _FEW_FRAMES = 16
+_SIONNA, _DEEPMIMO = [*AXES[1:5], "frame", "subcarrier"], "user,user_antenna,station_antenna,subcarrier"
 
 
 class Channels(NamedTuple):
@@ -55,8 +56,11 @@ def _usual_axes(source: Source, array: NDArray[Any]) -> list[str]:
     if len(shape) not in (3, 5):
         raise source.error(f"expected the shape {SHAPES}, and found {array.shape}; {advice}")
     doubts, is_refused = [], False
+    if array.ndim == 4:  # Ours, after MATLAB dropped an axis of length one. Or another tool's.
+        doubts.append(f"{shape[0]} frames of {shape[1]} users and {shape[3]} stations of one antenna")
+        advice += f" (axes={','.join(AXES[:4])} confirms it, and DeepMIMO writes {_DEEPMIMO})"
     if len(shape) == 5 and (longest := max(shape[1:])) > shape[0]:
-        doubts.append(f"{shape[0]} frames of {shape[1]} users and {shape[3]} stations")
+        doubts = doubts or [f"{shape[0]} frames of {shape[1]} users and {shape[3]} stations"]
         is_refused = shape[0] <= _FEW_FRAMES and longest >= max(3 * shape[0], 10)
     if array.dtype.kind != "c" and array.shape[-1] == 2 and np.any(array[:1000] < 0):
         doubts.append("a real channel, although its last axis could be the real and the imaginary part")
@@ -75,8 +79,12 @@ def _guess(array: NDArray[Any]) -> list[str]:
         return ["frame", "user_antenna", "station_antenna", "part"] if array.ndim == 4 else [*AXES[:5], "part"]
     if array.dtype.kind != "c" and array.shape[-1:] == (2,) and array.ndim == 5:
         return ["frame", "user", "station", "station_antenna", "part"]
-    sionna = [*AXES[1:5], "frame", "subcarrier"]
-    known = {4: ["user_antenna", "station_antenna", "path", "frame"], 5: sionna[:5], 6: sionna, 7: ["frame", *sionna]}
+    known = {
+        4: ["user_antenna", "station_antenna", "path", "frame"],
+        5: _SIONNA[:5],
+        6: _SIONNA,
+        7: ["frame", *_SIONNA],
+    }
     return known.get(array.ndim, ["frame", "user", "station"][: array.ndim])
 
 
@@ -84,6 +92,8 @@ def _assign(source: Source, shape: tuple[int, ...], names: list[str]) -> list[st
     """A name for each axis, where "1" is one of length one. Such axes may be missing from the file or from the hint."""
     if repeated := {name for name in names if names.count(name) > 1} - {"frame", "1"}:
         raise source.error(f"axes names {repeated.pop()} twice")
+    if names == _SIONNA and len(shape) == 7:  # Its batch comes first.
+        return ["frame", *names]
     if len(names) >= len(shape) and (len(names) == len(shape) or is_matlab(source)):  # MATLAB drops trailing ones.
         return names[: len(shape)]
     ones, readings = [axis for axis, length in enumerate(shape) if length == 1], set()

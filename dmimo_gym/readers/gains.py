@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,17 @@ from dmimo_gym.arrays import Floats
 from dmimo_gym.checks import MOST_SITES, NO_PATH_DB
 from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
 from dmimo_gym.readers.formats.source import Source, source_of
-from dmimo_gym.readers.formats.table import read_table
+from dmimo_gym.readers.formats.table import Table, read_table
 from dmimo_gym.readers.formats.text import Limit, TextFile
 from dmimo_gym.readers.gain_table import GainTable, read_gain_table
 from dmimo_gym.readers.headings import words
 
+_UNITS = {
+    "db": "gains in dB",
+    "loss_db": "path losses in dB",
+    "linear": "linear gains",
+    "over_noise_db": "gains over the noise in dB",
+}
 _TABLE = Limit(16 * 2**20, 200_000)
 _USUAL_NAME = r"gain|loss|beta|fading|attenuation|rsrp|snr|^(pl|lsf|g)(_?db|_lin\w*)?$"
 _NEUTRAL_NAME = r"|arr_\d+|data|matrix|values?"
@@ -23,13 +30,22 @@ _MOST_ENTRIES = MOST_SITES["users"] * MOST_SITES["stations"]
 _SURELY_LOSS_DB, _MAYBE_LOSS_DB = 60.0, 40.0
 
 
-def read_gains(value: Any) -> Floats:
-    source = source_of("gain_db", value, ("name", "unit", "axes"))
+class Gains(NamedTuple):
+    """What a file holds. Only the scenario knows the noise."""
+
+    matrix_db: Floats
+    is_over_noise: bool
+    source: Source
+    is_called_over_noise: bool  # By its name or its headings, where no hint gives the unit.
+
+
+def read_gains(value: Any) -> Gains:
+    source = source_of("gain_db", value, ("name", "unit", "axes", "columns"))
     if source.path is None or holds_arrays(source):
         table = _from_arrays(source)
     else:
         table = read_gain_table(source, read_table(TextFile(source.path, _TABLE)))
-    matrix, unit = _oriented(source, table), source.choice("unit", ("db", "loss_db", "linear")) or _unit(source, table)
+    matrix, unit = _oriented(source, table), source.choice("unit", _UNITS) or _unit(source, table)
     if missing := int(np.isnan(matrix).sum()):
         source.doubt(f"{missing} of the {matrix.size} links are not listed, and were given no path")
     if unit == "linear":
@@ -44,9 +60,9 @@ def read_gains(value: Any) -> Floats:
             f"it holds a gain of {np.nanmax(matrix):g} dB; if the values are not in dB, "
             f"give {source.hint(unit='linear')}"
         )
-    read_as = {"db": "gains in dB", "loss_db": "path losses in dB", "linear": "linear gains"}[unit]
-    source.note(f"{read_as}, for {matrix.shape[0]} users by {matrix.shape[1]} stations")
-    return np.asarray(np.fmax(matrix, NO_PATH_DB))
+    source.note(f"{_UNITS[unit]}, for {matrix.shape[0]} users by {matrix.shape[1]} stations")
+    is_called = "unit" not in source.hints and bool(re.search("over noise|snr", " ".join(words(table.description))))
+    return Gains(np.fmax(matrix, NO_PATH_DB), unit == "over_noise_db", source, is_called)
 
 
 def _from_arrays(source: Source) -> GainTable:
@@ -54,7 +70,7 @@ def _from_arrays(source: Source) -> GainTable:
     name = file.choose(lambda shape: len(shape) in (1, 2) and math.prod(shape) > 1, _USUAL_NAME, "gains")
     if (
         "name" not in source.hints
-        and not re.search(_USUAL_NAME, name, re.IGNORECASE)
+        and not re.search(_USUAL_NAME, name.rpartition("/")[2], re.IGNORECASE)
         and not re.fullmatch(_NEUTRAL_NAME, name)
     ):
         if len(file.shapes) > 1:
@@ -71,6 +87,8 @@ def _from_arrays(source: Source) -> GainTable:
             f"expected a real matrix of {limit}, and found {values.dtype} {values.shape}; a "
             "recording belongs in channels"
         )
+    if "columns" in source.hints:
+        return read_gain_table(source, Table.of_records(source.path or Path(source.option), [], values.tolist))
     if np.isnan(values).any():
         raise source.error(
             f"the entry {tuple(np.argwhere(np.isnan(values))[0].tolist())} is NaN; write -inf for a link with no path"

@@ -120,6 +120,12 @@ def recognise(cell: str, quantities: Mapping[str, Quantity]) -> Heading | None:
     return next((Heading(meaning, None, True, True) for meaning in meanings), None)
 
 
+def factor_in(cell: str, units: Units) -> float | None:
+    """Of a unit at the end of a heading whose meaning is known already, such as `rx_time_ms` or `Ost (km)`."""
+    match = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$|[\s_]([A-Za-z/]+)\s*$|(?<=[a-z])([A-Z][a-z]*)$", cell.strip())
+    return units(unit) if match and letters(unit := match[1] or match[2] or match[3]) else None
+
+
 def with_unit_row(header: Row, following: Row | None) -> Row | None:
     """The header with the units of the row under it, if that is a row of units."""
     if following is None or any(re.search(r"\d", cell) for cell in following.cells) or following.cells == header.cells:

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, ClassVar, Self, cast
 
 from dmimo_gym import checks
+from dmimo_gym.arrays import Floats
 from dmimo_gym.options.declaration import options_of
 from dmimo_gym.options.scenario_file import read_files, read_scenario_file
+from dmimo_gym.readers.gains import Gains
 from dmimo_gym.scenario.demand import Demand, check_trace_users, implied_by_trace
 
 
@@ -53,6 +55,13 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         """The checks that concern several options at once."""
 
     @abstractmethod
+    def _gains_db(self, gains: Gains, options: dict[str, Any]) -> Floats:
+        """A file's gains in the terms of `gain_db`, where `options` are about to be applied."""
+
+    def _value_after(self, name: str, options: dict[str, Any]) -> Any:
+        return options_of(type(self))[name].check(name, options.get(name, getattr(self, name)))
+
+    @abstractmethod
     def _implied_by(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options that follow from the given ones, such as the number of users from a matrix of gains."""
 
@@ -81,6 +90,8 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
 
     def _with(self, options: dict[str, Any]) -> Self:
         declared = options_of(type(self))
+        if isinstance(gains := options.get("gain_db"), Gains):
+            options = options | {"gain_db": self._gains_db(gains, options)}
         options = implied_by_trace(options, cast(Demand, self)) | options
         options = self._implied_by(options) | options
         if trace := options.get("arrivals"):

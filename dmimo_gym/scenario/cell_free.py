@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmimo_gym.checks import invalid, one_or_each
+from dmimo_gym.arrays import Floats
+from dmimo_gym.checks import NO_PATH_DB, invalid, one_or_each
 from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import option
 from dmimo_gym.options.own_stage import OwnStage
 from dmimo_gym.options.replayed.trace import Trace
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
+from dmimo_gym.readers.gains import Gains
 from dmimo_gym.scenario import demand
 from dmimo_gym.scenario.base import BaseScenario, count_of
 from dmimo_gym.scenario.links import GivenGains, Table
@@ -22,6 +24,7 @@ SYMBOLS_PER_BLOCK = 200
 _THERMAL_NOISE_DBM_PER_HZ = -174.0
 # No real link loses so little. Gains above it are most likely already divided by the noise.
 _IMPLAUSIBLE_GAIN_DB = -40.0
+_OVER_NOISE = 'For gains over the noise, give gain_db={"file": gains, "unit": "over_noise_db"}.'
 _SITES = "A number of {0}, which are placed anew at each reset, uniformly in the square; or their positions, or a file."
 
 Stage = str | OwnStage
@@ -170,11 +173,7 @@ class CellFreeScenario(BaseScenario):
                     raise invalid(name, getattr(self, name), "gain_db takes its place; leave out one of the two")
             GivenGains(self.gain_db, 1.0).check_shape(count_of(self.users), count_of(self.stations))
             if (best := np.max(self.gain_db)) > 0:
-                allowed = (
-                    f"a link cannot gain {best:g} dB; if these are "
-                    f"over the noise, add its {noise_dbm(self):.1f} dBm back"
-                )
-                raise invalid("gain_db", self.gain_db, allowed)
+                raise ValueError(f"gain_db: a link cannot gain {best:g} dB. {_OVER_NOISE}")
 
     def _check_traffic(self) -> None:
         if isinstance(self.traffic, tuple):
@@ -191,6 +190,20 @@ class CellFreeScenario(BaseScenario):
                 message = f"{name} has no effect with path_loss={unused_by!r}."
                 warnings.warn(message, DoubtfulInputWarning, stacklevel=2)
 
+    def _gains_db(self, gains: Gains, options: dict[str, Any]) -> Floats:
+        if gains.is_over_noise:
+            noise = _noise_dbm(*(self._value_after(name, options) for name in ("bandwidth_hz", "noise_figure_db")))
+            return np.asarray(np.maximum(gains.matrix_db + noise, NO_PATH_DB))
+        source, (rows, columns), best = gains.source, gains.matrix_db.shape, gains.matrix_db.max()
+        turn = {"axes": "station,user"} if rows > columns and "axes" not in source.hints else {}
+        advice = f"if they are over the noise{' with a row for each station' * bool(turn)}, give "
+        advice += source.hint(**turn, unit="over_noise_db")
+        if best > 0:
+            raise source.error(f"a link cannot gain {best:g} dB; {advice}")
+        if gains.is_called_over_noise:
+            source.doubt(f"its values were read as plain gains, despite their name; {advice}")
+        return gains.matrix_db
+
     def _implied_by(self, options: dict[str, Any]) -> dict[str, Any]:
         """Gains bring the numbers of stations and users, and a trace that of its users."""
         self._warn_of_unused(options)
@@ -199,13 +212,14 @@ class CellFreeScenario(BaseScenario):
             matrix = options["gain_db"] = kinds.GAINS.check("gain_db", options["gain_db"])
             counts = {"users": len(matrix), "stations": len(matrix[0])}
             if np.max(matrix) <= 0 and np.median(matrix) > _IMPLAUSIBLE_GAIN_DB:
-                message = (
-                    f"gain_db: the median link loses only "
-                    f"{-np.median(matrix):g} dB. Here, gains are not over the noise."
-                )
+                message = f"gain_db: the median link loses only {-np.median(matrix):g} dB. {_OVER_NOISE}"
                 warnings.warn(message, DoubtfulInputWarning, stacklevel=2)
         return {kind: count for kind, count in counts.items() if count != count_of(getattr(self, kind))}
 
 
 def noise_dbm(scenario: CellFreeScenario) -> float:
-    return _THERMAL_NOISE_DBM_PER_HZ + 10 * math.log10(scenario.bandwidth_hz) + scenario.noise_figure_db
+    return _noise_dbm(scenario.bandwidth_hz, scenario.noise_figure_db)
+
+
+def _noise_dbm(bandwidth_hz: float, noise_figure_db: float) -> float:
+    return _THERMAL_NOISE_DBM_PER_HZ + 10 * math.log10(bandwidth_hz) + noise_figure_db

@@ -7,6 +7,7 @@ import numpy as np
 from dmimo_gym.arrays import Floats
 from dmimo_gym.radio.path_loss import MICROCELL_AT_1_M_DB, MICROCELL_DB_PER_DECADE
 from dmimo_gym.scenario.cell_free import SYMBOLS_PER_BLOCK, CellFreeScenario, noise_dbm
+from dmimo_gym.scenario.demand import delay_frames
 from dmimo_gym.scenario.links import distances_m
 
 
@@ -63,6 +64,11 @@ def data_share(scenario: CellFreeScenario) -> float:
 def has_new_layouts(scenario: CellFreeScenario) -> bool:
     is_placed = isinstance(scenario.stations, int) or isinstance(scenario.users, int)
     return scenario.gain_db is None and (is_placed or scenario.shadowing_db > 0 or has_own_layouts(scenario))
+
+
+def layout_warm_up(scenario: CellFreeScenario) -> int:
+    """Long enough for the stations to fall asleep and wake again, and for a queue that cannot keep up to show it."""
+    return max(40, int(10 * delay_frames(scenario).max()) + 2 * max(wake_frames(scenario)))
 
 
 def link_snr_db(scenario: CellFreeScenario) -> Floats:

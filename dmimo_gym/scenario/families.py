@@ -32,6 +32,7 @@ class Family:
     data_share: Callable[[Any], float]
     link_snr_db: Callable[[Any], Floats]
     has_new_layouts: Callable[[Any], bool]
+    layout_warm_up: Callable[[Any], int]  # The frames until a new layout is in its steady state; 0 without layouts.
     is_mobile: Callable[[Any], bool]
     channel_memory_frames: Callable[[Any], float]
     recording: Callable[[Any], Recording | None]
@@ -50,6 +51,7 @@ PAPER_FAMILY = Family(
     data_share=lambda scenario: 1.0,
     link_snr_db=paper_derived.link_snr_db,
     has_new_layouts=lambda scenario: False,
+    layout_warm_up=lambda scenario: 0,
     is_mobile=paper_derived.is_mobile,
     channel_memory_frames=paper_derived.channel_memory_frames,
     recording=lambda scenario: scenario.channels,
@@ -67,6 +69,7 @@ CELL_FREE_FAMILY = Family(
     data_share=cell_free_derived.data_share,
     link_snr_db=cell_free_derived.link_snr_db,
     has_new_layouts=cell_free_derived.has_new_layouts,
+    layout_warm_up=cell_free_derived.layout_warm_up,
     is_mobile=lambda scenario: False,
     channel_memory_frames=lambda scenario: 1.0,
     recording=lambda scenario: None,

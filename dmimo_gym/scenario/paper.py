@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from dmimo_gym.checks import invalid
+from dmimo_gym.arrays import Floats
+from dmimo_gym.checks import NO_PATH_DB, invalid
 from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import option
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.options.replayed.trace import Trace
 from dmimo_gym.readers.formats.arrays import is_matlab
+from dmimo_gym.readers.gains import Gains
 from dmimo_gym.scenario import demand
 from dmimo_gym.scenario.base import BaseScenario
 from dmimo_gym.scenario.links import GivenGains, PathLoss, RecordedLinks, Table, check_level, placeholder_sites
@@ -171,6 +173,10 @@ class Scenario(BaseScenario):
                 )
         links.check_shape(len(self.users), len(self.stations))
         check_level(name, links, self.p_ref + self.kappa * (len(self.stations) - 1))
+
+    def _gains_db(self, gains: Gains, options: dict[str, Any]) -> Floats:
+        noise_db = 10 * np.log10(self._value_after("noise_power", options))
+        return np.asarray(np.maximum(gains.matrix_db + gains.is_over_noise * noise_db, NO_PATH_DB))
 
     def _implied_by(self, options: dict[str, Any]) -> dict[str, Any]:
         """The numbers of sites and antennas that new gains or a new recording bring. Converts both in `options`."""

@@ -18,7 +18,7 @@ from dmimo_gym.compiled.lanes import (
     write_column,
 )
 from dmimo_gym.radio.capacity import capacity
-from dmimo_gym.radio.expected_rates import Estimate, RateModel, expected_rates
+from dmimo_gym.radio.expected_rates import Estimate, RateModel, expected_rates, rates_at_level, solve_beams
 from dmimo_gym.simulator.cell_free.state import Mode
 from dmimo_gym.toolkit.cell_free import rate_model, unknown_to_rates
 from dmimo_gym.traffic.queue import DROP_BOUNDS, is_late, risk
@@ -45,8 +45,10 @@ __all__ = [
     "maximum",
     "minimum",
     "rate_model",
+    "rates_at_level",
     "read_column",
     "risk",
+    "solve_beams",
     "sqrt",
     "subroutine",
     "unknown_to_rates",

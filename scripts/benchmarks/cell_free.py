@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from benchmarks.timing import Row, Work, drawing, peak_mb, ratio, seconds_each, stepper
 from dmimo_agents import pretrained
-from dmimo_baselines import AlwaysOn, NearestStation, QueueAware, SwitchOff
+from dmimo_baselines import AlwaysOn, LookAhead, NearestStation, QueueAware, SwitchOff
 from dmimo_gym import evaluate, stages
 from dmimo_gym.scenario import CELL_FREE
 
@@ -43,11 +43,14 @@ def cell_free() -> Iterator[Row]:
     env, draws = gym.make(CELL_FREE), drawing(_VALUES, _COPIES)
     full_step = _full_step()
     yield ratio("CellFree, all stations on / NumPy's draws", "≥ 3.5", full_step, draws, _COPIES)
-    for policy in (NearestStation(env), SwitchOff(env, level_db=11), QueueAware(env)):
+    start = time.perf_counter()
+    LookAhead(env)
+    yield "CellFree, LookAhead is ready in", f"{time.perf_counter() - start:.0f} s", "≤ 60 s", ""
+    for policy in (NearestStation(env), SwitchOff(env, level_db=11), LookAhead(env), QueueAware(env)):
         step, decide = _run(policy)
         yield ratio(
             f"CellFree, {policy.name}: time of a decision / such a step",
-            "≤ 3",
+            "≤ 5",
             decide,
             full_step,
             _COPIES,
@@ -69,6 +72,7 @@ def cell_free() -> Iterator[Row]:
 
 def changed_models() -> Iterator[Row]:
     draws = drawing(_VALUES, _COPIES)
+    options: Any
     for name, aim, options in (
         ("nr, micro sleep and the power action", "≥ 3", {"link": "nr", "micro_sleep": True, "control": "mode,power"}),
         ("own power_model", "≥ 0.25", {"power_model": lambda net: stages.tr38864(net) + 4.0 * net.transmitting}),

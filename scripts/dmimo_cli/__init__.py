@@ -18,6 +18,7 @@ def compare(
     policies: Sequence[Any] = (),
     frames: int | None = None,
     seed: int = 0,
+    layouts: int | None = None,
     plot: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -25,23 +26,27 @@ def compare(
 ) -> list[dict[str, Any]]:
     """Evaluate policies on the same channels, and return the rows of `dmimo compare --json`.
 
-    Each row has `policy`, `status` and `gap_to_floor`, and then a report's fields or a `reason`.
+    Each row has `policy`, `status` and `gap_to_floor`, and then a `reason`, or a report's fields but for `by_layout`
+    and `batch_costs`. `difference` is its cost less that of the `best_rule` among the rows, and `difference_ci` the
+    paired 95% interval of that.
 
     Args:
         env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
         policies: any of: a baseline's name or class; a maker, which takes the environment and returns a policy;
             "mine.py:make" or "package.module:make"; a model with `predict`; an agent's file. By default every baseline.
+            A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust.
         frames: to evaluate each policy on. By default, enough for the target.
         seed: of the evaluation.
-        plot: a picture to draw every policy's delay tail into.
+        layouts: cell-free: spread the frames over so many layouts.
+        plot: a picture to draw every policy's delay tail into, and for cell-free, watts against the violation rate.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.
     """
     from dmimo_cli.plots.delays import plot_delays
-    from dmimo_cli.studies.comparison import run_comparison
+    from dmimo_cli.studies.comparison import Request, run_comparison
 
-    comparison = run_comparison(env, policies, (), frames, seed, workers, scheduler, plot, options)
+    comparison = run_comparison(env, policies, (), Request(frames, seed, layouts, plot, workers, scheduler), options)
     if plot is not None:
         plot_delays(Path(plot), comparison.task, comparison.rows)
     for row in comparison.rows_with_floor:
@@ -71,6 +76,7 @@ def sweep(
         out: the folder. A sweep that was cut short goes on from the runs in it.
         vary: the values of each varied option.
         policies: as for `compare`, and "PPO" to train for each point. By default the paper's schemes.
+            A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust.
         seeds: runs of each point, with the seeds 0, 1 and so on for both training and evaluation.
         frames: to evaluate each run on. By default, enough for the target.
         steps: to train "PPO" for.

@@ -12,6 +12,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # What `none` parses to. To click, None means that a flag was not given.
 OFF = object()
+_PICKLES = "A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust."
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]  # It is generic only in recent versions of click.
@@ -79,8 +80,8 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def policy_flag(help_text: str) -> Callable[[F], F]:
-    kinds = "A name from the list below, a maker such as mine.py:make, or an agent's file."
-    return click.option("--policy", "policies", multiple=True, metavar="POLICY", help=f"{kinds} {help_text}")
+    kinds = "A name from the list below, a maker such as mine.py:make, or an agent's run folder or file."
+    return click.option("--policy", "policies", multiple=True, metavar="POLICY", help=f"{kinds} {help_text} {_PICKLES}")
 
 
 agent_flag = click.option(
@@ -88,7 +89,8 @@ agent_flag = click.option(
     "agents",
     multiple=True,
     metavar="RUN_OR_ZIP",
-    help="A run folder or a model file; model.zip?vec_normalize=stats.pkl gives it its statistics. May be repeated.",
+    help="A run folder or a model file; model.zip?vec_normalize=stats.pkl gives it its statistics. May be repeated. "
+    + _PICKLES,
 )
 
 # The policies are spelt out, because importing them would make the help slow. A test keeps the list complete.
@@ -99,7 +101,7 @@ NAMES = f"""{ENVIRONMENTS}
 Policies for one user:  IBS-TS, OGBS-PT, 'Fixed cardinality', Optimal-TS
 Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
                         'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
-Policies for cell-free: AlwaysOn, SwitchOff, NearestStation
+Policies for cell-free: AlwaysOn, SwitchOff, NearestStation, LookAhead
 Policies for all:       QueueAware, PPO, 'Shipped agent', and but for cell-free, Floor
 Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
 """

@@ -14,12 +14,13 @@ import pytest
 from stable_baselines3 import PPO
 
 from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.trainers import starting_weights
 from dmimo_agents.training.run import Training
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
 from dmimo_gym.parsing import parse_sites
-from helpers import DATA, SINGLE, observations_of, single
+from helpers import DATA, SINGLE, cell_free, observations_of, single
 
 SMALL = "--frames 1600 --workers 1"
 TINY_TRAINING = f"train single-user --steps 1 --no-compare {SMALL}"
@@ -183,3 +184,12 @@ assert not recorder.buffer and "torch" not in sys.modules
         "--load-kbps"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     )
+
+
+def test_whatever_opens_a_pickle_says_so_and_weights_are_read_without_one(dmimo, monkeypatch):
+    for name in ("compare", "sweep", "render", "leaderboard"):
+        assert "pickles" in dmimo(f"{name} --help").out
+    monkeypatch.setattr("cloudpickle.loads", lambda content: 1 / 0)
+    for index, run in enumerate(("run", "cell_free/run")):
+        assert dmimo("export", DATA / "v1" / run, f"{index}.safetensors").status == 0
+    assert len(starting_weights(DATA / "v1" / "cell_free" / "run", cell_free())) == 32

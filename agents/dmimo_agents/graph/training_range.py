@@ -1,10 +1,12 @@
 """The networks that the shipped agent learns on, and the range in which it is therefore known to work."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.options import options_of
-from dmimo_gym.scenario import CELL_FREE, Task, make_task
+from dmimo_gym.scenario import CELL_FREE, Task, derived, make_task
 
 RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
 # As stations, users, load and area: the default twice, the range's corners, and points between them.
@@ -18,6 +20,9 @@ _MIX = (
 _WIDEST_SPACING_M, _M_PER_USERS_MBPS, _M_PER_STATIONS_MBPS = 195.0, 2.5, 0.5
 # With more than this in all, on a smaller square than this, the agent is late about as often as the target allows.
 _CROWDED_KBPS, _CROWDED_SIDE_M = 300_000, 500
+# On a square of random sites, one user in twenty is this many spacings from the nearest station, and half of the
+# sites are within 0.4 sides of the middle.
+_FAR_USERS_SPACINGS, _LEAST_SPREAD = 1.2, 0.17
 # These change nothing for an agent, or are judged by their sizes.
 _FREE = ("delay_weight", "gain_db", *RANGE)
 
@@ -28,9 +33,32 @@ def mixed_tasks() -> list[Task]:
 
 def spare_spacing_m(scenario: CellFreeScenario) -> float:
     """How much further apart the stations could stand, at this load."""
+    return _widest_spacing_m(scenario) - float(_side_m(scenario) / len(scenario.station_antennas) ** 0.5)
+
+
+def _widest_spacing_m(scenario: CellFreeScenario) -> float:
     stations, mbps = len(scenario.station_antennas), np.array(scenario.load_kbps) / 1000
-    widest = _WIDEST_SPACING_M - _M_PER_USERS_MBPS * mbps.max() - _M_PER_STATIONS_MBPS * mbps.sum() / stations
-    return float(widest - _side_m(scenario) / stations**0.5)
+    return float(_WIDEST_SPACING_M - _M_PER_USERS_MBPS * mbps.max() - _M_PER_STATIONS_MBPS * mbps.sum() / stations)
+
+
+def _odd_geometry(scenario: CellFreeScenario) -> Iterator[str]:
+    """The ways in which given sites differ from those that fall at random on the square."""
+    corner, steps = derived.square_corner(scenario), np.linspace(0, scenario.area_m, 41)
+    anywhere = (corner + steps + 1j * steps[:, None]).ravel()
+    stations, users = (
+        anywhere if isinstance(sites, int) else np.array(sites) @ (1, 1j)
+        for sites in (scenario.stations, scenario.users)
+    )
+    if isinstance(scenario.stations, int) and isinstance(scenario.users, int):
+        return
+    nearest_m = np.abs(users[:, None] - stations).min(axis=1)
+    far_m = np.quantile(nearest_m, 0.95) if isinstance(scenario.users, int) else nearest_m.max()
+    if far_m > (allowed_m := _FAR_USERS_SPACINGS * _widest_spacing_m(scenario)):
+        yield f"stations that cover the users' area (here some are {far_m:.0f} m from any, not {allowed_m:.0f})"
+    for kind, sites in (("stations", stations), ("users", users)):
+        spread_m = np.sqrt(np.median(np.abs(sites - np.median(sites.real) - 1j * np.median(sites.imag)) ** 2))
+        if spread_m < _LEAST_SPREAD * _side_m(scenario):
+            yield f"{kind} that are spread over the square (here half of them are within {spread_m:.0f} m of one point)"
 
 
 def _side_m(scenario: CellFreeScenario) -> float:
@@ -55,6 +83,8 @@ def outside_the_range(scenario: CellFreeScenario) -> list[str]:
         ways.append("stations that stand closer together, or a lower load")
     elif sum(loads) > _CROWDED_KBPS and _side_m(scenario) < _CROWDED_SIDE_M:
         ways.append(f"a total load of up to {_CROWDED_KBPS:,} kbps on a square of under {_CROWDED_SIDE_M} m")
+    if scenario.gain_db is None:
+        ways += _odd_geometry(scenario)
     for name, option in options_of(CellFreeScenario).items():
         own, usual = getattr(scenario, name), getattr(default, name)
         if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):

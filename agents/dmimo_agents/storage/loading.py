@@ -1,11 +1,14 @@
 """Open a saved Stable-Baselines3 model, whichever algorithm made it."""
 
+import io
+import json
 import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from dmimo_agents.extra import require_train_extra
+from dmimo_gym.arrays import Floats32
 
 
 def load_policy(path: Path, statistics: Path | None = None) -> Any:
@@ -47,3 +50,17 @@ def _load_statistics(path: Path, shape: tuple[int, ...]) -> Any:
     if not isinstance(statistics, VecNormalize) or statistics.observation_space.shape != shape:
         raise ValueError(f"{path} does not hold a VecNormalize for observations of shape {shape}.")
     return statistics
+
+
+def load_weights(path: Path) -> tuple[dict[str, Floats32], str]:
+    """The policy's tensors, and its arguments as the file spells them out. This unpickles nothing but tensors."""
+    require_train_extra()
+    import torch
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            tensors = torch.load(io.BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
+            arguments = json.loads(archive.read("data")).get("policy_kwargs", {})
+        return {name: tensor.numpy() for name, tensor in tensors.items()}, str(arguments)
+    except Exception as error:  # These libraries raise many kinds of error on a damaged file.
+        raise ValueError(f"{path} cannot be opened as a Stable-Baselines3 model: {error}") from error

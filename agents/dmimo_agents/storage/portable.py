@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 
 from dmimo_agents.graph.agent import GraphAgent
+from dmimo_agents.storage.loading import load_weights
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
@@ -58,12 +59,26 @@ class PortableAgent:
         return (actions if np.ndim(observation) == 2 else actions[0]), None
 
 
-def layers_of(policy: Any) -> list[Layer]:
-    """The actor of a Stable-Baselines3 policy that `train` made."""
-    modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-    if [type(module).__name__ for module in modules] != ["Linear", "ReLU"] * (len(modules) // 2) + ["Linear"]:
+def graph_weights(tensors: dict[str, Floats32]) -> dict[str, Floats32] | None:
+    """Of a Stable-Baselines3 policy's tensors, those of the graph network, if it is one."""
+    prefix = "network."
+    return (
+        {name.removeprefix(prefix): each for name, each in tensors.items()}
+        if f"{prefix}station_in.weight" in tensors
+        else None
+    )
+
+
+def _actor_weights(tensors: dict[str, Floats32], arguments: str) -> dict[str, Floats32]:
+    actor = [
+        each
+        for part in ("mlp_extractor.policy_net.", "action_net.")
+        for name, each in tensors.items()
+        if name.startswith(part)
+    ]
+    if not actor or "activation.ReLU'" not in arguments:
         raise ValueError("Only a network of linear layers and ReLU, as `dmimo train` makes, can be exported.")
-    return [(module.weight.detach().numpy(), module.bias.detach().numpy()) for module in modules[::2]]
+    return dict(zip(_layer_names(len(actor) // 2), actor, strict=True))
 
 
 def weights_of(policy: Any) -> dict[str, Floats32] | None:
@@ -73,14 +88,12 @@ def weights_of(policy: Any) -> dict[str, Floats32] | None:
     return {name: tensor.detach().cpu().numpy().copy() for name, tensor in policy.network.state_dict().items()}
 
 
-def to_bytes(task: Task, policy: Any, training: dict[str, Any]) -> bytes:
-    """`policy` is that of a Stable-Baselines3 model that `train` made."""
-    version, tensors = FORMAT_VERSION, weights_of(policy)
+def to_bytes(task: Task, model: Path, training: dict[str, Any]) -> bytes:
+    """`model` is the zip of a Stable-Baselines3 model that `train` made."""
+    stored, arguments = load_weights(model)
+    version, tensors = FORMAT_VERSION, graph_weights(stored)
     if tensors is None:
-        version, tensors = (
-            LAYERS_VERSION,
-            dict(zip(_layer_names(len(layers := layers_of(policy))), itertools.chain(*layers), strict=True)),
-        )
+        version, tensors = LAYERS_VERSION, _actor_weights(stored, arguments)
     description = json.dumps(task_to_json(task) | {"training": training})
     return safetensors.numpy.save(
         tensors,

@@ -41,13 +41,23 @@ class Prices(NamedTuple):
     wakes_at_once: bool
 
 
-def prices_for(scenario: CellFreeScenario, urgency: float) -> Prices:
-    """`urgency` multiplies the penalties, and its root the prices."""
-    last, wake, unit = deadlines(scenario), derived.wake_frames(scenario)[1], derived.full_load_w(scenario)
+def can_doze(scenario: CellFreeScenario) -> bool:
+    """Whether a station in light sleep can wake in time for every user's data."""
+    return bool(derived.wake_frames(scenario)[1] < deadlines(scenario)[:, -1].min())
+
+
+def slacks(scenario: CellFreeScenario) -> Ints:
+    """The frames that each entry of `due` may wait: now, and once a dozing station is awake. Shape (2, U, entries)."""
+    last, wake = deadlines(scenario), derived.wake_frames(scenario)[1]
     # An entry may hold data due as early as just after the entry before it.
     slack = np.minimum(last, np.pad(last[:, :-1] + 1, ((0, 0), (1, 0))))
-    dozes = wake < last[:, -1].min()
-    slack = np.stack([slack, np.maximum(slack - max(wake * dozes, 1), 0)])
+    return np.stack([slack, np.maximum(slack - max(wake * can_doze(scenario), 1), 0)])
+
+
+def prices_for(scenario: CellFreeScenario, urgency: float, trust: float = 1.0) -> Prices:
+    """`urgency` multiplies the penalties, and its root the prices. `trust` multiplies the expected rates."""
+    last, wake, unit = deadlines(scenario), derived.wake_frames(scenario)[1], derived.full_load_w(scenario)
+    slack, dozes = slacks(scenario), can_doze(scenario)
     quarters = slack * np.minimum((len(_PRICES) - 1) / last[:, -1:], 1)
     price = np.exp(np.interp(quarters, range(len(_PRICES)), np.log(_PRICES))) * unit * urgency**0.5
     is_last_of_its_slack = np.diff(slack, append=slack.max() + 2) > 0
@@ -61,7 +71,7 @@ def prices_for(scenario: CellFreeScenario, urgency: float) -> Prices:
         nats_per_load=1 / derived.loads_per_nat(scenario),
         transmit_w=np.array([extra_w, extra_w + wake_w]),
         load_w=scenario.load_power_w,
-        trust=_TRUST,
+        trust=_TRUST * trust,
         spread=_SPREAD,
         idle_mode=idle_mode.value,
         wakes_at_once=wake == 0,

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cover import covers
-from dmimo_baselines.cell_free.simple import CellFreeBaseline
-from dmimo_baselines.cell_free.tuning import cheapest_setting
+from dmimo_baselines.cell_free.tuning import TunedBaseline, cheapest_setting
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.options import number
 from dmimo_gym.toolkit.kernels import Mode
@@ -15,7 +14,7 @@ from dmimo_gym.toolkit.kernels import Mode
 _LEVELS_DB = (*range(-10, 0, 2), *(half / 2 for half in range(40)), *range(20, 30), *range(30, 62, 4), 200)
 
 
-class SwitchOff(CellFreeBaseline):
+class SwitchOff(TunedBaseline):
     """A cover is always asked to transmit, and the other stations sleep deeply.
 
     A *cover* is a small set of stations over which every user's signal-to-noise ratio, summed over the antennas,
@@ -27,20 +26,22 @@ class SwitchOff(CellFreeBaseline):
 
     name = "SwitchOff"
     level_db: float
+    _trade_off_steps = (-8, -4, 0, 2, 4)
 
     def __init__(self, env: Any, *, level_db: float | None = None) -> None:
         super().__init__(env)
         self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
         if level_db is None:
-            level_db = _LEVELS_DB[
-                cheapest_setting(self.name, self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
-            ]
-        self.level_db = number("level_db", level_db, -100, 200)
+            found = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
+            self._settle_on(*found, must_beat_nearest=False)
+        else:
+            self.level_db = level_db
+        self.level_db = number("level_db", self.level_db, -100, 200)
 
     def _at(self, setting: int) -> Self:
-        self.level_db = _LEVELS_DB[setting]
+        self.level_db = _LEVELS_DB[min(max(setting, 0), len(_LEVELS_DB) - 1)]
         return self
 
-    def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
+    def _decide(self, observations: Floats32) -> NDArray[Any]:
         snr = np.expm1(self._kit.fields(observations)["log_snr"], order="C")
-        return self._kit.action(mode=Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db)), None
+        return self._kit.action(mode=Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db))

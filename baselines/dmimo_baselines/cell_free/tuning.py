@@ -1,22 +1,34 @@
 """Find a rule's cheapest setting that meets the target, in trial runs on layouts that evaluation never uses."""
 
+import copy
 import functools
+import warnings
+from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dmimo_baselines.cell_free.simple import AlwaysOn, CellFreeBaseline, NearestStation
 from dmimo_baselines.errors import InfeasibleError, format_loads
 from dmimo_baselines.trial import lateness, warn_unless_shown
 from dmimo_gym import Report
+from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies
 from dmimo_gym.evaluation import Policy, measure
-from dmimo_gym.scenario import Task
+from dmimo_gym.scenario import Task, derived
 from dmimo_gym.seeding import Purpose, first_seed
 
 # For the default's size and target. The last run must show the target met, with this share of it to spare.
 _SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
 _ROOM_FOR_A_SETTING = 0.6  # Under this share of what is accepted, the setting below is tried too.
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
+_DEFAULT_USERS = 8
+# As shares of the target: what `cheapest_care` aims at, and the range in which it stops.
+_AIM, _ENOUGH, _MOST_USED = 0.6, 0.45, 0.72
+_CLEARLY_SAFE, _CLEAR_MISS = 0.1, 3.0  # Beyond these, a short trial is enough.
+_LEAST_CARE, _MOST_CARE, _LEAST_STEP, _MOST_TRIALS = -4.0, 10.0, 0.2, 7
 
 
 def short_trial(policy: Policy, task: Task) -> Report:
@@ -34,8 +46,8 @@ def _is_safe(trial: Report, excess: float) -> bool:
     return excess <= 1 and (trial.verdict == "meets" or excess < 0.5)
 
 
-def cheapest_setting(name: str, task: Task, settings: int, usual: int, policy_at: Callable[[int], Policy]) -> int:
-    """The lowest setting that meets the target, of `settings` ever safer ones.
+def cheapest_setting(task: Task, settings: int, usual: int, policy_at: Callable[[int], Policy]) -> tuple[int, Report]:
+    """The lowest setting that meets the target, of `settings` ever safer ones, or else the safest; and its trial.
 
     Short runs find where to start, and long ones decide, since a few bad layouts cause most violations.
     """
@@ -60,11 +72,98 @@ def cheapest_setting(name: str, task: Task, settings: int, usual: int, policy_at
             setting -= 1
         else:
             break
-    if lateness(report, task).max() > 1:
-        raise InfeasibleError(
-            f"load_kbps={format_loads(task.scenario.load_kbps)} is more than {name} can "
-            "carry at this delay target: at its "
-            f"safest, it is late in {report.violation_rate.max():.1e} of the frames. Lower the load, or add stations."
-        )
-    warn_unless_shown(name, report, task)
-    return setting
+    return setting, report
+
+
+def cheapest_care(task: Task, policy_at: Callable[[float], Policy]) -> tuple[float, Report]:
+    """`cheapest_setting` for a rule whose care can be any number, and halves its violations about once a unit.
+
+    It starts from 0, which was fitted, and so needs few trials.
+    """
+    env, frames, seed = native_copies(task, 1), _frames_to_show(task), first_seed(Purpose.TRIAL)
+    trials: dict[float, Report] = {}
+    care, unsafe, safe = 0.0, _LEAST_CARE, _MOST_CARE
+    for _ in range(_MOST_TRIALS):
+        report = measure(policy_at(care), env, frames // 8, seed)
+        if _CLEARLY_SAFE < lateness(report, task).max() < _CLEAR_MISS:
+            report = measure(policy_at(care), env, frames, seed)
+        trials[care], late = report, float(lateness(report, task).max())
+        is_safe = _can_be_trusted(report, task)
+        unsafe, safe = (unsafe, care) if is_safe else (care, safe)
+        # Less care does not always save power: a queue that is left to grow must be cleared in haste.
+        is_dearer = any(each > care and _watts(trials[each]) < _watts(report) for each in trials)
+        if (is_safe and (late > _ENOUGH or is_dearer)) or safe - unsafe < 2 * _LEAST_STEP:
+            break
+        step = float(np.clip(np.log2(max(late, 1e-3) / _AIM), -1.5, 2.0))
+        care += min(step, -_LEAST_STEP) if is_safe else max(step, _LEAST_STEP)
+        care = care if unsafe < care < safe else (unsafe + safe) / 2
+    trusted = [care for care, report in trials.items() if _can_be_trusted(report, task)]
+    care = min(
+        trusted or trials, key=lambda each: _watts(trials[each]) if trusted else lateness(trials[each], task).max()
+    )
+    is_short = trials[care].frames < frames // 2
+    return care, measure(policy_at(care), env, frames, seed) if is_short else trials[care]
+
+
+def _watts(report: Report) -> float:
+    return report.power_w or 0.0
+
+
+def _can_be_trusted(report: Report, task: Task) -> bool:
+    late = lateness(report, task).max()
+    return bool(late <= _MOST_USED and (report.verdict == "meets" or (report.verdict == "undecided" and late < 0.3)))
+
+
+def _frames_to_show(task: Task) -> int:
+    """Enough to show the target met, as far as the network's size allows."""
+    scenario = task.scenario
+    fewest_pooled = np.bincount(derived.interchangeable_users(scenario)).min()
+    needed = _DEFAULT_TARGET / min(scenario.violation_prob) * _DEFAULT_USERS / fewest_pooled
+    affordable = 1.5 * _DEFAULT_LINKS / (len(scenario.station_antennas) * len(scenario.load_kbps))
+    return int(_LONG_FRAMES * np.clip(min(needed, affordable), 0.15, _MOST_SCALE))
+
+
+class TunedBaseline(CellFreeBaseline):
+    """A rule with a setting that trades power for safety. A larger setting is more careful."""
+
+    _trade_off_steps: tuple[float, ...]  # From the setting that it chose, for a plot.
+    _setting: float
+    _stand_in: CellFreeBaseline | None = None
+
+    @abstractmethod
+    def _at(self, setting: Any) -> Self: ...
+
+    @abstractmethod
+    def _decide(self, observations: Floats32) -> NDArray[Any]: ...
+
+    def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
+        return (self._stand_in._act(observations, state)[0] if self._stand_in else self._decide(observations)), None
+
+    def _settle_on(self, setting: float, report: Report, must_beat_nearest: bool) -> None:
+        """The last settings of every rule are NearestStation and AlwaysOn themselves."""
+        task, is_late = self._task, lateness(report, self._task).max() > 1
+        self._setting = setting
+        self._at(setting)
+        for simple in (NearestStation, AlwaysOn) if is_late else (NearestStation,) * must_beat_nearest:
+            rule = simple(native_copies(task, 1))
+            glance = short_trial(rule, task)
+            if lateness(glance, task).max() > _CLEAR_MISS or not (is_late or _watts(glance) < _watts(report)):
+                continue
+            if lateness(trial := _trial(rule, task, _LONG_FRAMES), task).max() <= (1 if is_late else _ACCEPTED):
+                warnings.warn(
+                    f"{self.name} found no setting that beats {rule.name} here, and acts as that.", stacklevel=4
+                )
+                self._stand_in, report, is_late = rule, trial, False
+                break
+        if is_late:
+            raise InfeasibleError(
+                f"{self.name} found no setting that meets the target at "
+                f"load_kbps={format_loads(task.scenario.load_kbps)}"
+                f": at its best, it is late in {report.violation_rate.max():.1e} of the frames. NearestStation and "
+                "AlwaysOn miss it too, though another policy might not."
+            )
+        warn_unless_shown(self.name, report, task)
+
+    def _neighbours(self) -> list[Policy]:
+        steps = () if self._stand_in or not hasattr(self, "_setting") else self._trade_off_steps
+        return [copy.copy(self)._at(self._setting + step) for step in steps]

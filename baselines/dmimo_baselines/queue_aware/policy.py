@@ -8,19 +8,20 @@ from dmimo_baselines.baseline import Baseline
 from dmimo_baselines.cell_free.queue_aware import CellFreeQueueAware
 from dmimo_baselines.queue_aware.ranked import RankedQueueAware
 from dmimo_gym.arrays import Floats32
+from dmimo_gym.evaluation import Policy
 from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Family, Task, family_of
 
 _RULES: dict[Family, type[Baseline]] = {PAPER_FAMILY: RankedQueueAware, CELL_FREE_FAMILY: CellFreeQueueAware}
 
 
 class QueueAware(Baseline):
-    """The best rule without a neural network that we have, for any environment but the discrete ones.
+    """A rule for any environment but the discrete ones. In the paper's, it is the best that we have without learning.
 
     It sees the queues, lets data wait for a cheap moment, and tunes itself to the target in trial runs. It warns if
     they cannot show that the target is met.
 
     Raises:
-        InfeasibleError: if it cannot carry the load.
+        InfeasibleError: if it finds no setting that meets the target.
     """
 
     name = "QueueAware"
@@ -32,6 +33,9 @@ class QueueAware(Baseline):
     @classmethod
     def _name_for(cls, scenario: Any) -> str:
         return _RULES[family_of(scenario)]._name_for(scenario)
+
+    def _neighbours(self) -> list[Policy]:
+        return self._rule._neighbours()
 
     def _check_task(self, task: Task) -> None:
         """Each rule does so itself."""

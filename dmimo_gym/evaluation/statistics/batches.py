@@ -8,6 +8,7 @@ from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.families import AnyScenario
 
 FEWEST_BATCHES, _MOST_LAYOUT_BATCHES = 16, 1000
+NOT_MEASURED = -1  # In place of a batch.
 
 
 class Batches:
@@ -31,7 +32,7 @@ class Batches:
             else self._cuts * envs.num_envs
         )
 
-    def of_step(self, episode: int, step: int) -> Ints:
+    def of_step(self, episode: int, step: int | Ints) -> Ints:
         """The batch of the frame that each user of each copy is about to have. Shape (copies, U)."""
         if self._by_layout:
             return (self._copies + episode * len(self._copies)) % self.count
@@ -43,4 +44,4 @@ class Batches:
             return np.asarray(np.concatenate(positions) * FEWEST_BATCHES // self._replayed + 0 * self._copies)
         if self._cuts == 1:
             return self._copies
-        return self._copies * self._cuts + step * self._cuts // self._steps % self._cuts
+        return np.asarray(self._copies * self._cuts + step * self._cuts // self._steps % self._cuts)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dmimo_gym.arrays import Floats, Ints
+from dmimo_gym.arrays import Bools, Floats, Ints
+from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED
 from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, mean_interval
+from dmimo_gym.evaluation.statistics.layouts import LayoutMeter
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.families import CELL_FREE_FAMILY, PAPER_FAMILY, AnyScenario, family_of
 from dmimo_gym.simulator.cell_free.state import POWER_PARTS
@@ -20,35 +22,35 @@ class CostMeter(ABC):
         self.frames, self._usage = np.zeros((2, batches))
         self._stations = len(scenario.station_antennas)
 
-    def add(self, batch: Ints, info: dict[str, Any]) -> None:
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
         """`batch` (copies,) says where each copy's frame belongs."""
         self.frames += self._by_batch(batch, None)
         self._usage += self._by_batch(batch, checked(info, "usage", batch.shape))
-        self._add(batch, info)
+
+    @abstractmethod
+    def end_episode(self) -> None: ...
 
     def fields(self, confidence: float) -> dict[str, Any]:
         """Those of a report."""
-        usage = self._mean(self._usage)
-        interval = self._interval(self._usage, confidence, self._stations)
-        return {"usage": usage, "usage_ci": interval} | self._fields(usage, confidence)
-
-    @abstractmethod
-    def _add(self, batch: Ints, info: dict[str, Any]) -> None: ...
-
-    @abstractmethod
-    def _fields(self, usage: float, confidence: float) -> dict[str, Any]: ...
+        return {
+            "usage": self._mean(self._usage),
+            "usage_ci": self._interval(self._usage, confidence, self._stations),
+            "batch_costs": self._batch_means(self._usage),
+        }
 
     def _by_batch(self, batch: Ints, values: Floats | None) -> Floats:
-        return np.bincount(batch, values, len(self.frames)).astype(np.float64)
+        return np.bincount(batch - NOT_MEASURED, values, len(self.frames) + 1)[1:].astype(np.float64)
 
     def _mean(self, totals: Floats) -> float:
         return float(totals.sum() / self.frames.sum())
 
-    def _interval(self, totals: Floats, confidence: float, most: float) -> tuple[float, float]:
+    def _batch_means(self, totals: Floats) -> Floats:
         frames = self.frames[self.frames > 0]
-        if len(frames) < 2:
-            return 0.0, float(most)
-        return mean_interval(as_equal_batches(totals[self.frames > 0], frames) / frames.mean(), confidence)
+        return np.asarray(as_equal_batches(totals[self.frames > 0], frames) / frames.mean())
+
+    def _interval(self, totals: Floats, confidence: float, most: float) -> tuple[float, float]:
+        means = self._batch_means(totals)
+        return mean_interval(means, confidence) if len(means) > 1 else (0.0, max(float(most), *means))
 
 
 class UsageMeter(CostMeter):
@@ -58,32 +60,51 @@ class UsageMeter(CostMeter):
         """Of the time, that in which any station was on."""
         return float(self._busy_frames / self.frames.sum())
 
-    def _add(self, batch: Ints, info: dict[str, Any]) -> None:
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
+        super().add(batch, is_second_half, info)
         duty = checked(info, "duty", (len(batch), self._stations))
         self._busy_frames += np.ascontiguousarray(duty.T).max(axis=0).sum()  # NumPy is slow along a short last axis.
 
-    def _fields(self, usage: float, confidence: float) -> dict[str, Any]:
+    def end_episode(self) -> None:
+        """These environments are measured in one episode."""
+
+    def fields(self, confidence: float) -> dict[str, Any]:
         # Eq. 3 over the slots: p_ref while any station is on, and kappa for each further one.
         p_ref, kappa = self._scenario.p_ref, self._scenario.kappa
-        return {"mean_power": kappa * usage + (p_ref - kappa) * self.busy_share()}
+        mean_power = kappa * self._mean(self._usage) + (p_ref - kappa) * self.busy_share()
+        return super().fields(confidence) | {"mean_power": mean_power}
 
 
 class PowerMeter(CostMeter):
     def __init__(self, scenario: Any, simulators: list[Any], batches: int) -> None:
         super().__init__(scenario, simulators, batches)
         self._watts, self._parts_w = np.zeros(batches), np.zeros(len(POWER_PARTS))
+        self._layouts = LayoutMeter(scenario, simulators)
 
-    def _add(self, batch: Ints, info: dict[str, Any]) -> None:
-        self._watts += self._by_batch(batch, checked(info, "power_w", batch.shape))
-        self._parts_w += np.ones(len(batch)) @ np.concatenate([each.stations.power_w for each in self._simulators])
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
+        super().add(batch, is_second_half, info)
+        is_measured, watts = batch != NOT_MEASURED, checked(info, "power_w", batch.shape)
+        self._watts += self._by_batch(batch, watts)
+        self._parts_w += is_measured @ np.concatenate([each.stations.power_w for each in self._simulators])
+        rate_kbps = checked(info, "rate_kbps", np.shape(info["violation"]))
+        self._layouts.add(is_measured, is_second_half, watts, info["violation"], rate_kbps)
 
-    def _fields(self, usage: float, confidence: float) -> dict[str, Any]:
+    def end_episode(self) -> None:
+        self._layouts.end_episode()
+
+    def fields(self, confidence: float) -> dict[str, Any]:
         watts = self._mean(self._watts)
         parts = dict(zip(POWER_PARTS, (self._parts_w / self.frames.sum()).tolist(), strict=True))
         if abs(added := watts - sum(parts.values())) > 1e-6 * abs(watts):
             parts["wrappers"] = added
-        interval = self._interval(self._watts, confidence, self._stations * derived.full_load_w(self._scenario))
-        return {"mean_power": watts, "power_w": watts, "power_ci": interval, "power_parts_w": parts}
+        power = {
+            "mean_power": watts,
+            "power_w": watts,
+            "power_ci": self._interval(self._watts, confidence, self._stations * derived.full_load_w(self._scenario)),
+            "power_parts_w": parts,
+            "batch_costs": self._batch_means(self._watts),
+        }
+        return super().fields(confidence) | power | self._layouts.fields()
 
 
 _METERS: dict[Any, type[UsageMeter | PowerMeter]] = {PAPER_FAMILY: UsageMeter, CELL_FREE_FAMILY: PowerMeter}

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmimo_gym.checks import invalid
 from dmimo_gym.envs.families import copies_that_fit
 from dmimo_gym.evaluation.statistics.batches import FEWEST_BATCHES
 from dmimo_gym.evaluation.statistics.tally import STRETCHES
 from dmimo_gym.scenario import derived
-from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.derived import delay_frames
-from dmimo_gym.scenario.families import AnyScenario
+from dmimo_gym.scenario.families import AnyScenario, family_of
 
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20
@@ -22,12 +22,17 @@ _FIRST_FRAMES, _MOST_FRAMES = 1_250_000, 160_000_000
 _VIOLATIONS_AT_TARGET = 1000
 # With a new layout in each episode, many short runs show more than a few long ones.
 _LAYOUT_FIRST_FRAMES, _LAYOUT_MOST_FRAMES, _STEPS_PER_LAYOUT_WARM_UP = 500_000, 32_000_000, 5
+_LONGEST_LAYOUT = 20_000
 
 
 class Plan(NamedTuple):
     warm_up: int
     steps: int
     episodes: int = 1  # Each has a warm-up and so many steps, on new layouts.
+    layouts: int | None = None  # If it is given, the copies beyond it are not measured.
+    # Each copy's steps start after a further, hidden delay of up to so many. A policy that counts frames can then
+    # neither fill up for free just before them, nor let the queues run over just before their end.
+    stagger: int = 0
 
 
 def default_frames(scenario: AnyScenario) -> tuple[int, int]:
@@ -70,12 +75,30 @@ def plan_for(scenario: AnyScenario, frames: int, copies: int) -> Plan:
     return Plan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)
 
 
+def frames_for_layouts(scenario: AnyScenario, layouts: int, frames: int | None) -> int:
+    if frames is None:
+        usual = _STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario)
+        return layouts * int(np.clip(_LAYOUT_FIRST_FRAMES // layouts, usual, max(_LONGEST_LAYOUT, usual)))
+    if frames < STRETCHES * layouts:
+        raise invalid(
+            "layouts", layouts, f"each needs at least {STRETCHES} frames, and there are frames={frames:,} in all"
+        )
+    return frames
+
+
+def copies_for_layouts(scenario: AnyScenario, layouts: int) -> int:
+    episodes = -(-layouts // min(_MOST_COPIES, copies_that_fit(scenario, _MEMORY_BYTES)))
+    return -(-layouts // episodes)
+
+
+def plan_for_layouts(scenario: AnyScenario, frames: int, copies: int, layouts: int) -> Plan:
+    return Plan(_layout_warm_up(scenario), -(-frames // layouts), -(-layouts // copies), layouts)
+
+
 def _settling_frames(scenario: AnyScenario) -> int:
     """A queue wanders like a random walk, so it needs about the square of its bound to forget its start."""
     return max(_SHORTEST_WARM_UP, int(4 * delay_frames(scenario).max() ** 2))
 
 
 def _layout_warm_up(scenario: AnyScenario) -> int:
-    """Long enough for the stations to fall asleep and wake again, and for a queue that cannot keep up to show it."""
-    assert isinstance(scenario, CellFreeScenario)
-    return max(40, int(10 * delay_frames(scenario).max()) + 2 * max(derived.wake_frames(scenario)))
+    return family_of(scenario).layout_warm_up(scenario)

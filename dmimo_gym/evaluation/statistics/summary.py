@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym.evaluation.report import Report, verdict_of
+from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, rate_interval, run_length
 from dmimo_gym.evaluation.statistics.plan import frames_for_steps
 from dmimo_gym.evaluation.statistics.settling import QueueHistory, steps_to_settle
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
+from dmimo_gym.evaluation.statistics.verdict import judge, judge_each_user
 from dmimo_gym.scenario import derived
 
 _UNKNOWN = (0.0, 1.0)
@@ -30,25 +31,26 @@ def summarise(tally: Tally, confidence: float = 0.95) -> Report:
         np.array([each.violations for each in groups])[group],
         np.array([each.late_share for each in groups])[group],
     )
-    verdict, steps = (
-        verdict_of(scenario.violation_prob, violation_ci, late_share_ci),
-        max(each.steps_to_settle or 0 for each in groups),
-    )
-    costs = tally.costs.fields(confidence)
+    costs, steps = tally.costs.fields(confidence), max(each.steps_to_settle or 0 for each in groups)
+    unsettled = np.array([bool(each.steps_to_settle) for each in groups])[group]
+    verdict, reason = judge(scenario.violation_prob, violation_ci, late_share_ci, unsettled, group)
+    if verdict == "meets" and "by_layout" in costs:
+        verdict, reason = judge_each_user(scenario.violation_prob, costs["by_layout"]["violation_rate"], confidence)
     return Report(
         violation_rate=(totals.violations.sum(axis=0) / own_frames)[group],
         violation_ci=violation_ci,
         late_share=(np.minimum(totals.late.sum(axis=0), arrived) / arrived)[group],
         late_share_ci=late_share_ci,
         dropped_share=(np.minimum(totals.dropped.sum(axis=0), arrived) / arrived)[group],
-        mean_delay_ms=(np.bincount(group, tally.delay_ms.sum(axis=(0, 1))) / own_frames)[group],
+        mean_delay_ms=(np.bincount(group, tally.delays.stretch_ms.sum(axis=(0, 1))) / own_frames)[group],
         delay_levels_ms=tally.levels_ms,
         delay_ccdf=(np.cumsum(tally.delays.tail[:, :0:-1], axis=1)[:, ::-1] / own_frames[:, None])[group],
         mean_reward=float(tally.reward / frames),
         frames=int(frames),
         verdict=verdict,
         frames_to_settle=frames_for_steps(scenario, steps) if steps and verdict == "undecided" else None,
-        given_up_share=tally.given_up_share() if "power_w" in costs else None,
+        verdict_reason=reason,
+        pooled=derived.has_new_layouts(scenario),
         **costs,
     )
 
@@ -64,7 +66,7 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
     frames, violations, arrived, late, _ = (each[used, group] for each in tally.totals)
     if len(frames) < 2:
         return _GroupIntervals(_UNKNOWN, _UNKNOWN, None)
-    distinct, steps = _distinct_share(tally, frames.sum()), tally.steps.sum() / max(tally.episodes, 1)
+    distinct, steps = _distinct_share(tally, frames.sum()), tally.episode_steps()
     evidence, upcrossings = distinct * frames.sum(), distinct * tally.delays.upcrossings[group].cumsum()[:-1]
     memory = max(
         run_length(distinct * as_equal_batches(tally.delays.histogram[used, group], frames), upcrossings, evidence),
@@ -88,14 +90,15 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
 
 
 def _steps_to_settle(tally: Tally, group: int, user: int, steps: float) -> float | None:
+    is_used = tally.delays.stretch_frames.all(axis=0)
     scenario, frames, delay_ms = (
         tally.scenario,
         tally.totals.frames[:, group].sum(),
-        tally.delay_ms[..., tally.group == group],
+        tally.delays.stretch_ms[:, is_used][..., tally.group == group],
     )
     bound = scenario.delay_ms[user]
     history = QueueHistory(
-        levels=delay_ms.mean(axis=2) / tally.steps[:, None] / bound,
+        levels=delay_ms.mean(axis=2) / tally.delays.stretch_frames[:, is_used] / bound,
         steps=steps,
         variance=(tally.delays.squares[group] / frames - (delay_ms.sum() / frames) ** 2) / bound**2,
         step_variance=tally.delays.squared_changes[group] / frames / bound**2,

@@ -8,6 +8,7 @@ import numpy as np
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.envs.copies import AnyVectorEnv, is_native, simulators_of
+from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED
 from dmimo_gym.evaluation.statistics.costs import checked, cost_meter
 from dmimo_gym.scenario.derived import burst_frames, interchangeable_users, users_with
 from dmimo_gym.scenario.families import AnyScenario
@@ -15,8 +16,6 @@ from dmimo_gym.simulator.state import ARRIVED, DROPPED, LATE
 from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
 STRETCHES = 16
-# A user whose own violation rate is this many times its target counts as given up.
-GIVEN_UP = 10
 _RUN_LEVELS, _TAIL_LEVELS = 32, 40
 
 
@@ -42,6 +41,8 @@ class Delays(NamedTuple):
     squared_changes: Floats  # (groups,) from one frame to the next
     thresholds_ms: Floats  # (tail levels,)
     tail: Floats  # (groups, tail levels + 1) the frames whose delay is above so many thresholds
+    stretch_frames: Floats  # (stretches, copies)
+    stretch_ms: Floats  # (stretches, copies, U) the sum of the delays
 
 
 class Tally:
@@ -64,30 +65,28 @@ class Tally:
             squared_changes=np.zeros(groups),
             thresholds_ms=self.levels_ms + TOLERANCE_FRAMES * scenario.frame_ms,
             tail=np.zeros((groups, len(self.levels_ms) + 1)),
+            stretch_frames=np.zeros((STRETCHES, copies)),
+            stretch_ms=np.zeros((STRETCHES, copies, users)),
         )
-        self.steps, self.delay_ms = np.zeros(STRETCHES), np.zeros((STRETCHES, copies, users))
-        self.reward, self.episodes, self.given_up = 0.0, 0, 0
-        self._own_violations = np.zeros((copies, users))
+        self.reward, self.episodes = 0.0, 0
         self._arrived_squares = np.zeros(users) if users_with(scenario, "own").any() else None
         self._is_native, self._has_warned = is_native(envs), False
         self._bits_per_frame = np.array(scenario.load_kbps) * scenario.frame_ms
 
-    def add(self, stretch: int, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
-        """`batch` (copies, U) says where each user's frame belongs."""
+    def add(self, stretch: Ints, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
+        """`batch` (copies, U) says where each user's frame belongs, and `stretch` (copies,) where in its episode."""
         delay_ms, violation = (checked(info, name, batch.shape) for name in ("delay_ms", "violation"))
-        self.steps[stretch] += 1
-        self.delay_ms[stretch] += delay_ms
-        self.reward += np.sum(rewards)
-        self._own_violations += violation
-        self.costs.add(batch[:, 0], info)
+        is_measured = batch[:, 0] != NOT_MEASURED
+        self.reward += np.sum(np.asarray(rewards)[is_measured])
+        self.costs.add(batch[:, 0], stretch >= STRETCHES // 2, info)
         data = np.concatenate([simulator.traffic.queues.data for simulator in self._simulators], axis=1)
         if not self._is_native:
             data[DROPPED] = checked(info, "dropped_bits", batch.shape) / self._bits_per_frame
             self._warn_if_they_disagree(delay_ms, violation)
         if self._arrived_squares is not None:
-            self._arrived_squares += np.sum(data[ARRIVED] ** 2, axis=0)
+            self._arrived_squares += np.sum(data[ARRIVED, is_measured] ** 2, axis=0)
         _add_data(batch, self.group, violation, data, *self.totals)
-        _add_delays(batch, self.group, delay_ms, *self.delays)
+        _add_delays(batch, stretch, self.group, delay_ms, *self.delays)
 
     def burst_frames(self, group: int) -> float:
         """How much arrives together with a typical bit, in frames of the load. Of own traffic, it is measured."""
@@ -107,25 +106,19 @@ class Tally:
             )
 
     def end_episode(self) -> None:
-        """Count the users whose own violation rate was far above the target."""
         self.episodes += 1
-        allowed = GIVEN_UP * np.array(self.scenario.violation_prob) * self.steps.sum() / self.episodes
-        self.given_up += int(np.sum(self._own_violations > allowed))
-        self._own_violations[:], self.delays.last_ms[:] = 0.0, -1.0
+        self.costs.end_episode()
+        self.delays.last_ms[:] = -1.0
 
     def lengthen_episode(self) -> None:
         """Merge the stretches in pairs, which frees the second half for a run twice as long."""
-        for totals in (self.steps, self.delay_ms):
+        for totals in (self.delays.stretch_frames, self.delays.stretch_ms):
             totals[: STRETCHES // 2] = totals[::2] + totals[1::2]
             totals[STRETCHES // 2 :] = 0.0
 
-    def given_up_share(self) -> float:
-        """In episodes that have ended or, if none has, in the one that is running."""
-        if self.episodes:
-            return self.given_up / self.episodes / self._own_violations.size
-        return float(
-            np.mean(self._own_violations > GIVEN_UP * np.array(self.scenario.violation_prob) * self.steps.sum())
-        )
+    def episode_steps(self) -> float:
+        """The frames that were measured of each copy's episode."""
+        return float(self.delays.stretch_frames.sum(axis=0).max() / max(self.episodes, 1))
 
 
 @kernel
@@ -141,6 +134,8 @@ def _add_data(
     dropped: Floats,
 ) -> None:
     for copy in range(len(batch)):
+        if batch[copy, 0] == NOT_MEASURED:
+            continue
         for user in range(len(group)):
             place = batch[copy, user], group[user]
             frames[place] += 1.0
@@ -153,6 +148,7 @@ def _add_data(
 @kernel
 def _add_delays(
     batch: Ints,
+    stretch: Ints,
     group: Ints,
     delay_ms: Floats,
     histogram: Floats,
@@ -163,8 +159,13 @@ def _add_delays(
     squared_changes: Floats,
     thresholds_ms: Floats,
     tail: Floats,
+    stretch_frames: Floats,
+    stretch_ms: Floats,
 ) -> None:
     for copy in range(len(batch)):
+        if batch[copy, 0] == NOT_MEASURED:
+            continue
+        stretch_frames[stretch[copy], copy] += 1.0
         for user in range(len(bound_ms)):
             delay, last, per_ms = delay_ms[copy, user], last_ms[copy, user], _RUN_LEVELS / bound_ms[user]
             now, before = (
@@ -177,6 +178,7 @@ def _add_delays(
             squares[group[user]] += delay * delay
             squared_changes[group[user]] += (delay - last) ** 2 if last >= 0.0 else 0.0
             last_ms[copy, user] = delay
+            stretch_ms[stretch[copy], copy, user] += delay
             above = 0
             for threshold in thresholds_ms:
                 above += delay > threshold

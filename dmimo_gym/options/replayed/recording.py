@@ -9,7 +9,7 @@ import numpy as np
 from dmimo_gym.arrays import Complexes, Floats, Ints
 from dmimo_gym.options.replayed.shared import Replayed, held_once, without_data
 from dmimo_gym.readers.channels import AXES, read_channels
-from dmimo_gym.readers.formats.source import source_of
+from dmimo_gym.readers.formats.source import array_to_json, source_of
 
 # A larger recording is judged by a sample when it opens, and the rest is checked as it plays.
 _SAMPLE_ENTRIES = 2**22
@@ -74,6 +74,10 @@ class Recording(Replayed):
         length = max(affordable // (4 * _STRETCHES), 1)
         starts = np.linspace(0, self.frames - length, min(_STRETCHES, affordable)).astype(np.int64)
         return np.asarray((starts[:, None] + np.arange(length)).ravel())
+
+    def with_its_numbers(self) -> dict[str, Any]:
+        axes = {"axes": ",".join(AXES[:5])} if len(self.shape) == 5 else {}
+        return array_to_json(self.read(np.arange(self.frames)).reshape(self.shape)) | axes
 
     def __repr__(self) -> str:
         return f"Recording({self.path or 'array'}, shape={self.shape})"

@@ -2,6 +2,7 @@
 
 import sys
 import weakref
+from abc import ABC, abstractmethod
 from typing import Any, Self, TypeVar
 
 from dmimo_gym.readers.formats.source import Source
@@ -20,7 +21,7 @@ def held_once(key: str, value: T) -> T:
     return shared
 
 
-class Replayed:
+class Replayed(ABC):
     """Two of the same numbers are equal."""
 
     digest: str
@@ -29,6 +30,10 @@ class Replayed:
     def to_json(self, portable: bool = False) -> Any:
         """Its path and hints or, if `portable` or it has no path, its digest, which cannot be read back."""
         return f"sha256:{self.digest}" if portable or self.source.path is None else self.source.to_json()
+
+    @abstractmethod
+    def with_its_numbers(self) -> dict[str, Any]:
+        """For JSON, where there is no file: a value of the option that gives the same again."""
 
     def detached(self) -> Self:
         """One that travels with its numbers, for a process that may not see the file."""

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 # A .npy file is memory-mapped. The others are read whole, and this also limits what they unpack to.
 MAX_MAPPED_BYTES, MAX_LOADED_BYTES = 2**40, 2**32
 _BYTES_PER_ENTRY = 16
+_MATLAB_NUMBERS = r"double|single|u?int\d"
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 Shapes = dict[str, tuple[int, ...]]
@@ -55,7 +57,8 @@ class ArrayFile:
     def choose(self, fits: Callable[[tuple[int, ...]], bool], usual_name: str, wanted: str) -> str:
         """The hinted array, or else the one that fits. Of several, the one whose name matches `usual_name`."""
         if "name" in self._source.hints:
-            if (name := str(self._source.hints["name"]).strip("/")) not in self._contents.shapes | self.shapes:
+            name, known = str(self._source.hints["name"]).strip("/"), self._contents.shapes | self.shapes
+            if (name := name if name in known else name.replace(".", "/")) not in known:
                 raise self._source.error(f"it has no array {name!r}; it holds {self.listing()}")
             return name
         fitting = [name for name, shape in self.shapes.items() if fits(shape)]
@@ -149,18 +152,47 @@ def _open_npz(path: Path) -> _Contents:
     return _Contents(shapes, load)
 
 
+def _open_matlab(path: Path) -> _Contents:
+    """An array in a struct or a cell is named by its path, such as results/gain_db."""
+    from scipy import io
+
+    def load(names: list[str] | None) -> dict[str, NDArray[Any]]:
+        with warnings.catch_warnings(action="ignore"):  # It gives every MATLAB object the same name, and says so.
+            variables = io.loadmat(path, variable_names=names)
+        return dict(pair for name, each in variables.items() if name[:2] != "__" for pair in _numbers_in(name, each))
+
+    try:
+        listed = io.whosmat(path)  # This tells the sizes without unpacking anything.
+    except TypeError:  # It cannot pass a string, a table or another object.
+        listed, loaded = [], load(None)
+    else:
+        loaded = load([name for name, _, kind in listed if kind in ("struct", "cell")])
+    shapes = {name: shape for name, shape, kind in listed if re.match(_MATLAB_NUMBERS, kind)}
+    shapes |= {name: array.shape for name, array in loaded.items()}
+    return _Contents(shapes, lambda name: loaded[name] if name in loaded else load([name])[name])
+
+
+def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    if type(value) is np.ndarray and value.dtype.kind in "cfiu":
+        yield name, value
+    elif type(value) is np.ndarray and value.dtype.kind in "VO":
+        for index, entry in enumerate(value.ravel("F"), start=1):
+            own = name if value.size == 1 else f"{name}/{index}"
+            for field in value.dtype.names or ("",):
+                yield from _numbers_in(f"{own}/{field}".rstrip("/"), entry[field] if field else entry)
+
+
 def _open_workspace(path: Path, is_reversed: bool) -> _Contents:
     """MATLAB's version 7.3 is HDF5 with the axes in reverse."""
     import h5py
-    from scipy import io
 
     if is_reversed and not h5py.is_hdf5(path):
-        shapes = {name: shape for name, shape, _ in io.whosmat(path)}
-        return _Contents(shapes, lambda name: np.asarray(io.loadmat(path, variable_names=[name])[name]))
+        return _open_matlab(path)
     shapes = {}
 
     def add(name: str, item: Any) -> None:  # Links are not followed, and no other file is read.
-        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual or name.startswith("#")):
+        is_data = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual or name.startswith("#"))
+        if is_data and re.match(_MATLAB_NUMBERS, np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()):
             shapes[name] = (item.shape or ())[:: -1 if is_reversed else 1]
 
     with h5py.File(path, "r") as file:

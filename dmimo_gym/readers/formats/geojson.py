@@ -1,5 +1,6 @@
 """The points of a GeoJSON file, or a JSON list of records, as a table."""
 
+import dataclasses
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -24,20 +25,21 @@ def read_json_table(text: TextFile) -> Table:
             "" if isinstance(content, list) else ((content.get("crs") or {}).get("properties") or {}).get("name", "")
         )
         records = [_record(feature) for feature in features]
+        headings = list(dict.fromkeys(key for record in records for key in record.keys()))  # noqa: SIM118
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{text.path}: this is not valid JSON ({error}).") from error
     except (AttributeError, TypeError, KeyError, IndexError) as error:
         raise ValueError(f"{text.path}: expected GeoJSON with points, or a list of records.") from error
-    if system and not system.endswith(_DEGREES):
+    if system and not str(system).endswith(_DEGREES):
         raise ValueError(
             f"{text.path}: its coordinates are in {system}. Export it in WGS 84 (EPSG:4326), as GeoJSON requires."
         )
-    headings = list(dict.fromkeys(key for record in records for key in record))
 
     def rows() -> Iterator[list[Any]]:
         return ([record.get(key) for key in headings] for record in records)
 
-    return Table.of_records(text.path, headings, rows)
+    has_geometry = any(record is not feature for record, feature in zip(records, features, strict=True))
+    return dataclasses.replace(Table.of_records(text.path, headings, rows), has_geometry=has_geometry)
 
 
 def _record(feature: dict[str, Any]) -> dict[str, Any]:
@@ -48,6 +50,6 @@ def _record(feature: dict[str, Any]) -> dict[str, Any]:
     if kind == "MultiPoint" and len(point) == 1:
         kind, point = "Point", point[0]
     if kind != "Point":
-        return {POINT: kind} | (feature.get("properties") or {})
+        return (feature.get("properties") or {}) | {POINT: kind}
     height = {"height": point[2]} if len(point) > 2 and point[2] else {}
     return height | (feature.get("properties") or {}) | {POINT: f"POINT ({point[0]!r} {point[1]!r})"}

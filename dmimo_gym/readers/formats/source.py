@@ -1,12 +1,16 @@
 """A file with its hints, and the notes on what was read from it."""
 
+import base64
 import contextlib
+import io
 import os
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dmimo_gym import checks
 from dmimo_gym.parsing import split_hints
@@ -39,7 +43,11 @@ class Source(NamedTuple):
 
     def hint(self, **hints: Any) -> str:
         """How to give these hints, in the words of an error."""
-        query = "&".join(f"{key}={value}" for key, value in (self.hints | hints).items())
+        given = {
+            key: ",".join(map(str, each)) if isinstance(each, list | tuple) else each
+            for key, each in self.hints.items()
+        }
+        query = "&".join(f"{key}={value}" for key, value in (given | hints).items())
         spelt = " and ".join(f'{key}="{value}"' for key, value in hints.items())
         example = (
             f"'{self.path.name}?{query}'" if self.path else repr({"file": "..."} | hints).replace("'...'", "array")
@@ -57,9 +65,39 @@ class Source(NamedTuple):
         names = given if isinstance(given, list | tuple) else str(given).split(",")
         return [checks.choice(f"{self}: axes", str(name).strip().lower().replace(" ", "_"), allowed) for name in names]
 
+    def columns(self, known: Collection[str], found: int) -> list[str] | None:
+        """What each of the `found` columns is, where "-" is one to leave out. None without that hint."""
+        if (given := self.hints.get("columns")) is None:
+            return None
+        parts = given if isinstance(given, list | tuple) else str(given).split(",")
+        names = [str(name).strip().lower() for name in parts]
+        unknown = [name for name in names if name not in (*known, "-")]
+        if unknown or len(names) != found:
+            cause = f"has the unknown word {unknown[0][:40]!r}" if unknown else f"names {len(names)}"
+            raise self.error(
+                f"it has {found} columns, and the hint columns {cause}; name each as one of {', '.join(known)}, "
+                "or - to leave it out"
+            )
+        return names
+
+    def doubt_letter_case(self, names: Iterable[str]) -> None:
+        spellings: dict[str, str] = {}
+        for name in names:
+            if (other := spellings.setdefault(name.casefold(), name)) != name and "columns" not in self.hints:
+                self.doubt(
+                    f"{other!r} and {name!r} differ only in letter case, and were read as two; spell them alike, or "
+                    "confirm it with the hint columns"
+                )
+                break
+
     def to_json(self) -> Any:
         """What opens the same file again, from any folder."""
         return {"file": str(self.path)} | self.hints if self.hints else str(self.path)
+
+
+def array_to_json(array: Any) -> dict[str, Any]:
+    np.save(content := io.BytesIO(), array, allow_pickle=False)
+    return {"npy": base64.b64encode(content.getvalue()).decode()}
 
 
 def names_a_file(value: object) -> bool:
@@ -69,6 +107,8 @@ def names_a_file(value: object) -> bool:
 def source_of(option: str, value: Any, allowed_hints: Collection[str]) -> Source:
     """From a path, `FILE?key=value`, a table with `file` and hints, or an array."""
     hints = dict(value) if isinstance(value, Mapping) else {"file": value}
+    if "npy" in hints:  # As `array_to_json` writes it.
+        hints["file"] = np.load(io.BytesIO(base64.b64decode(hints.pop("npy"))), allow_pickle=False)
     if (content := hints.pop("file", None)) is None:
         raise checks.invalid(option, value, "a table of hints must give the path under the key 'file'")
     if isinstance(content, str | os.PathLike):

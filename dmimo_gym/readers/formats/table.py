@@ -6,19 +6,23 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.readers.formats import numbers
 from dmimo_gym.readers.formats.numbers import is_number, is_value
+from dmimo_gym.readers.formats.source import Source
 from dmimo_gym.readers.formats.text import TextFile
 
-_HEAD_LINES, _CHUNK_ROWS = 5000, 20_000
+T = TypeVar("T")
+
+_HEAD_LINES, _HEAD_CELLS, _CHUNK_ROWS = 5000, 20_000, 20_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 30_000  # From which the separator is told.
 _SPACES = " "
 _SEPARATORS = (";", "\t", "|", ",", _SPACES)  # In order of trust: a comma may be a decimal one.
 _SUMMARIES = ("total", "totals", "sum", "subtotal", "grand total", "mean", "average")
@@ -27,6 +31,7 @@ _SUMMARIES = ("total", "totals", "sum", "subtotal", "grand total", "mean", "aver
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    is_comment: bool = False  # Its text is one cell, unless it stands above the data and fits the columns.
 
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
@@ -51,6 +56,7 @@ class Table:
     rows: Callable[[], Iterator[Row]]
     separator: str = ","
     text: TextFile | None = None  # Without one, rows are counted as entries, not as lines.
+    has_geometry: bool = False  # It is GeoJSON, whose geometry is the position whatever the other columns say.
 
     @classmethod
     def of_records(
@@ -70,7 +76,7 @@ class Table:
         return ValueError(f"{self.place(row)}: {cause}.")
 
     def chunks_after(self, line: int) -> Iterator[list[Row]]:
-        rows = (row for row in self.rows() if row.line > line and not is_comment(row))
+        rows = (row for row in self.rows() if row.line > line and not row.is_comment)
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             yield chunk
 
@@ -111,32 +117,111 @@ class Table:
                 values.append(np.nan if value is None else value)
             else:
                 found = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
-                raise self.error(row, f"in {column.name}, {found}; write it like 1234.5 or 1e-4")
+                advice = "write it like 1234.5 or 1e-4, or leave the column out with the hint columns"
+                raise self.error(row, f"in {column.name}, {found}; {advice}")
         return np.reshape(values, (len(rows), len(columns)))
 
 
-def is_comment(row: Row) -> bool:
-    """A site may be named #1, and a cell may hold #N/A, so a row with numbers is no comment unless it starts `# `."""
-    return row.cells[0].startswith("#") and (not any(map(is_number, row.cells[1:])) or row.cells[0][1:2] in ("", " "))
+class NamedColumns(NamedTuple):
+    names: list[str]
+    header: Row  # The file's own, which may give units. Its line is the last one before the data.
+
+
+def named_columns(
+    source: Source, table: Table, known: Collection[str], texts: Collection[str] = ()
+) -> NamedColumns | None:
+    """What the hint `columns` says, if it is given. The columns that are named in `texts` need not hold numbers."""
+    body = [row for row in table.head if not row.is_comment and any(map(is_value, row.cells))]
+    if "columns" not in source.hints or not body:
+        return None
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    used = max(index + 1 for row in body for index, cell in enumerate(row.cells[:width]) if cell or index == 0)
+    given = source.hints["columns"]  # A separator at the end of each line adds an empty column, which may be named.
+    count = len(given if isinstance(given, list | tuple) else str(given).split(","))
+    names = source.columns(known, count if used <= count <= width else used) or []
+    numeric = [index for index, name in enumerate(names) if name not in ("-", *texts)]
+    data = (row for row in body if sum(map(bool, row.cells)) > 1 or len(names) == 1)
+    first = next((row for row in data if any(is_value(row.cell(index)) for index in numeric)), body[0])
+    if first is table.head[0] and counts_its_columns(first):
+        source.note("its first row numbers the columns, as pandas does, and was left out")
+        return NamedColumns(names, Row(first.line, []))
+    above = [row for row in table.head if row.line < first.line and len(row.cells) >= len(names)]
+    cells = [" ".join(row.cell(index) for row in above[-2:]) for index in range(len(names))]
+    return NamedColumns(names, Row(first.line - 1, cells))
+
+
+def counts_its_columns(row: Row) -> bool:
+    """Whether it could be the header that pandas writes for columns without names."""
+    cells = row.cells[row.cells[0] == "" :]
+    return len(cells) > 1 and cells == list(map(str, range(len(cells))))
 
 
 def read_table(text: TextFile) -> Table:
-    def rows(separator: str, most_lines: int | None = None) -> Iterator[Row]:
-        with text.open() as file:
-            lines = (_tidy(line, separator) for line in itertools.islice(file, most_lines))
-            reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-            try:
-                for cells in reader:
-                    if any(trimmed := [cell.strip() for cell in cells]):
-                        yield Row(reader.line_num, trimmed)
-            except csv.Error as error:
-                raise ValueError(f"{text.path}, line {reader.line_num}: this is not a table ({error}).") from error
+    def rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+        comments: list[str] = []
 
-    heads = {separator: list(rows(separator, _HEAD_LINES)) for separator in _SEPARATORS}
-    best = max(heads, key=lambda separator: _fit(heads[separator], separator))  # The first of equals.
-    if not any(re.search(r"\d", cell) for row in heads[best] for cell in row.cells):
+        def prepared(line: str) -> str:
+            """A comment may hold a lone quote, so the CSV reader must not see it."""
+            if _is_comment(line := _tidy(line, separator)):
+                comments.append(line.strip())
+                return ""
+            return line
+
+        reader = csv.reader(map(prepared, lines), delimiter=separator, skipinitialspace=True)
+        try:
+            for cells in reader:
+                if any(trimmed := [cell.strip() for cell in cells]):
+                    yield Row(reader.line_num, trimmed)
+                elif comments:
+                    yield Row(reader.line_num, comments[-1:], is_comment=True)
+                comments.clear()
+        except csv.Error as error:
+            raise ValueError(f"{text.path}, line {reader.line_num}: this is not a table ({error}).") from error
+
+    def all_rows() -> Iterator[Row]:
+        with text.open() as file:
+            yield from rows(file, best)
+
+    with text.open() as file:
+        plain = (line[:_SAMPLE_CHARACTERS] for line in file if line.strip(" \t\n,;") and not _is_comment(line))
+        sample = _first(itertools.islice(plain, _SAMPLE_LINES), len, _SAMPLE_CHARACTERS)
+    best = max(_SEPARATORS, key=lambda each: _fit(list(rows(sample, each)), each))  # The first of equals.
+    head = _first(itertools.islice(all_rows(), _HEAD_LINES), lambda row: len(row.cells), _HEAD_CELLS)
+    data = [row for row in head if not row.is_comment and re.search(r"\d", "".join(row.cells))]
+    if not data:
         raise ValueError(f"{text.path}: found no rows of numbers.")
-    return Table(text.path, heads[best], lambda: rows(best), best, text)
+    head = [_as_header(row, data, best) if row.is_comment else row for row in head]
+    return Table(text.path, head, all_rows, best, text)
+
+
+def _first(items: Iterable[T], size_of: Callable[[T], int], budget: int) -> list[T]:
+    """As many as fit the budget, but at least three."""
+    taken: list[T] = []
+    for item in items:
+        taken.append(item)
+        if (budget := budget - size_of(item)) < 0 and len(taken) > 2:
+            break
+    return taken
+
+
+def _is_comment(line: str) -> bool:
+    """A site may be named #1, and a cell may hold #N/A. So with numbers in it, a line needs a space after its sign."""
+    if not (match := re.match(r'\s*"?[#%]+(.?)', line)):
+        return False
+    return match[1] in ("", " ") or not any(map(is_number, re.split(r"\s*[,;|\s]\s*", line.strip())[1:]))
+
+
+def _as_header(comment: Row, data: list[Row], separator: str) -> Row:
+    """With a cell for each column, if its text can be split so. np.savetxt may split it otherwise than the data."""
+    text, last = comment.cells[0].lstrip('"#% '), data[-1].cells
+    widths = {len(last), max(index + 1 for index, cell in enumerate(last) if cell)}
+    is_numbered = all(row.cells[0] == str(index + (data[0].cells[0] == "1")) for index, row in enumerate(data[:20]))
+    for candidate, each in itertools.product((text.partition(":")[2], text), (separator, *_SEPARATORS)):
+        cells = [cell.strip(' "') for cell in _tidy(candidate, each).split(each) if cell or each != _SPACES]
+        if len(cells) in widths and len(cells) > 1:
+            return comment._replace(cells=cells)
+    names = _tidy(text, _SPACES).split()  # The sign may itself head a column of row numbers.
+    return comment._replace(cells=["#", *names] if is_numbered and len(names) + 1 in widths else [text])
 
 
 def _tidy(line: str, separator: str) -> str:

@@ -19,7 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _CAPTURES = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\n\r\r\n")
 _NOT_TEXT = "this is not a text file. From a spreadsheet, save it as CSV"
 
@@ -80,7 +81,11 @@ class TextFile:
                 start = file.peek(8)
                 if start.startswith(b"PK\x03\x04"):
                     archive = stack.enter_context(zipfile.ZipFile(file))
-                    names = [name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"]
+                    names = [
+                        name
+                        for name in archive.namelist()
+                        if not name.startswith("__MACOSX") and not name.endswith("/")
+                    ]
                     if len(names) != 1:
                         raise ValueError(f"{self.path}: {_NOT_TEXT}. A zip must hold just one file.")
                     yield stack.enter_context(archive.open(names[0]))

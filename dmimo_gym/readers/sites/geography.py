@@ -32,10 +32,6 @@ def _earth_centred(degrees: Floats) -> Floats:
     radius = _EQUATOR_RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
     flat = radius * np.cos(latitude)
     return np.stack(
-        [
-            flat * np.cos(longitude),
-            flat * np.sin(longitude),
-            radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude),
-        ],
+        [flat * np.cos(longitude), flat * np.sin(longitude), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)],
         axis=1,
     )

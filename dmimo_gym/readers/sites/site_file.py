@@ -1,5 +1,6 @@
 """One list of sites, from a table, GeoJSON or arrays, cut down to the wanted rows."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from dmimo_gym.readers.sites.columns import (
     POINT,
     SPHERE,
     Layout,
+    check_for_tracks,
     find_layout,
     looks_like,
     point_in,
@@ -43,9 +45,10 @@ class Sites(NamedTuple):
 
 def read_sites(kind: str, value: Any, options: Collection[str]) -> Sites:
     """`kind` is "stations" or "users", and `options` are those that the scenario has."""
-    source = source_of(kind, value, ("name", "unit", "axes", "near", "count"))
+    source = source_of(kind, value, ("name", "unit", "axes", "near", "count", "columns"))
     table = _open(source, kind)
-    layout = find_layout(table, kind, options)
+    layout = find_layout(source, table, kind, options)
+    check_for_tracks(source, table, layout)
     rows = (
         _nearest_rows(source, table, layout, kind)
         if source.hints.keys() & {"near", "count"}
@@ -98,6 +101,8 @@ def _table_of_arrays(source: Source, kind: str) -> Table:
         points.shape, default=1
     ):  # x + iy, as much of the field writes it.
         points = np.stack([points.real.ravel(), points.imag.ravel()], axis=1)
+    if "columns" in source.hints and points.ndim == 2 and points.dtype.kind != "c":
+        return Table.of_records(path, [], lambda: (row.tolist() for row in points.astype(np.float64)))
     points, axes = np.atleast_2d(points), source.axes(("site", "coordinate"))
     if axes is None and points.shape in ((2, 3), (3, 3)):
         source.doubt(
@@ -128,13 +133,12 @@ def _chunks(table: Table, layout: Layout) -> Iterator[list[Row]]:
 
 
 def _all_rows(source: Source, table: Table, layout: Layout, kind: str) -> list[Row]:
-    rows, most = [row for chunk in _chunks(table, layout) for row in chunk], checks.MOST_SITES[kind]
+    most = checks.MOST_SITES[kind]
+    rows = list(itertools.islice((row for chunk in _chunks(table, layout) for row in chunk), most + 1))
     if not rows:
         raise table.error(layout.header, "no sites follow the header")
     if len(rows) > most:
-        raise table.error(
-            rows[most], f"the file lists {len(rows):,} {kind}, and the limit is {most}{_cut_down(source, kind)}"
-        )
+        raise table.error(rows[most], f"the file lists too many {kind}: the limit is {most}{_cut_down(source, kind)}")
     return rows
 
 

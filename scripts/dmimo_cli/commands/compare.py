@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from dmimo_cli.flags import (
+    COUNT,
     NAMES,
     SEED,
     agent_flag,
@@ -25,7 +26,12 @@ from dmimo_cli.flags import (
 @policy_flag("May be repeated. By default, every baseline.")
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the evaluation.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
-@click.option("--plot", type=click.Path(path_type=Path), help="Draw every policy's delay tail into this picture.")
+@click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    help="Draw every policy's delay tail into this picture, and for cell-free, watts against violations.",
+)
+@click.option("--layouts", type=COUNT, help="Cell-free only: spread the frames over so many layouts.")
 @frames_flag
 @workers_flag
 @scheduler_flag
@@ -37,6 +43,7 @@ def compare(
     seed: int,
     as_json: bool,
     plot: Path | None,
+    layouts: int | None,
     frames: int | None,
     workers: int | None,
     scheduler: str | None,
@@ -45,13 +52,14 @@ def compare(
     """Evaluate baselines, agents and your own policies on the same channels.
 
     ENV is an environment from the list below. The first agent's run gives the default, with its options.
-    A Stable-Baselines3 zip holds pickles, so open only those that you trust.
     """
     from dmimo_cli.plots.delays import plot_delays
-    from dmimo_cli.studies.comparison import run_comparison
+    from dmimo_cli.studies.comparison import Request, run_comparison
     from dmimo_cli.studies.comparison_table import show_comparison
 
-    comparison = run_comparison(env, policies, agents, frames, seed, workers, scheduler, plot, given(flags))
+    comparison = run_comparison(
+        env, policies, agents, Request(frames, seed, layouts, plot, workers, scheduler), given(flags)
+    )
     if as_json:
         click.echo(json.dumps(comparison.to_json(), indent=2))
     else:

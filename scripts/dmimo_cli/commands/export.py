@@ -10,8 +10,10 @@ import click
 @click.argument("out", type=click.Path(path_type=Path))
 @click.option("--overwrite", is_flag=True, help="Replace OUT.")
 def export(run: Path, out: Path, overwrite: bool) -> None:
-    """Save the agent of the run folder RUN as OUT, a .safetensors file that runs without torch or pickle."""
-    from dmimo_agents.storage.loading import load_policy
+    """Save the agent of the run folder RUN as OUT, a .safetensors file that runs without torch or pickle.
+
+    Only the weights are read, so nothing in RUN is unpickled.
+    """
     from dmimo_agents.storage.portable import to_bytes
     from dmimo_cli.policies.agent_files import PORTABLE_SUFFIX
     from dmimo_cli.storage import files, run_folder
@@ -25,7 +27,7 @@ def export(run: Path, out: Path, overwrite: bool) -> None:
     settings = run_folder.read_settings(model.parent)
     content = to_bytes(
         task,
-        load_policy(model),
+        model,
         {name: settings[name] for name in ("seed", "steps", "recipe", "versions")},
     )
     with files.atomic(out) as temporary:

@@ -9,9 +9,9 @@ from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, env_flags, frames_flag, g
 from dmimo_gym.scenario import CELL_FREE_FAMILY
 
 _VERDICTS = {
-    "meets": "The agent meets its target.",
-    "undecided": "It is undecided whether the agent meets its target. Evaluate more --frames, or train more --steps.",
-    "misses": "The agent MISSES its target. Train more --steps, or lower the load.",
+    "meets": "The agent meets its target{}.",
+    "undecided": "It is undecided whether the agent meets its target{}. Evaluate more --frames, or train more --steps.",
+    "misses": "The agent MISSES its target{}. Train more --steps, or lower the load.",
 }
 
 
@@ -26,7 +26,7 @@ _VERDICTS = {
 @click.option(
     "--start-from",
     metavar="RUN|shipped",
-    help="Cell-free only: go on from a run, an agent's file or the shipped agent.",
+    help="Cell-free only: go on from a run, an agent's file or the shipped agent. Nothing is unpickled.",
 )
 @click.option("--mixed", is_flag=True, help="Cell-free only: learn on the mix of networks that the shipped agent does.")
 @frames_flag
@@ -56,7 +56,7 @@ def train(
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder
-    from dmimo_cli.studies.comparison import compare_policies
+    from dmimo_cli.studies.comparison import Request, compare_policies
     from dmimo_cli.studies.comparison_table import show_comparison
     from dmimo_cli.summary import announce
     from dmimo_cli.tasks import make_env, short_name, task_from
@@ -100,9 +100,13 @@ def train(
         raise click.Abort(f"The model so far is in {folder}.")
 
     baselines = named.default_policies(task) if compare else []
-    comparison = compare_policies(task, [open_agent(str(folder), named.PPO), *baselines], frames, 0, workers)
+    comparison = compare_policies(
+        task, [open_agent(str(folder), named.PPO), *baselines], Request(frames, workers=workers)
+    )
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
     plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison.rows_with_floor)
     show_comparison(comparison)
     click.echo(f"Saved {folder / run_folder.MODEL} and {folder / run_folder.PLOT}.")
-    click.echo(_VERDICTS.get(comparison.rows[0].get("verdict", ""), "The agent could not be evaluated."))
+    own = comparison.rows[0]
+    scope = ", pooled over users and layouts" * bool(own.get("pooled"))
+    click.echo(_VERDICTS.get(own.get("verdict", ""), "The agent could not be evaluated.").format(scope))

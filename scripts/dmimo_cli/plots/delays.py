@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, uncover
+from dmimo_cli.plots.trade_off import draw_trade_off
+from dmimo_cli.runner.rows import verdict_text
 from dmimo_cli.tasks import distinct_users
 from dmimo_gym.scenario import Task
 
@@ -22,17 +24,22 @@ def plot_delays(path: Path, task: Task, rows: Sequence[dict[str, Any]]) -> None:
     excess = np.max([row["violation_rate"] for row in rows], axis=0) / scenario.violation_prob
     distinct = distinct_users(task)
     users = sorted(sorted(distinct, key=lambda user: -excess[user])[:_MOST_PANELS])
-    columns, lines = min(len(users), _PANELS_A_ROW), -(-len(users) // _PANELS_A_ROW)
-    figure = new_figure(3.0 + max(3.4 * columns, 5.5), 1.0 + 3.4 * lines)
-    panels = figure.subplots(lines, columns, squeeze=False, sharey=True).ravel()
+    has_trade_off = rows[0].get("power_w") is not None
+    count = len(users) + has_trade_off
+    columns, lines = min(count, _PANELS_A_ROW), -(-count // _PANELS_A_ROW)
+    figure = new_figure(3.0 + max(3.9 * columns, 5.5), 1.0 + 3.4 * lines)
+    panels = figure.subplots(lines, columns, squeeze=False).ravel()
     lowest = min(min(1 / row["frames"] for row in rows), min(scenario.violation_prob) / 10)
     for axes, user in zip(panels, users, strict=False):
         _draw_user(axes, rows, user, scenario.delay_ms[user], scenario.violation_prob[user], lowest)
         axes.set_title(f"User {user + 1}" if len(distinct) > 1 else "", fontsize=10)
-    for axes in panels[len(users) :]:
+    if has_trade_off:
+        draw_trade_off(panels[len(users)], task, rows)
+    for axes in panels[count:]:
         axes.set_axis_off()
-    figure.supylabel("Share of frames that end with older data", fontsize=10)
-    figure.suptitle(f"{task.env_id}: a policy's curve must pass under the target", fontsize=11)
+    for axes in panels[: len(users) : columns]:
+        axes.set_ylabel("Share of frames that end with older data")
+    figure.suptitle(f"{task.env_id}: a policy's delay tail must pass under the target", fontsize=11)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=8.5)
     save_figure(figure, path)
 
@@ -45,7 +52,7 @@ def _draw_user(
         # A share of zero is drawn far under the axis, so that the curve is seen to end.
         shares = np.maximum(row["delay_ccdf"][user], lowest / 1000)
         cost = f"usage {row['usage']:.3f}" if row.get("power_w") is None else f"{row['power_w']:.1f} W"
-        label = literal(f"{row['policy']}\n{cost}, {row['verdict']}")
+        label = literal(f"{row['policy']}\n{cost}, {verdict_text(row)}")
         style: dict[str, Any] = style_of(row["policy"], index) | {
             "markevery": (index % 4, 4),
             "markersize": 4,

@@ -29,6 +29,7 @@ _STYLES = {
     "SwitchOff": (ORANGE, "s", "--"),
     "NearestStation": (BLUE, "o", "-"),
     "QueueAware": (GREEN, "h", "-"),
+    "LookAhead": (SKY, "D", "-"),
     "PPO": (VERMILION, "*", "-"),
     "Shipped agent": (BLACK, "*", "--"),
     "Floor": (GREY, "", ":"),

@@ -14,6 +14,7 @@ from dmimo_baselines import (
     AlwaysOn,
     FixedCardinality,
     HybridBDTDMA,
+    LookAhead,
     NearestStation,
     PartialFrameTDMA,
     QueueAware,
@@ -71,7 +72,9 @@ def _paper(task: Task) -> Offer:
 
 def _cell_free(task: Task) -> Offer:
     scenario = task.cell_free
-    baselines: dict[str, Any] = {each.name: each for each in (AlwaysOn, SwitchOff, NearestStation, QueueAware)}
+    baselines: dict[str, Any] = {
+        each.name: each for each in (AlwaysOn, SwitchOff, NearestStation, QueueAware, LookAhead)
+    }
     fewest_pooled = np.bincount(derived.interchangeable_users(scenario)).min()
     scale = (
         1e-3 / min(scenario.violation_prob) * (max(4 / fewest_pooled, 1) if derived.has_new_layouts(scenario) else 1)

@@ -7,6 +7,7 @@ import threading
 import traceback
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import dmimo_agents
 from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.storage.shipping import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing, usage_floor
+from dmimo_baselines.baseline import Baseline
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.policies.entries import Entry, label_of, ready
@@ -34,6 +36,7 @@ _SHARED = "stations users station_antennas load_kbps delay_ms violation_prob fra
 _PAPERS = "user_antennas p_ref kappa path_loss_exponent unit_gain_distance_m carrier_ghz noise_power"
 _FIRST_OPTIONS = {PAPER_FAMILY: f"{_SHARED} {_PAPERS}".split(), CELL_FREE_FAMILY: _SHARED.split()}
 _MOST_WARNINGS = 5
+_TRADE_OFF_SHARE = 4  # A rule's other settings are measured on one part in so many of the frames.
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -47,6 +50,8 @@ class Job:
     training_seed: int = 0
     steps: int | None = None
     interference: bool = False
+    layouts: int | None = None
+    trade_off: bool = False  # Whether a rule is also measured at a few settings around its own.
 
     @property
     def label(self) -> str:
@@ -88,6 +93,7 @@ class Job:
             self.seed,
             training,
             self.interference,
+            *([self.layouts, self.trade_off] if self.layouts or self.trade_off else []),
         ]
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -132,6 +138,11 @@ def _measure(job: Job) -> Result:
         else:
             stack.enter_context(seeded_generators(job.training_seed))  # A maker may draw its weights, or train.
             policy, env = stack.enter_context(ready(job.policy, job.task))
-        report = evaluate(policy, env, job.frames, job.seed, interference=job.interference, progress=False)
+        run = partial(evaluate, env=env, seed=job.seed, progress=False)
+        report = run(policy, frames=job.frames, interference=job.interference, layouts=job.layouts)
+        result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.
+        if job.trade_off and isinstance(policy, Baseline) and (neighbours := policy._neighbours()):
+            others = (run(each, frames=-(-report.frames // _TRADE_OFF_SHARE)) for each in neighbours)
+            result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
     is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)
-    return report.to_dict() | ({"tightening": policy.tightening} if is_tightened else {})
+    return result | ({"tightening": policy.tightening} if is_tightened else {})

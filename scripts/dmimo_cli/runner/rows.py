@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from dmimo_cli.runner.job import Result
+from dmimo_gym.evaluation import mean_interval
 
 _SCALARS = ("verdict", "mean_power", "mean_reward", "interfering_range_m2", "frames", "tightening", "reason")
 
@@ -43,7 +46,11 @@ def flatten(result: Result) -> dict[str, Any]:
         }
     row |= {name: max(values, default=None) for name, values in by_user.items()}
     row |= {name: result.get(name) for name in _SCALARS}
-    row |= {name: result[name] for name in ("frames_to_settle", "gap_to_floor") if name in result}
+    row |= {
+        name: result[name]
+        for name in ("verdict_reason", "pooled", "layouts", "frames_to_settle", "gap_to_floor")
+        if name in result
+    }
     row |= {"warnings": " ".join(result["warnings"])} if "warnings" in result else {}
     if len(intervals) > 1:
         row |= {
@@ -60,3 +67,32 @@ def columns_of(rows: Sequence[dict[str, Any]]) -> list[str]:
 
 def gap_to_floor(result: Result, floor: Result | None) -> float | None:
     return float(result["usage"] / floor["usage"] - 1) if "usage" in result and floor and floor.get("usage") else None
+
+
+def best_rule(results: dict[str, Result]) -> str | None:
+    """Of these rules, the cheapest that meets the target. If none is shown to, the cheapest that may."""
+    usable = {name: each for name, each in results.items() if each.get("verdict") != "misses" and "batch_costs" in each}
+    return min(
+        usable,
+        key=lambda name: (usable[name]["verdict"] != "meets", np.mean(usable[name]["batch_costs"])),
+        default=None,
+    )
+
+
+def paired_difference(result: Result, other: Result) -> tuple[float, tuple[float, float]] | None:
+    """Of their costs, with its 95% interval. Both met the same layouts and channels, so what those add cancels."""
+    own, theirs = (each.get("batch_costs", ()) for each in (result, other))
+    if len(own) != len(theirs) or len(own) < 2 or result["frames"] != other["frames"]:
+        return None
+    differences = np.subtract(own, theirs)
+    return float(differences.mean()), mean_interval(differences, 0.95)
+
+
+def verdict_text(result: Result) -> str:
+    return str(result.get("verdict", "")) + " (pooled)" * bool(result.get("pooled"))
+
+
+def difference_text(difference: float | None, interval: Sequence[float] | None, is_reference: bool) -> str:
+    if is_reference or difference is None or interval is None:
+        return "0" * is_reference
+    return f"{difference:+z.2f} ± {interval[1] - difference:.2f}"

@@ -1,10 +1,11 @@
 """Several policies on the same channels."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dmimo_cli.plots.style import check_figure_path
 from dmimo_cli.policies import named
@@ -13,10 +14,11 @@ from dmimo_cli.policies.entries import Entries, Entry
 from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import gap_to_floor
+from dmimo_cli.runner.rows import best_rule, gap_to_floor, paired_difference
 from dmimo_cli.summary import announce, describe
+from dmimo_gym.evaluation import frames_for_layouts
 from dmimo_gym.options import whole_number
-from dmimo_gym.scenario import Task, task_to_json
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, task_to_json
 
 FORMAT_VERSION = 1
 NO_FLOOR = "The paper's schemes and the floor do not apply to the cell-free environment."
@@ -27,7 +29,7 @@ class Comparison:
     task: Task
     frames: int
     seed: int
-    rows: list[Result]  # Each with its `policy`, and its `gap_to_floor`.
+    rows: list[Result]  # Each with its `policy`, its `gap_to_floor` and its `difference` from the best rule.
     floor: Result | None
 
     @property
@@ -53,58 +55,65 @@ class Comparison:
         )
 
 
-def compare_policies(
-    task: Task,
-    entries: Sequence[Entry],
-    frames: int | None,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None = None,
-) -> Comparison:
+class Request(NamedTuple):
+    """How to measure, and where. The arguments of `dmimo_cli.compare` say what these mean."""
+
+    frames: int | None = None
+    seed: int = 0
+    layouts: int | None = None
+    plot: str | os.PathLike[str] | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+
+def compare_policies(task: Task, entries: Sequence[Entry], request: Request) -> Comparison:
     """The floor is added wherever there is one.
 
     So is a baseline as it was published, where the task's ranking changes it.
     """
-    offer = named.offer_for(task)
-    frames = frames or offer.frames
-    jobs = []
+    offer, seed = named.offer_for(task), request.seed
+    frames, jobs = request.frames or offer.frames, []
     for entry in entries:
         published = named.published_task(entry, task) if isinstance(entry, str) else None
-        tasks = [] if entry == named.FLOOR else [task, published] if published else [task]
-        jobs += [Job(each, entry, frames, seed, seed, interference=offer.has_range) for each in tasks]
-    with open_backend(workers, scheduler) as backend:
+        for each in [] if entry == named.FLOOR else [task, published] if published else [task]:
+            job = Job(each, entry, frames, seed, seed, interference=offer.has_range, layouts=request.layouts)
+            jobs.append(dataclasses.replace(job, trade_off=request.plot is not None))
+    with open_backend(request.workers, request.scheduler) as backend:
         results = run_jobs([*jobs, *(Job(task, name, None) for name in offer.bounds)], backend)
     floor = results.pop() if offer.bounds else None
-    rows = [
-        {"policy": job.label} | result | {"gap_to_floor": gap_to_floor(result, floor)}
-        for job, result in zip(jobs, results, strict=True)
-    ]
+    runs = list(zip(jobs, results, strict=True))
+    rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in offer.baselines}
+    best, rows = best_rule(rules), []
+    for job, result in runs:
+        difference, interval = (best and paired_difference(result, rules[best])) or (None, None)
+        rows.append(
+            {"policy": job.label}
+            | {name: value for name, value in result.items() if name != "batch_costs"}
+            | {"gap_to_floor": gap_to_floor(result, floor), "best_rule": best}
+            | {"difference": difference, "difference_ci": interval and list(interval)}
+        )
     return Comparison(task, frames, seed, rows, floor)
 
 
 def run_comparison(
-    env: Any,
-    policies: Any,
-    agents: Sequence[str],
-    frames: int | None,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None,
-    plot: str | os.PathLike[str] | None,
-    options: dict[str, Any],
+    env: Any, policies: Any, agents: Sequence[str], request: Request, options: dict[str, Any]
 ) -> Comparison:
-    """What the command and the function share. `plot` is checked here, and drawn by the caller."""
-    frames, workers = (
-        None if value is None else whole_number(name, value, 1)
-        for name, value in (("frames", frames), ("workers", workers))
-    )
+    """What the command and the function share. The plot's path is checked here, and the caller draws it."""
+    counts = {name: getattr(request, name) for name in ("frames", "layouts", "workers")}
+    checked: dict[str, Any] = {
+        name: whole_number(name, value, 1) for name, value in counts.items() if value is not None
+    }
+    request = request._replace(seed=whole_number("seed", request.seed, 0), **checked)
     opened = [open_agent(agent) for agent in agents]
     task = task_for_agents(env, options, opened)
+    if request.layouts:
+        task.require(CELL_FREE_FAMILY, "layouts")
+        frames_for_layouts(task.scenario, request.layouts, request.frames or named.offer_for(task).frames)
     chosen = Entries(policies).for_task(task) or list(named.default_policies(task))
     for entry in chosen:
         if isinstance(entry, AgentFile):
             check_agent(entry, task)
-    if plot is not None:
-        check_figure_path(Path(plot))
+    if request.plot is not None:
+        check_figure_path(Path(request.plot))
     announce(task)
-    return compare_policies(task, [*opened, *chosen], frames, whole_number("seed", seed, 0), workers, scheduler)
+    return compare_policies(task, [*opened, *chosen], request)

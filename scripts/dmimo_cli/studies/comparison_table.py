@@ -1,5 +1,7 @@
 """A comparison in the terminal."""
 
+from collections.abc import Iterator
+
 from rich import box
 from rich.table import Table
 from rich.text import Text
@@ -8,12 +10,13 @@ from dmimo_baselines.errors import format_loads
 from dmimo_cli import terminal
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Result
+from dmimo_cli.runner.rows import difference_text
 from dmimo_cli.studies.comparison import NO_FLOOR, Comparison
 from dmimo_cli.tasks import distinct_users
 from dmimo_gym.evaluation import short_rate
 from dmimo_gym.scenario import derived
 
-_WIDE_COLUMNS = 92  # In a narrower terminal, padding would break the policies' names.
+_WIDE_COLUMNS = {"usage": 92, "power_w": 130}  # In a narrower terminal, padding would break the policies' names.
 _VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
 _AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
 _ASSUMPTIONS = (
@@ -29,7 +32,7 @@ def show_comparison(comparison: Comparison) -> None:
         f"in at most {format_loads(scenario.violation_prob)} of frames. "
         f"{comparison.frames:,} frames, seed {comparison.seed}."
     )
-    console.print(_table(comparison, is_narrow=console.width < _WIDE_COLUMNS))
+    console.print(_table(comparison, is_narrow=console.width < _WIDE_COLUMNS[comparison.task.family.cost]))
     for note in _notes(comparison):
         console.print(note)
 
@@ -49,28 +52,17 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
         "Range\n(m^2)",
     ]
     if comparison.task.family.cost == "power_w":
-        headings = (
-            ["Watts", "Sleep-\ning", "Wak-\ning", "Ready", "Trans-\nmitting", headings[2], "Given\nup", "Verdict"]
-            if is_narrow
-            else [
-                "Watts",
-                "Sleeping",
-                "Waking",
-                "Ready",
-                "Transmitting",
-                *headings[2:4],
-                "Given\nup",
-                "Verdict",
-                "Delay\n(ms)",
-            ]
-        )
+        verdict = "Verdict" + "\n(pooled)" * derived.has_new_layouts(comparison.task.scenario)
+        rates = [*headings[2 : 3 if is_narrow else 4], "Given\nup", verdict]
+        parts = [] if is_narrow else ["Sleeping", "Waking", "Ready", "Transmitting", "Delay\n(ms)"]
+        headings = ["Watts", "Above the\nbest rule", *rates, *parts]
     for heading in headings:
         table.add_column(Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True)
     for row in comparison.rows:
         cells = _cells(row, distinct_users(comparison.task))
         table.add_row(
             Text(row["policy"] + " *" * bool(row.get("warnings"))),
-            *(cells.get(heading.replace("-\n", "").split()[0], "") for heading in headings),
+            *(cells.get(heading.split()[0], "") for heading in headings),
         )
     if (floor := comparison.floor) and floor["status"] == "ok":
         table.add_row(named.FLOOR, f"{floor['usage']:.4f}", "", f"+/- {floor['error']:.2g}", style="dim")
@@ -85,6 +77,9 @@ def _cells(row: Result, shown: list[int]) -> dict[str, Text]:
     watts = {name.title(): Text(f"{value:.1f}") for name, value in (row.get("power_parts_w") or {}).items()}
     if watts:
         watts |= {"Watts": Text(f"{row['power_w']:.2f}"), "Given": Text(f"{row['given_up_share']:.2%}")}
+        watts["Above"] = Text(
+            difference_text(row["difference"], row["difference_ci"], row["policy"] == row["best_rule"])
+        )
         row = row | {
             name: [row[name][user] for user in shown]
             for name in ("violation_rate", "violation_ci", "late_share", "mean_delay_ms")
@@ -107,21 +102,31 @@ def _notes(comparison: Comparison) -> list[str]:
     for row in comparison.rows:
         if row["status"] != "ok":
             notes.append(f"{row['policy']}: {row['reason']}")
-        elif frames := row.get("frames_to_settle"):
-            notes.append(f"{row['policy']}: a queue had not settled. That would take about {frames:,} frames.")
+        elif row.get("verdict_reason"):
+            more = f" That would take about {frames:,} frames." if (frames := row["frames_to_settle"]) else ""
+            notes.append(f"{row['policy']}: {row['verdict']}, because {row['verdict_reason']}.{more}")
     if floor and floor["status"] != "ok":
         notes.append(f"There is no floor: {floor['reason']}")
     elif floor:
         weaker = "" if floor["is_tight"] else " Here it is a weaker bound, so the gaps are overstated."
         notes.append(f"The gap is to the floor, a usage that no policy can beat while it meets the target.{weaker}")
     else:
-        notes += ["'Given up' is the share of users whose own violation rate is above ten times the target.", NO_FLOOR]
-    if len(distinct_users(comparison.task)) < len(scenario.load_kbps):
-        notes.append("Users who are placed at random and ask for the same are pooled into one line.")
-    elif len(scenario.load_kbps) > 1:
+        notes += _cell_free_notes(comparison)
+    if len(distinct_users(comparison.task)) == len(scenario.load_kbps) > 1:
         notes.append("Violation rates and delays have one line for each user.")
     if any(
         row["policy"].startswith((*named.offer_for(comparison.task).schemes, "Semi-random")) for row in comparison.rows
     ):
         notes += [_AT_THE_TARGET, *([_ASSUMPTIONS] if derived.has_memory(comparison.task.paper) else [])]
     return notes
+
+
+def _cell_free_notes(comparison: Comparison) -> Iterator[str]:
+    if best := next((row["best_rule"] for row in comparison.rows), None):
+        yield f"The best rule here is {best}. Differences from it are paired on the same layouts, with 95% intervals."
+    if derived.has_new_layouts(comparison.task.scenario):
+        yield "Rates and verdicts are pooled over layouts, and over users who are placed at random and ask alike."
+    else:
+        yield "With fixed sites and gains, there is one layout."
+    yield "'Given up' is the share of users who stay above ten times the target."
+    yield NO_FLOOR

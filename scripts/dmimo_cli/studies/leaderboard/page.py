@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dmimo_cli.plots.curves import Curves
 from dmimo_cli.plots.style import new_figure, save_figure, style_of
+from dmimo_cli.plots.trade_off import draw_trade_off
 from dmimo_cli.policies import named
 from dmimo_cli.runner.backends import Backend
 from dmimo_cli.runner.execute import run_jobs
@@ -15,6 +16,14 @@ from dmimo_cli.studies.leaderboard.tables import Standings, generalisation, mean
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
+TRADE_OFF = "images/watts_against_violations.png"
+_ABOUT_THE_TRADE_OFF = f"""
+The difference from the best rule is [paired](evaluation.md#paired-differences), so its interval is narrower than those
+of the watts. Policies also differ in how much of the target they use. The curves show the rules at other settings than
+their own, on a quarter of the frames.
+
+![Watts against the violation rate]({TRADE_OFF})
+"""
 
 _INTRODUCTION = f"""<!-- `dmimo leaderboard` writes this page; edit the command, not the page. -->
 # Leaderboard
@@ -56,9 +65,20 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
     variations = list(cell_free)[1:]
     sections = [section(task, table) for task, table in tables.items() if task not in variations]
+    for task, table in list(cell_free.items())[:1]:
+        _plot_trade_off(folder / TRADE_OFF, task, table)
+        sections[-1] += _ABOUT_THE_TRADE_OFF
     files.write_text(
         folder / PAGE, "\n".join([_INTRODUCTION, *sections, *([generalisation(cell_free)] if variations else [])])
     )
+
+
+def _plot_trade_off(path: Path, task: Task, table: Standings) -> None:
+    figure = new_figure(7.0, 4.4)
+    rows = [{"policy": name} | results[0] for name, results in table.items() if results[0]["status"] == "ok"]
+    draw_trade_off(axes := figure.subplots(), task, rows)
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    save_figure(figure, path)
 
 
 def _plot(path: Path, tables: dict[Task, Standings]) -> None:

@@ -17,7 +17,7 @@ class Protocol(NamedTuple):
     frames: int
     loads_kbps: tuple[float, ...] = ()  # Without any, the environment's own.
     training_seeds: int = 0
-    variations: tuple[dict[str, int], ...] = ()  # Other scenarios, for a table of generalisation.
+    variations: tuple[dict[str, Any], ...] = ()  # Other scenarios, for a table of generalisation.
 
 
 # The frames let a policy at a tenth of the target show that it meets. Slow fades and walks need more of them.
@@ -49,8 +49,9 @@ def tasks_of(env_id: str) -> list[Task]:
 
 def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
     protocol = PROTOCOLS[task.env_id]
+    has_plot = bool(protocol.variations) and task == make_task(task.env_id)
     return [
-        Job(task, entry, protocol.frames, SEED, training_seed)
+        Job(task, entry, protocol.frames, SEED, training_seed, trade_off=has_plot)
         for entry in entries
         for training_seed in range(max(protocol.training_seeds, 1) if entry == named.PPO else 1)
     ]
@@ -61,6 +62,6 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     for task in (task for env_id in env_ids for task in tasks_of(env_id)):
         names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
         if PROTOCOLS[task.env_id].variations and task != make_task(task.env_id):
-            names = [name for name in names if name in ("QueueAware", named.SHIPPED)]
+            names = [name for name in names if name in ("QueueAware", "LookAhead", named.SHIPPED)]
         jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
     return jobs

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import gap_to_floor
+from dmimo_cli.runner.rows import best_rule, difference_text, gap_to_floor, paired_difference, verdict_text
 from dmimo_cli.storage.markdown import literal, markdown_table
 from dmimo_gym.evaluation import short_rate
 from dmimo_gym.scenario import Task, derived
 
 # For each policy, the results of its training seeds. Most have one.
 Standings = dict[str, list[Result]]
-_COST_HEADINGS = {"usage": ["Usage", "Gap to floor"], "power_w": ["Watts", "Given up"]}
+_ABOVE = "Above the best rule"
+_COST_HEADINGS = {"usage": ["Usage", "Gap to floor"], "power_w": ["Watts", _ABOVE, "Given up"]}
 
 
 def standings(jobs: Sequence[Job], results: Sequence[Result]) -> dict[Task, Standings]:
@@ -52,7 +53,7 @@ def section(task: Task, table: Standings) -> str:
     ]
     headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
     rows = [
-        {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, table)
+        {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, task, table)
         for name in names
     ]
     frames = max(each.get("frames", 0) for results in table.values() for each in results)
@@ -65,15 +66,15 @@ def section(task: Task, table: Standings) -> str:
 
 def generalisation(tables: dict[Task, Standings]) -> str:
     """One row for each cell-free scenario and policy."""
-    headings, rows = ["Scenario", "Policy", "Watts", "Violation rate [95% interval]", "Given up", "Verdict"], []
+    headings, rows = ["Scenario", "Policy", "Watts", _ABOVE, "Violation rate [95% interval]", "Given up", "Verdict"], []
     for task, table in tables.items():
         scenario = f"{task.scenario.load_kbps[0]:g} kbps{_sizes(task)}" + " (**outside the agent's training**)" * bool(
             outside_the_range(task.cell_free)
         )
-        for name in (name for name in (named.SHIPPED, "QueueAware") if name in table):
-            cells = {"Scenario": scenario, "Policy": name} | _cells(name, table)
+        for name in (name for name in ("LookAhead", named.SHIPPED, "QueueAware") if name in table):
+            cells = {"Scenario": scenario, "Policy": name} | _cells(name, task, table)
             rows.append([cells.get(heading, "") for heading in headings])
-    introduction = "The shipped agent is the same in every row. QueueAware tunes itself anew for each scenario."
+    introduction = "The shipped agent is the same in every row. The rules tune themselves anew for each scenario."
     return f"## Generalisation in the cell-free environment\n\n{introduction}\n\n{markdown_table(headings, rows)}"
 
 
@@ -94,7 +95,7 @@ def _title(name: str, task: Task, result: Result) -> str:
     return name if named.is_known(name, task) else literal(name)
 
 
-def _cells(name: str, table: Standings) -> dict[str, str]:
+def _cells(name: str, task: Task, table: Standings) -> dict[str, str]:
     results, usage = table[name], mean_cost(table[name])
     if usage is None:
         return dict.fromkeys(("Usage", "Watts"), "infeasible")
@@ -109,13 +110,18 @@ def _cells(name: str, table: Standings) -> dict[str, str]:
     )
     digits = 2 if worst.get("power_w") else 4
     if len(results) == 1:
-        spread, verdict = f"± {(worst.get('power_ci') or worst['usage_ci'])[1] - usage:.{digits}f}", worst["verdict"]
+        spread, verdict = f"± {(worst.get('power_ci') or worst['usage_ci'])[1] - usage:.{digits}f}", verdict_text(worst)
     else:
         verdicts = [each["verdict"] for each in results]
         spread = f"(sd {statistics.stdev(mean_cost([each]) or 0 for each in results):.{digits}f})"
         verdict = ", ".join(f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts)))
     gap = gap_to_floor({"usage": usage}, table[named.FLOOR][0] if named.FLOOR in table else None)
+    best = best_rule({rule: table[rule][0] for rule in named.offer_for(task).baselines if rule in table})
+    difference, interval = (best and len(results) == 1 and paired_difference(worst, table[best][0])) or (None, None)
+    if worst.get("verdict_reason") and len(results) == 1:
+        verdict += f": {worst['verdict_reason']}"
     return {
+        _ABOVE: difference_text(difference, interval, name == best),
         **dict.fromkeys(("Usage", "Watts"), f"{usage:.{digits}f} {spread}"),
         "Given up": f"{max(each.get('given_up_share') or 0 for each in results):.2%}",
         "Gap to floor": "" if gap is None else f"{gap:z.1%}",

@@ -1,0 +1,1 @@
+"""Traffic traces: lists of packets, and logs of rates."""
