@@ -14,7 +14,7 @@ from dmimo_gym.envs.observations.layout import Layout
 from dmimo_gym.envs.paper import actions as paper_actions
 from dmimo_gym.envs.paper import observations as paper_observations
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
-from dmimo_gym.rendering.snapshot import Served, take_cell_free_snapshot, take_snapshot
+from dmimo_gym.rendering.snapshot import Served, keep_cell_free, take_cell_free_snapshot, take_snapshot
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.families import CELL_FREE_FAMILY, PAPER_FAMILY, AnyScenario, family_of
@@ -60,7 +60,7 @@ class CellFreeWorld:
         self._decoder.decode(actions, self.simulator.control)
 
     def keep_for_pictures(self) -> Any:
-        return self.simulator.stations.waking > 0
+        return keep_cell_free(self.simulator)
 
     def picture(self, kept: Any, outcome: AnyOutcome, copy: int) -> NDArray[np.uint8]:
         from dmimo_gym.rendering.cell_free import draw_cell_free_frame  # Matplotlib is slow to import.

@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_gym import checks
+from dmimo_gym.envs.copies import simulators_of
 from dmimo_gym.evaluation.policy import Policy, PolicyFunction
 from dmimo_gym.evaluation.range_meter import RangeMeter
 from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.rollout import Rollout, roll_out, warn_if_trained_elsewhere
 from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED, Batches
 from dmimo_gym.evaluation.statistics.costs import UsageMeter
+from dmimo_gym.evaluation.statistics.day import spread_over_the_day
 from dmimo_gym.evaluation.statistics.plan import (
     Plan,
     copies_for,
@@ -27,13 +29,14 @@ from dmimo_gym.evaluation.statistics.plan import (
 from dmimo_gym.evaluation.statistics.summary import summarise
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.progress import slow_job_progress
-from dmimo_gym.scenario.derived import has_new_layouts
+from dmimo_gym.scenario.derived import has_new_layouts, spans_the_day
 from dmimo_gym.scenario.families import CELL_FREE_FAMILY
 from dmimo_gym.scenario.tasks import Task, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 # Looking at a run several times gives chance several tries, so stopping early takes more than 95%.
 _CONFIDENCE_TO_STOP = 0.995
+_LONGEST_STAGGER = 100
 _MOST_RECORDED_FRAMES = _MOST_LAYOUTS = 10_000_000
 
 
@@ -103,7 +106,7 @@ def measure(
         plan = plan_for_layouts(scenario, first, copies, layouts) if layouts else plan_for(scenario, first, copies)
         # A run that goes on until its verdict is clear has no end that a policy could count on.
         if settings.staggers and (has_new_layouts(scenario) or not doublings):
-            plan = plan._replace(stagger=task.family.layout_warm_up(scenario))
+            plan = plan._replace(stagger=min(task.family.layout_warm_up(scenario), _LONGEST_STAGGER))
         run = _Measurement(rollout, plan, channel_seed, settings.interference)
         for doubling in range(doublings + 1):
             run.extend_to(1 << doubling, lambda share: on_progress(share / (1 << doublings)))
@@ -135,6 +138,9 @@ class _Measurement:
         self._generator = np.random.default_rng([seed, Purpose.STAGGER])
         self.tally = Tally(task.scenario, envs, self._batches.count)
         self.meter = RangeMeter(task.paper, envs, plan.steps, seed) if measures_range else None
+        self._spans_the_day = spans_the_day(task.scenario)
+        if self._spans_the_day:
+            self._new_episode()
         self._warm_up()
         rollout.warn_of_skipped_frames()
 
@@ -148,10 +154,17 @@ class _Measurement:
             return
         while tally.episodes < plan.episodes * multiple:
             if tally.episodes:
-                self._rollout.new_episode()
+                self._new_episode()
                 self._warm_up()
             self._steps(0, plan.steps, on_progress)
             tally.end_episode()
+
+    def _new_episode(self) -> None:
+        if self._spans_the_day:
+            copies = self._rollout.envs.num_envs
+            total = self._plan.layouts or copies * self._plan.episodes
+            spread_over_the_day(simulators_of(self._rollout.envs), self.tally.episodes * copies, total, self._generator)
+        self._rollout.new_episode()
 
     def _warm_up(self) -> None:
         for _ in range(self._plan.warm_up):

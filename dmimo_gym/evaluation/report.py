@@ -1,6 +1,6 @@
 """The result of an evaluation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -50,6 +50,10 @@ class Report:
             in both halves of the episode.
         layouts: their number, N. With fixed sites and gains it is 1.
         by_layout: `power_w` (N,), `violation_rate` (N, U) and `rate_kbps` (N, U), the mean while served.
+            With a day it has `hour` (N,), and where users come and go `present_share` (N, U).
+        energy_kwh_per_day: where the run spans a day.
+        by_period: where it does, `violation_rate`, `late_share` and their intervals in the "quiet" quarter of the hours
+            and in the "other" ones. The verdict is `meets` only if both meet.
     """
 
     usage: float
@@ -77,6 +81,8 @@ class Report:
     given_up_share: float | None = None
     layouts: int | None = None
     by_layout: dict[str, Floats] | None = None
+    energy_kwh_per_day: float | None = None
+    by_period: dict[str, dict[str, Floats]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, lists and text, ready for JSON."""
@@ -97,20 +103,33 @@ class Report:
             spent = ", ".join(f"{name} {watts:.1f}" for name, watts in self.power_parts_w.items())
             lines.append(f"  power {self.power_w:.2f} W [{self.power_ci[0]:.2f}, {self.power_ci[1]:.2f}]: {spent}")
             lines.append(f"  users who stay above ten times the target: {self.given_up_share:.2%}")
-        are_pooled = self.pooled and len(set(self.mean_delay_ms)) == len(set(self.violation_rate)) == 1
-        for user, delay in enumerate(self.mean_delay_ms[:1] if are_pooled else self.mean_delay_ms):
-            parts = [f"violation rate {short_rate(self.violation_rate[user], self.violation_ci[user])}"]
-            if len(self.late_share):
-                parts.append(f"late share {short_rate(self.late_share[user], self.late_share_ci[user])}")
-            lines.append(
-                f"  {'all users, pooled' if are_pooled else f'user {user + 1}'}: "
-                f"{', '.join(parts)}, mean delay {delay:.1f} ms"
-            )
+        if self.energy_kwh_per_day is not None:
+            lines.append(f"  energy {self.energy_kwh_per_day:.3f} kWh a day")
+        lines += self._user_lines()
         if self.interfering_range_m2 is not None:
             lines.append(f"  interfering range {self.interfering_range_m2:,.0f} m^2")
         if self.frames_to_settle:
             lines.append(f"  A queue had not settled. That would take about {self.frames_to_settle:,} frames.")
         return "\n".join(lines)
+
+    def _user_lines(self) -> Iterator[str]:
+        """Pooled users have the very same figures, and share a line."""
+        groups: dict[Any, list[int]] = {}
+        for user, delay in enumerate(self.mean_delay_ms):
+            groups.setdefault((delay, *self.violation_ci[user]) if self.pooled else user, []).append(user)
+        for user, *others in groups.values():
+            who = f"user {user + 1}" + f" and {len(others)} like it" * bool(others)
+            who = "all users, pooled" if others and len(groups) == 1 else who
+            yield f"  {who}: {_rates_text(vars(self), user)}, mean delay {self.mean_delay_ms[user]:.1f} ms"
+            for period, rates in (self.by_period or {}).items():
+                yield f"    in the {period} hours: {_rates_text(rates, user)}"
+
+
+def _rates_text(rates: dict[str, Any], user: int) -> str:
+    figures = (("violation rate", "violation_rate", "violation_ci"), ("late share", "late_share", "late_share_ci"))
+    return ", ".join(
+        f"{name} {short_rate(rates[rate][user], rates[ci][user])}" for name, rate, ci in figures if len(rates[rate])
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -11,6 +11,9 @@ from dmimo_gym import checks, parsing
 from dmimo_gym.options.own_stage import check_stage
 from dmimo_gym.options.replayed.recording import Recording
 from dmimo_gym.options.replayed.trace import Trace
+from dmimo_gym.options.replayed.trajectories import Trajectories
+from dmimo_gym.readers.activity import read_activity
+from dmimo_gym.readers.formats.source import names_a_file
 
 
 class Kind(NamedTuple):
@@ -96,6 +99,28 @@ def choice_or_count(*names: str) -> Kind:
     return Kind(check, parse, f"[{'|'.join(names)}|N]", f"{', '.join(names)}, or a number")
 
 
+def _activity(name: str, value: Any) -> float | tuple[Any, ...]:
+    """One share, a day's, or a row of them for each of several days."""
+    table = np.array(read_activity(value) if names_a_file(value) else value, object)
+    if table.ndim == 0:
+        return checks.number(name, value, 0, 1)
+    if table.ndim > 2 or not 0 < table.size <= 10_080:
+        raise checks.invalid(name, value, "it must be one share, or a day's shares, or a file of them")
+    days = tuple(tuple(checks.number(name, each, 0, 1) for each in day) for day in np.atleast_2d(table))
+    return days if len(days) > 1 else days[0] if len(days[0]) > 1 else days[0][0]
+
+
+def _parse_numbers_or_file(text: str) -> Any:
+    try:
+        return parsing.parse_numbers(text)
+    except ValueError:
+        return text
+
+
+def _trajectories(name: str, value: Any) -> Trajectories:
+    return value if isinstance(value, Trajectories) else Trajectories(value)
+
+
 def _switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise checks.invalid(name, value, "it must be True or False")
@@ -134,3 +159,5 @@ COUNT_OR_POSITIONS = Kind(
 GAINS = Kind(checks.gain_matrix, parsing.parse_sites, "X,X;X,X|FILE", "a matrix, or a file", takes_file=True)
 RECORDING = Kind(_recording, str, "FILE", "an array, or a file", takes_file=True)
 TRACE = Kind(_trace, str, "FILE", "an array, or a file", takes_file=True)
+ACTIVITY = Kind(_activity, _parse_numbers_or_file, "X[,X]|FILE", "0 to 1, a list of such, or a file", takes_file=True)
+TRAJECTORIES = Kind(_trajectories, str, "FILE", "a file", takes_file=True)

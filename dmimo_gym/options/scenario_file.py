@@ -6,13 +6,17 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from dmimo_gym.arrays import Floats
 from dmimo_gym.options.declaration import Option
 from dmimo_gym.options.own_stage import without_import
 from dmimo_gym.readers.formats.source import names_a_file
 from dmimo_gym.readers.formats.text import TextFile
 from dmimo_gym.readers.gains import read_gains
+from dmimo_gym.readers.sites.geography import centre_of
 from dmimo_gym.readers.sites.placement import place
-from dmimo_gym.readers.sites.site_file import read_sites
+from dmimo_gym.readers.sites.site_file import Sites, read_sites
 
 FORMAT_VERSION = 1
 
@@ -65,6 +69,15 @@ def read_scenario_file(
     return options
 
 
+def _around_the_stations(tracks: Any, stations: Sites, metres: Floats) -> Any:
+    """Tracks in degrees need the origin that the stations in degrees were given."""
+    if stations.degrees is None or np.array_equal(metres, np.asarray(stations.metres)):
+        return tracks
+    return {"origin": centre_of(stations.degrees).tolist()} | (
+        dict(tracks) if isinstance(tracks, Mapping) else {"file": tracks}
+    )
+
+
 def read_files(stored: dict[str, Any], given: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
     """The options of a scenario file and then the `given` ones, with the files of sites and gains read.
 
@@ -86,6 +99,8 @@ def read_files(stored: dict[str, Any], given: dict[str, Any], known: Collection[
         result |= layer
     if files:
         result |= place(files, given_in_metres=options.keys() & {"stations", "users"} - files.keys())
+    if names_a_file(tracks := options.get("trajectories")) and "stations" in files:
+        result["trajectories"] = _around_the_stations(tracks, files["stations"], result["stations"])
     if names_a_file(options.get("gain_db")):
         result["gain_db"] = read_gains(options["gain_db"])
     return result

@@ -19,7 +19,7 @@ class Walk(NamedTuple):
 
 
 @inline
-def _random_point(walk: Walk, key: WordLanes, draw: int, lane: int) -> complex:
+def random_point(walk: Walk, key: WordLanes, draw: int, lane: int) -> complex:
     east, north = (
         get_lane(uniform(random_word(key, 2 * draw)), lane),
         get_lane(uniform(random_word(key, 2 * draw + 1)), lane),
@@ -34,7 +34,7 @@ def _length(offset: complex) -> float:
 
 @inline
 def start_at_home(walk: Walk, copy: int, user: int, key: WordLanes, lane: int) -> None:
-    walk.position[copy, user], walk.waypoint[copy, user] = walk.home[user], _random_point(walk, key, 0, lane)
+    walk.position[copy, user], walk.waypoint[copy, user] = walk.home[user], random_point(walk, key, 0, lane)
 
 
 @inline
@@ -42,7 +42,7 @@ def start_in_steady_state(walk: Walk, copy: int, user: int, key: WordLanes, lane
     """Where a long walk would be found: anywhere on a leg, with legs picked in proportion to their length."""
     draw = 0
     while True:
-        origin, waypoint = _random_point(walk, key, draw, lane), _random_point(walk, key, draw + 1, lane)
+        origin, waypoint = random_point(walk, key, draw, lane), random_point(walk, key, draw + 1, lane)
         acceptance, progress = (
             get_lane(uniform(random_word(key, 2 * draw + 4)), lane),
             get_lane(uniform(random_word(key, 2 * draw + 5)), lane),
@@ -63,7 +63,7 @@ def take_step(walk: Walk, copy: int, user: int, key: WordLanes, lane: int) -> No
     )
     while _length(waypoint - position) <= left:
         left -= _length(waypoint - position)
-        position, waypoint, draw = waypoint, _random_point(walk, key, draw, lane), draw + 1
+        position, waypoint, draw = waypoint, random_point(walk, key, draw, lane), draw + 1
     walk.position[copy, user], walk.waypoint[copy, user] = (
         position + (waypoint - position) * (left / _length(waypoint - position)),
         waypoint,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dmimo_gym.rendering.palette import BLUE, GREY, ORANGE, SKY
 from dmimo_gym.rendering.panels import draw_panels, frame_map, number_sites
 from dmimo_gym.rendering.snapshot import CellFreeSnapshot
+from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.simulator.cell_free.state import Mode
 
@@ -22,10 +23,10 @@ _LOOKS = (
 
 
 def draw_cell_free_frame(scenario: CellFreeScenario, snapshot: CellFreeSnapshot) -> NDArray[np.uint8]:
-    return draw_panels(scenario, snapshot.delay_ms, lambda axes: _draw_map(axes, snapshot, scenario.gain_db is None))
+    return draw_panels(scenario, snapshot.delay_ms, lambda axes: _draw_map(axes, scenario, snapshot))
 
 
-def _draw_map(axes: Axes, snapshot: CellFreeSnapshot, has_positions: bool) -> None:
+def _draw_map(axes: Axes, scenario: CellFreeScenario, snapshot: CellFreeSnapshot) -> None:
     """A link's width is the station's share of the user's mean signal."""
     stations, users = (np.column_stack([sites.real, sites.imag]) for sites in (snapshot.stations, snapshot.users))
     signal = snapshot.gain * np.outer(snapshot.mode == Mode.TRANSMIT, snapshot.rate_kbps > 0)
@@ -39,10 +40,13 @@ def _draw_map(axes: Axes, snapshot: CellFreeSnapshot, has_positions: bool) -> No
     for index, (label, size, fill, outline) in enumerate(_LOOKS):
         x, y = stations[looks == index].T
         axes.scatter(x, y, s=size, marker="^", c=fill, edgecolors=outline, zorder=3, label=label)
-    axes.scatter(users[:, 0], users[:, 1], s=26, c="black", zorder=4, label="user")
-    number_sites(axes, stations, users)
-    sites = np.concatenate([stations, users])
+    x, y = users[snapshot.present].T
+    axes.scatter(x, y, s=26, c="black", zorder=4, label="user")
+    number_sites(axes, stations, np.where(snapshot.present[:, None], users, np.nan))
+    corner = derived.square_corner(scenario)
+    square = np.array([corner.real, corner.imag]) + np.array([[0], [scenario.area_m]])
+    sites = np.concatenate([stations, square if derived.is_mobile(scenario) else users])  # The map must stand still.
     half_width = max(0.63 * np.ptp(sites, axis=0).max(), 6.0)
     frame_map(axes, (sites.min(axis=0) + sites.max(axis=0)) / 2 - (0, 0.12 * half_width), half_width, legend_columns=3)
-    remark = "" if has_positions else " (positions are arbitrary)"
+    remark = "" if scenario.gain_db is None else " (positions are arbitrary)"
     axes.set_title(f"Power in this frame: {snapshot.power_w:.1f} W{remark}", fontsize=9)

@@ -49,6 +49,7 @@ def take_snapshot(scenario: Scenario, simulator: PaperSimulator, served: Served,
 class CellFreeSnapshot(NamedTuple):
     stations: Complexes  # (K,) positions
     users: Complexes  # (U,)
+    present: Bools  # (U,)
     gain: Floats  # (K, U), and zero outside a user's cluster
     mode: Ints  # (K,)
     is_waking: Bools  # (K,)
@@ -57,17 +58,29 @@ class CellFreeSnapshot(NamedTuple):
     delay_ms: Floats  # (U,)
 
 
-def take_cell_free_snapshot(
-    simulator: CellFreeSimulator, was_waking: Bools, outcome: Any, copy: int
-) -> CellFreeSnapshot:
-    """Before an episode's first frame there is no outcome, and the stations are shown as they stand."""
+class Kept(NamedTuple):
+    """Of the frame that is about to be served: what a step overwrites."""
+
+    is_waking: Bools
+    users: Complexes
+    present: Bools
+
+
+def keep_cell_free(simulator: CellFreeSimulator) -> Kept:
+    users, crowd = simulator.layouts.users.copy(), simulator.crowd
+    return Kept(simulator.stations.waking > 0, users, crowd.present.copy() if crowd else np.ones(users.shape, np.bool_))
+
+
+def take_cell_free_snapshot(simulator: CellFreeSimulator, kept: Kept, outcome: Any, copy: int) -> CellFreeSnapshot:
+    """Before an episode's first frame there is no outcome, and the network is shown as it stands."""
     layouts, stations, has_served = simulator.layouts, simulator.stations, outcome.reward[copy] != 0
-    mode = outcome.mode[copy] if has_served else stations.mode[copy]
-    is_waking = has_served & (was_waking[copy] | ((mode < Mode.READY) & (simulator.control.mode[copy] > mode)))
-    cluster = simulator.control.cluster[copy]
+    kept = kept if has_served else keep_cell_free(simulator)
+    mode, cluster = outcome.mode[copy] if has_served else stations.mode[copy], simulator.control.cluster[copy]
+    is_waking = has_served & (kept.is_waking[copy] | ((mode < Mode.READY) & (simulator.control.mode[copy] > mode)))
     return CellFreeSnapshot(
         layouts.stations[copy],
-        layouts.users[copy],
+        kept.users[copy],
+        kept.present[copy],
         layouts.gain[copy] * cluster.T if cluster.size else layouts.gain[copy],
         mode,
         is_waking,

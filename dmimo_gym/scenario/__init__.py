@@ -5,6 +5,7 @@ from dmimo_gym.scenario.families import CELL_FREE_FAMILY, FAMILIES, PAPER_FAMILY
 from dmimo_gym.scenario.paper import Scenario
 from dmimo_gym.scenario.tasks import (
     CELL_FREE,
+    CITY,
     MULTI_USER,
     PRESETS,
     SINGLE_USER,
@@ -23,6 +24,7 @@ from dmimo_gym.scenario.tasks import (
 __all__ = [
     "CELL_FREE",
     "CELL_FREE_FAMILY",
+    "CITY",
     "FAMILIES",
     "MULTI_USER",
     "PAPER_FAMILY",

@@ -58,6 +58,10 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
     def _gains_db(self, gains: Gains, options: dict[str, Any]) -> Floats:
         """A file's gains in the terms of `gain_db`, where `options` are about to be applied."""
 
+    def _for_count(self, values: tuple[Any, ...], count: int) -> Any:
+        """What an option of each user becomes when their number changes."""
+        return values[0]
+
     def _value_after(self, name: str, options: dict[str, Any]) -> Any:
         return options_of(type(self))[name].check(name, options.get(name, getattr(self, name)))
 
@@ -101,6 +105,7 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         for name, option in declared.items():
             if option.each and (values := getattr(self, name)) is not None:
                 sites = f"{option.each}s"
-                if sites in options and count_of(declared[sites].check(sites, options[sites])) != len(values):
-                    options.setdefault(name, values[0])
+                count = count_of(self._value_after(sites, options)) if sites in options else len(values)
+                if count != len(values):
+                    options.setdefault(name, self._for_count(values, count) if option.each == "user" else values[0])
         return dataclasses.replace(self, **options)

@@ -13,9 +13,10 @@ from dmimo_gym.options import kinds
 from dmimo_gym.options.declaration import option
 from dmimo_gym.options.own_stage import OwnStage
 from dmimo_gym.options.replayed.trace import Trace
+from dmimo_gym.options.replayed.trajectories import Trajectories
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.readers.gains import Gains
-from dmimo_gym.scenario import demand
+from dmimo_gym.scenario import crowd, demand
 from dmimo_gym.scenario.base import BaseScenario, count_of
 from dmimo_gym.scenario.links import GivenGains, Table
 
@@ -142,6 +143,41 @@ class CellFreeScenario(BaseScenario):
         kinds.some_of("mode", "power", "cluster"),
         "What a policy decides: the stations' modes, the users' powers, their clusters, or several of these.",
     )
+    speed_kmh: tuple[float, ...] | None = option(
+        None,
+        kinds.number(0.0, 1000.0),
+        "Users move between random waypoints in the square at this speed.",
+        unit="km/h",
+        each="user",
+        example=3,
+    )
+    stay_s: float | None = option(
+        None,
+        kinds.number(1e-3, 1e6),
+        "Users come and go, and stay so long on average. users is then the number of places.",
+        unit="s",
+        example=5,
+    )
+    activity: float | tuple[Any, ...] = option(
+        0.5,
+        kinds.ACTIVITY,
+        "With stay_s, the share of the places that are taken: one number, or values evenly spaced over a day.",
+    )
+    hour: float | None = option(
+        None,
+        kinds.number(0.0, 24.0),
+        "The hour of the day. By default each episode draws one, and keeps it.",
+        example=22,
+    )
+    gains_known: str = option(
+        "all", kinds.choice("all", "awake"), "With awake, users measure only the stations that are out of deep sleep."
+    )
+    trajectories: Trajectories | None = option(
+        None,
+        kinds.TRAJECTORIES,
+        "A file of users' positions over time, in place of speed_kmh and stay_s. users is the number of places.",
+        example="tracks.csv",
+    )
 
     if TYPE_CHECKING:  # The constructor takes more forms than the fields hold.
 
@@ -155,6 +191,7 @@ class CellFreeScenario(BaseScenario):
 
     def _check(self) -> None:
         self._check_traffic()
+        crowd.check(self)
         demand.check_demand(self)
         if not demand.has_packets(self):
             raise invalid(
@@ -214,7 +251,18 @@ class CellFreeScenario(BaseScenario):
             if np.max(matrix) <= 0 and np.median(matrix) > _IMPLAUSIBLE_GAIN_DB:
                 message = f"gain_db: the median link loses only {-np.median(matrix):g} dB. {_OVER_NOISE}"
                 warnings.warn(message, DoubtfulInputWarning, stacklevel=2)
-        return {kind: count for kind, count in counts.items() if count != count_of(getattr(self, kind))}
+        implied = {kind: count for kind, count in counts.items() if count != count_of(getattr(self, kind))}
+        implied |= crowd.implied_by(self, options)
+        if isinstance(self.traffic, tuple) and "users" in (after := implied | options):
+            implied["traffic"] = self._for_count(self.traffic, count_of(self._value_after("users", after)))
+        return implied
+
+    def _for_count(self, values: tuple[Any, ...], count: int) -> Any:
+        """The places of users who come and go repeat their pattern."""
+        if not crowd.has_places(self):
+            return values if len(values) == count else values[0]
+        period = next(each for each in range(1, len(values) + 1) if values[each:] == values[: len(values) - each])
+        return tuple(values[index % period] for index in range(count))
 
 
 def noise_dbm(scenario: CellFreeScenario) -> float:

@@ -6,9 +6,12 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.radio.path_loss import MICROCELL_AT_1_M_DB, MICROCELL_DB_PER_DECADE
+from dmimo_gym.scenario import crowd
 from dmimo_gym.scenario.cell_free import SYMBOLS_PER_BLOCK, CellFreeScenario, noise_dbm
 from dmimo_gym.scenario.demand import delay_frames
 from dmimo_gym.scenario.links import distances_m
+
+_TURNOVERS, _LONGEST_WARM_UP, _WALKING_M_PER_S = 3, 6000, 1.0
 
 
 def wake_frames(scenario: CellFreeScenario) -> tuple[int, ...]:
@@ -23,6 +26,7 @@ def full_load_w(scenario: CellFreeScenario) -> float:
 def square_corner(scenario: CellFreeScenario) -> complex:
     """The south-western one."""
     given = [np.array(sites) for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
+    given += [scenario.trajectories.extent] if scenario.trajectories else []
     return complex(*(given[0].min(axis=0) + given[0].max(axis=0) - scenario.area_m) / 2) if given else 0j
 
 
@@ -63,12 +67,31 @@ def data_share(scenario: CellFreeScenario) -> float:
 
 def has_new_layouts(scenario: CellFreeScenario) -> bool:
     is_placed = isinstance(scenario.stations, int) or isinstance(scenario.users, int)
-    return scenario.gain_db is None and (is_placed or scenario.shadowing_db > 0 or has_own_layouts(scenario))
+    return scenario.gain_db is None and (
+        is_placed or scenario.shadowing_db > 0 or has_own_layouts(scenario) or crowd.changes(scenario)
+    )
 
 
 def layout_warm_up(scenario: CellFreeScenario) -> int:
     """Long enough for the stations to fall asleep and wake again, and for a queue that cannot keep up to show it."""
-    return max(40, int(10 * delay_frames(scenario).max()) + 2 * max(wake_frames(scenario)))
+    queues = max(40, int(10 * delay_frames(scenario).max()) + 2 * max(wake_frames(scenario)))
+    if scenario.gains_known == "all":
+        return queues
+    # At a reset every gain is measured, which would flatter a policy until those users have left or moved on.
+    return max(queues, min(round(_TURNOVERS * turnover_frames(scenario)), _LONGEST_WARM_UP))
+
+
+def turnover_frames(scenario: CellFreeScenario) -> float:
+    """How long a user's gains last: its stay, or the walk over which the slowest one's shadowing is renewed."""
+    speeds = [each / 3.6 for each in scenario.speed_kmh or () if each > 0]
+    lasting_s = [crowd.SHADOWING_M / min(speeds)] if speeds else []
+    lasting_s += [scenario.stay_s] if scenario.stay_s else []
+    lasting_s += (
+        [min(scenario.trajectories.stays_s.mean(), crowd.SHADOWING_M / _WALKING_M_PER_S)]
+        if scenario.trajectories
+        else []
+    )
+    return float(1000 * min(lasting_s, default=0.0) / scenario.frame_ms)
 
 
 def link_snr_db(scenario: CellFreeScenario) -> Floats:
@@ -76,7 +99,7 @@ def link_snr_db(scenario: CellFreeScenario) -> Floats:
 
     With another placement or path loss, nothing is known before a layout is drawn, and there are no rows.
     """
-    if has_own_layouts(scenario):
+    if has_own_layouts(scenario) or scenario.trajectories:
         return np.zeros((0, 1))
     if isinstance(scenario.users, int) or isinstance(scenario.stations, int):
         distances = np.array([[0.0, math.sqrt(2) * scenario.area_m]])

@@ -17,6 +17,9 @@ from dmimo_gym.scenario.cell_free_derived import radio_changes as radio_changes
 from dmimo_gym.scenario.cell_free_derived import shares_pilots as shares_pilots
 from dmimo_gym.scenario.cell_free_derived import square_corner as square_corner
 from dmimo_gym.scenario.cell_free_derived import wake_frames as wake_frames
+from dmimo_gym.scenario.crowd import activities as activities
+from dmimo_gym.scenario.crowd import has_day as has_day
+from dmimo_gym.scenario.crowd import quiet_slots as quiet_slots
 from dmimo_gym.scenario.demand import burst_frames as burst_frames
 from dmimo_gym.scenario.demand import delay_frames as delay_frames
 from dmimo_gym.scenario.demand import has_packets as has_packets
@@ -50,6 +53,16 @@ def loads_per_nat(scenario: AnyScenario) -> Floats:
 
 def is_mobile(scenario: AnyScenario) -> bool:
     return family_of(scenario).is_mobile(scenario)
+
+
+def has_places(scenario: AnyScenario) -> bool:
+    """Whether users come and go."""
+    return family_of(scenario).has_places(scenario)
+
+
+def spans_the_day(scenario: AnyScenario) -> bool:
+    """Whether each episode draws an hour."""
+    return family_of(scenario).spans_the_day(scenario)
 
 
 def channel_memory_frames(scenario: AnyScenario) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dmimo_gym.arrays import Floats
 from dmimo_gym.options.replayed.recording import Recording
-from dmimo_gym.scenario import cell_free_derived, paper_derived
+from dmimo_gym.scenario import cell_free_derived, crowd, paper_derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.paper import Scenario
 
@@ -34,6 +34,8 @@ class Family:
     has_new_layouts: Callable[[Any], bool]
     layout_warm_up: Callable[[Any], int]  # The frames until a new layout is in its steady state; 0 without layouts.
     is_mobile: Callable[[Any], bool]
+    has_places: Callable[[Any], bool]
+    spans_the_day: Callable[[Any], bool]
     channel_memory_frames: Callable[[Any], float]
     recording: Callable[[Any], Recording | None]
     resolved_options: Callable[[Any], dict[str, Any]]  # Those whose default depends on the others.
@@ -53,6 +55,8 @@ PAPER_FAMILY = Family(
     has_new_layouts=lambda scenario: False,
     layout_warm_up=lambda scenario: 0,
     is_mobile=paper_derived.is_mobile,
+    has_places=lambda scenario: False,
+    spans_the_day=lambda scenario: False,
     channel_memory_frames=paper_derived.channel_memory_frames,
     recording=lambda scenario: scenario.channels,
     resolved_options=lambda scenario: {"ranking": paper_derived.ranking_of(scenario)},
@@ -70,7 +74,9 @@ CELL_FREE_FAMILY = Family(
     link_snr_db=cell_free_derived.link_snr_db,
     has_new_layouts=cell_free_derived.has_new_layouts,
     layout_warm_up=cell_free_derived.layout_warm_up,
-    is_mobile=lambda scenario: False,
+    is_mobile=crowd.changes,
+    has_places=crowd.has_places,
+    spans_the_day=crowd.spans_the_day,
     channel_memory_frames=lambda scenario: 1.0,
     recording=lambda scenario: None,
     resolved_options=lambda scenario: {},

@@ -13,6 +13,6 @@ def register_environments() -> None:
             env_id,
             entry_point=family.single_env,
             vector_entry_point=family.vector_env,
-            max_episode_steps=family.episode_frames,
+            max_episode_steps=preset.episode_frames or family.episode_frames,
             kwargs={"env_id": env_id},
         )

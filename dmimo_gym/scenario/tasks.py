@@ -26,6 +26,7 @@ class Preset(NamedTuple):
     scenario: Callable[[], AnyScenario]
     multi_user: bool
     discrete: bool = False
+    episode_frames: int | None = None  # By default, the family's.
 
 
 def _large_network() -> Scenario:
@@ -35,8 +36,35 @@ def _large_network() -> Scenario:
     return Scenario.multi_user(stations=stations, users=users, station_antennas=4, load_kbps=400)
 
 
+# The daily traffic of the EARTH project (deliverable D2.3) over its peak, for the hours 0 to 23.
+_EARTH_PERCENT = (79, 62, 42, 28, 20, 16, 15, 19, 26, 39, 51, 59, 64, 65, 68, 72, 75, 78, 81, 86, 94, 99, 100, 92)
+
+
+def _city() -> CellFreeScenario:
+    """Its places take turns at gaming, browsing and downloading, and every third three are in a vehicle."""
+    return CellFreeScenario(
+        stations=25,
+        users=18,
+        height_m=8.5,
+        path_loss="umi",
+        link="nr",
+        subbands=4,
+        micro_sleep=True,
+        control=("mode", "power"),
+        stay_s=5,
+        gains_known="awake",
+        activity=[8 * percent / 1000 for percent in _EARTH_PERCENT],
+        speed_kmh=([3] * 6 + [30] * 3) * 2,
+        traffic=["video", "poisson", "poisson"] * 6,
+        load_kbps=[8000, 8000, 20_000] * 6,
+        packet_bytes=[50_000, 50_000, 500_000] * 6,
+        delay_ms=[20, 40, 300] * 6,
+        violation_prob=[1e-2, 1e-3, 1e-2] * 6,
+    )
+
+
 SINGLE_USER, MULTI_USER = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0"
-CELL_FREE = "DMIMO-CellFree-v0"
+CELL_FREE, CITY = "DMIMO-CellFree-v0", "DMIMO-City-v0"
 PRESETS = {
     SINGLE_USER: Preset("single-user", Scenario.single_user, multi_user=False),
     MULTI_USER: Preset("multi-user", Scenario.multi_user, multi_user=True),
@@ -48,6 +76,7 @@ PRESETS = {
     "DMIMO-Mobile-v0": Preset("mobile", partial(Scenario.multi_user, speed_kmh=3, load_kbps=300), True),
     "DMIMO-Large-v0": Preset("large", _large_network, multi_user=True),
     CELL_FREE: Preset("cell-free", CellFreeScenario, multi_user=True),
+    CITY: Preset("city", _city, multi_user=True, episode_frames=1000),
 }
 
 

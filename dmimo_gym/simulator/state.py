@@ -26,6 +26,7 @@ class Stream(IntEnum):
     STAGES = 4
     SUBBANDS = 5
     VIDEO = 6
+    CROWD = 7
 
 
 ARRIVED, LATE, DROPPED = range(3)

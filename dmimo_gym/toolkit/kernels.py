@@ -19,6 +19,8 @@ from dmimo_gym.compiled.lanes import (
 )
 from dmimo_gym.radio.capacity import capacity
 from dmimo_gym.radio.expected_rates import Estimate, RateModel, expected_rates, rates_at_level, solve_beams
+from dmimo_gym.radio.mean_gain import Propagation, losses_db, to_gain
+from dmimo_gym.simulator.cell_free.crowd.state import propagation_of
 from dmimo_gym.simulator.cell_free.state import Mode
 from dmimo_gym.toolkit.cell_free import rate_model, unknown_to_rates
 from dmimo_gym.traffic.queue import DROP_BOUNDS, is_late, risk
@@ -31,6 +33,7 @@ __all__ = [
     "Lanes",
     "Mask",
     "Mode",
+    "Propagation",
     "RateModel",
     "any_lane",
     "capacity",
@@ -42,8 +45,10 @@ __all__ = [
     "kernel",
     "lane_kernel",
     "lane_zeros",
+    "losses_db",
     "maximum",
     "minimum",
+    "propagation_of",
     "rate_model",
     "rates_at_level",
     "read_column",
@@ -51,6 +56,7 @@ __all__ = [
     "solve_beams",
     "sqrt",
     "subroutine",
+    "to_gain",
     "unknown_to_rates",
     "where",
     "write_column",

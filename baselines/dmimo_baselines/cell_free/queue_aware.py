@@ -23,6 +23,7 @@ class CellFreeQueueAware(TunedBaseline):
     """A cover sleeps lightly, and its stations wake and transmit when the data that they would serve pays for it."""
 
     name = "QueueAware"
+    _follows_users = False
     _trade_off_steps = (-6, -3, 0, 3, 6)
 
     def __init__(self, env: Any) -> None:

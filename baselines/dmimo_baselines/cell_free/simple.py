@@ -7,21 +7,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
+from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, own_stages
+from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, derived, own_stages
 from dmimo_gym.toolkit.kernels import Mode, unknown_to_rates
 
 
 class CellFreeBaseline(Baseline):
     _chooses_modes = True
+    _follows_users = True
 
     def _check_task(self, task: Task) -> None:
         task.require(CELL_FREE_FAMILY, self.name)
-        if self._chooses_modes and "mode" not in task.cell_free.control:
-            raise ValueError(
-                f"{self.name} chooses the stations' modes, and control={task.cell_free.control} has no 'mode'. "
+        if refusal := self._refusal(task.cell_free):
+            raise ValueError(refusal)
+
+    @classmethod
+    def _refusal(cls, scenario: CellFreeScenario) -> str | None:
+        if cls._chooses_modes and "mode" not in scenario.control:
+            return (
+                f"{cls.name} chooses the stations' modes, and control={scenario.control} has no 'mode'. "
                 "Add it, or compare with AlwaysOn."
             )
+        if derived.has_places(scenario) and not cls._follows_users:
+            return (
+                f"{cls.name} keeps a cover for users who stay, and would put to sleep the stations that a newcomer "
+                "needs meanwhile. Where users come and go, compare with LookAhead."
+            )
+        return None
 
     def _warn_of_assumptions(self) -> None:
         """For a rule that plans with expected rates and watts."""
@@ -54,9 +67,10 @@ class NearestStation(CellFreeBaseline):
     name = "NearestStation"
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
-        fields, rows = self._kit.fields(observations), np.arange(len(observations))[:, None]
+        fields = self._kit.fields(observations)
         strongest, actions = fields["log_snr"].argmax(axis=1), np.zeros((len(observations), self._stations), np.int64)
-        actions[rows, strongest] = Mode.LIGHT_SLEEP
+        present = np.nonzero(fields["present"] if "present" in fields else np.ones_like(strongest))
+        actions[present[0], strongest[present]] = Mode.LIGHT_SLEEP
         busy = np.nonzero(fields["due"][:, :, -1])
         actions[busy[0], strongest[busy]] = Mode.TRANSMIT
         return self._kit.action(mode=actions), None

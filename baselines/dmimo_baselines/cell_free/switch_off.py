@@ -25,6 +25,7 @@ class SwitchOff(TunedBaseline):
     """
 
     name = "SwitchOff"
+    _follows_users = False
     level_db: float
     _trade_off_steps = (-8, -4, 0, 2, 4)
 

@@ -63,7 +63,7 @@ class NetworkState:
 
     @_ReadOnly
     def user_positions(self) -> Floats:
-        """In metres, (U, 2)."""
+        """In metres, (U, 2). That of an empty place means nothing."""
         positions: Floats = self._shown(as_points(self._live("user_positions").layouts.users))
         return positions
 

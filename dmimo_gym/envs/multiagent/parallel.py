@@ -27,7 +27,7 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
     Attributes:
         observation_fields: where each field lies in an agent's observation. `log_snr`, `mode` and `waking` are its
             own, `others_log_snr` is log(1 + the summed SNR) that each user gets from the other stations that are out
-            of deep sleep, and the queues' fields are everyone's.
+            of deep sleep, and the other fields are everyone's.
     """
 
     metadata = {"name": "dmimo_cell_free_v0", "render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -45,13 +45,18 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
             observation_layout(task).shapes["log_snr"],
         )
         assert isinstance(self.state_space, spaces.Box)
-        queues = self.state_space.high[self._fields["backlog"].start :]
-        sizes = {"log_snr": users, "mode": 3, "waking": 1, "others_log_snr": users, "backlog": users, "age": users}
-        ends = np.cumsum([*sizes.values(), len(queues) - 2 * users]).tolist()
-        self.observation_fields = dict(zip([*sizes, "due"], map(slice, [0, *ends], ends), strict=False))
-        high = np.concatenate([[MOST_LOG_SNR] * users, np.ones(4), [MOST_LOG_SNR] * users, queues], dtype=np.float32)
+        start = self._fields["backlog"].start
+        sizes = {"log_snr": users, "mode": 3, "waking": 1, "others_log_snr": users}
+        sizes |= {name: field.stop - field.start for name, field in self._fields.items() if field.start >= start}
+        ends = np.cumsum([0, *sizes.values()]).tolist()
+        self.observation_fields = dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
+        own_high = np.array([*[MOST_LOG_SNR] * users, 1, 1, 1, 1, *[MOST_LOG_SNR] * users], np.float32)
+        low, high = (
+            np.append(0 * own_high, self.state_space.low[start:]),
+            np.append(own_high, self.state_space.high[start:]),
+        )
         self.possible_agents = [f"station_{index}" for index in range(self._stations)]
-        self.observation_spaces = {agent: spaces.Box(np.zeros_like(high), high) for agent in self.possible_agents}
+        self.observation_spaces = {agent: spaces.Box(low, high) for agent in self.possible_agents}
         self._sizes = {part: 1 if part == "mode" else users for part in task.cell_free.control}
         self.action_spaces: dict[str, Any] = {
             agent: spaces.Discrete(MODES) if self._sizes.keys() == {"mode"} else space_for(self._sizes)

@@ -16,7 +16,7 @@ from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 _MOST_DEADLINES = 8
 # No legal scenario reaches it. It is finite, because Gymnasium's checker warns of infinite bounds.
 _FIXED_BOUND = 1e30
-_SIGNED_FIELDS = {"log_gain", "channel_real", "channel_imag"}
+_SIGNED_FIELDS = {"log_gain", "channel_real", "channel_imag", "station_position", "user_position"}
 
 # Each field's lower bound, and the upper bound of each of its entries in the field's own shape.
 Bounds = dict[str, tuple[float, Floats]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED
-from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, mean_interval
+from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, mean_interval, ordered_mean_interval
 from dmimo_gym.evaluation.statistics.layouts import LayoutMeter
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.families import CELL_FREE_FAMILY, PAPER_FAMILY, AnyScenario, family_of
@@ -50,7 +50,8 @@ class CostMeter(ABC):
 
     def _interval(self, totals: Floats, confidence: float, most: float) -> tuple[float, float]:
         means = self._batch_means(totals)
-        return mean_interval(means, confidence) if len(means) > 1 else (0.0, max(float(most), *means))
+        interval = ordered_mean_interval if derived.spans_the_day(self._scenario) else mean_interval
+        return interval(means, confidence) if len(means) > 1 else (0.0, max(float(most), *means))
 
 
 class UsageMeter(CostMeter):
@@ -87,7 +88,9 @@ class PowerMeter(CostMeter):
         self._watts += self._by_batch(batch, watts)
         self._parts_w += is_measured @ np.concatenate([each.stations.power_w for each in self._simulators])
         rate_kbps = checked(info, "rate_kbps", np.shape(info["violation"]))
-        self._layouts.add(is_measured, is_second_half, watts, info["violation"], rate_kbps)
+        self._layouts.add(
+            is_measured, is_second_half, watts, info["violation"], rate_kbps, presence(self._scenario, info)
+        )
 
     def end_episode(self) -> None:
         self._layouts.end_episode()
@@ -102,6 +105,7 @@ class PowerMeter(CostMeter):
             "power_w": watts,
             "power_ci": self._interval(self._watts, confidence, self._stations * derived.full_load_w(self._scenario)),
             "power_parts_w": parts,
+            "energy_kwh_per_day": watts * 24 / 1000 if derived.spans_the_day(self._scenario) else None,
             "batch_costs": self._batch_means(self._watts),
         }
         return super().fields(confidence) | power | self._layouts.fields()
@@ -112,6 +116,16 @@ _METERS: dict[Any, type[UsageMeter | PowerMeter]] = {PAPER_FAMILY: UsageMeter, C
 
 def cost_meter(scenario: AnyScenario, simulators: list[Any], batches: int) -> CostMeter:
     return _METERS[family_of(scenario)](scenario, simulators, batches)
+
+
+def presence(scenario: AnyScenario, info: dict[str, Any]) -> Bools:
+    """Whose frames count. Shape (copies, U)."""
+    shape = np.shape(info["violation"])
+    return (
+        np.asarray(checked(info, "present", shape), np.bool_)
+        if derived.has_places(scenario)
+        else np.ones(shape, np.bool_)
+    )
 
 
 def checked(info: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:

@@ -20,6 +20,13 @@ def mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]
     return float(batch_means.mean() - error), float(batch_means.mean() + error)
 
 
+def ordered_mean_interval(batch_means: Floats, confidence: float) -> tuple[float, float]:
+    """For batches in the order of something that they follow, such as the hour. Neighbours give the noise."""
+    batches, variance = len(batch_means), np.mean(np.diff(batch_means) ** 2) / 2
+    error = special.stdtrit(max(2 * (batches - 1) / 3, 1), (1 + confidence) / 2) * math.sqrt(variance / batches)
+    return float(batch_means.mean() - error), float(batch_means.mean() + error)
+
+
 def rate_interval(counts: Floats, frames: float, memory_frames: float, confidence: float) -> tuple[float, float]:
     """The interval for the share of `frames` with an event, where events come in runs.
 

@@ -22,7 +22,7 @@ _FIRST_FRAMES, _MOST_FRAMES = 1_250_000, 160_000_000
 _VIOLATIONS_AT_TARGET = 1000
 # With a new layout in each episode, many short runs show more than a few long ones.
 _LAYOUT_FIRST_FRAMES, _LAYOUT_MOST_FRAMES, _STEPS_PER_LAYOUT_WARM_UP = 500_000, 32_000_000, 5
-_LONGEST_LAYOUT = 20_000
+_LONGEST_LAYOUT, _STEPS_PER_CHANGING_WARM_UP = 20_000, 2
 
 
 class Plan(NamedTuple):
@@ -49,9 +49,7 @@ def default_frames(scenario: AnyScenario) -> tuple[int, int]:
 def copies_for(scenario: AnyScenario, frames: int) -> int:
     """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
     run = (
-        _STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario)
-        if derived.has_new_layouts(scenario)
-        else _STEPS_PER_WARM_UP * _settling_frames(scenario)
+        layout_steps(scenario) if derived.has_new_layouts(scenario) else _STEPS_PER_WARM_UP * _settling_frames(scenario)
     )
     wanted = np.clip(frames // run, FEWEST_BATCHES, _MOST_COPIES)
     most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
@@ -70,14 +68,14 @@ def frames_for_steps(scenario: AnyScenario, steps: float) -> int:
 def plan_for(scenario: AnyScenario, frames: int, copies: int) -> Plan:
     steps = max(-(-frames // copies), STRETCHES)
     if derived.has_new_layouts(scenario):
-        episodes = max(round(steps / (_STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario))), 1)
+        episodes = max(round(steps / (layout_steps(scenario))), 1)
         return Plan(_layout_warm_up(scenario), -(-steps // episodes), episodes)
     return Plan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)
 
 
 def frames_for_layouts(scenario: AnyScenario, layouts: int, frames: int | None) -> int:
     if frames is None:
-        usual = _STEPS_PER_LAYOUT_WARM_UP * _layout_warm_up(scenario)
+        usual = layout_steps(scenario)
         return layouts * int(np.clip(_LAYOUT_FIRST_FRAMES // layouts, usual, max(_LONGEST_LAYOUT, usual)))
     if frames < STRETCHES * layouts:
         raise invalid(
@@ -98,6 +96,16 @@ def plan_for_layouts(scenario: AnyScenario, frames: int, copies: int, layouts: i
 def _settling_frames(scenario: AnyScenario) -> int:
     """A queue wanders like a random walk, so it needs about the square of its bound to forget its start."""
     return max(_SHORTEST_WARM_UP, int(4 * delay_frames(scenario).max() ** 2))
+
+
+def layout_steps(scenario: AnyScenario) -> int:
+    """The measured frames of an episode. Where the warm-up is long, more episodes are worth more than longer ones."""
+    warm_up = _layout_warm_up(scenario)
+    return (
+        max(_STEPS_PER_CHANGING_WARM_UP * warm_up, 500)
+        if derived.is_mobile(scenario)
+        else _STEPS_PER_LAYOUT_WARM_UP * warm_up
+    )
 
 
 def _layout_warm_up(scenario: AnyScenario) -> int:

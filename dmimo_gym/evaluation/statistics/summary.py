@@ -1,10 +1,11 @@
 """From a roll-out's totals to its report. docs/evaluation.md explains the method."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmimo_gym.arrays import Bools, Floats
 from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.statistics.intervals import as_equal_batches, rate_interval, run_length
 from dmimo_gym.evaluation.statistics.plan import frames_for_steps
@@ -12,6 +13,7 @@ from dmimo_gym.evaluation.statistics.settling import QueueHistory, steps_to_sett
 from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
 from dmimo_gym.evaluation.statistics.verdict import judge, judge_each_user
 from dmimo_gym.scenario import derived
+from dmimo_gym.traffic.queue import DROP_BOUNDS
 
 _UNKNOWN = (0.0, 1.0)
 
@@ -25,22 +27,18 @@ class _GroupIntervals(NamedTuple):
 def summarise(tally: Tally, confidence: float = 0.95) -> Report:
     """Interchangeable users are pooled, and each of them is reported with the figures of its group."""
     scenario, totals, group, frames = tally.scenario, tally.totals, tally.group, tally.costs.frames.sum()
-    own_frames, arrived = totals.frames.sum(axis=0), np.maximum(totals.arrived.sum(axis=0), 1e-300)
-    groups = [_intervals(tally, index, confidence) for index in range(len(own_frames))]
-    violation_ci, late_share_ci = (
-        np.array([each.violations for each in groups])[group],
-        np.array([each.late_share for each in groups])[group],
-    )
-    costs, steps = tally.costs.fields(confidence), max(each.steps_to_settle or 0 for each in groups)
-    unsettled = np.array([bool(each.steps_to_settle) for each in groups])[group]
-    verdict, reason = judge(scenario.violation_prob, violation_ci, late_share_ci, unsettled, group)
+    own_frames, arrived = np.maximum(totals.frames.sum(axis=0), 1), np.maximum(totals.arrived.sum(axis=0), 1e-300)
+    costs, is_quiet = tally.costs.fields(confidence), np.arange(len(totals.frames)) >= len(totals.frames) // 2
+    rates, steps = _rates(tally, np.ones_like(is_quiet), confidence)
+    periods = {}
+    if derived.spans_the_day(scenario):  # Hours in which nobody is ever present have nothing to meet.
+        is_lived_in = derived.activities(scenario).ravel()[derived.quiet_slots(scenario)].any()
+        masks = ({"quiet": is_quiet} if is_lived_in else {}) | {"other": ~is_quiet}
+        periods = {name: _rates(tally, mask, confidence)[0] for name, mask in masks.items()}
+    verdict, reason = judge(scenario.violation_prob, periods or {"": rates}, steps > 0, group)
     if verdict == "meets" and "by_layout" in costs:
-        verdict, reason = judge_each_user(scenario.violation_prob, costs["by_layout"]["violation_rate"], confidence)
+        verdict, reason = judge_each_user(scenario.violation_prob, costs["by_layout"], confidence)
     return Report(
-        violation_rate=(totals.violations.sum(axis=0) / own_frames)[group],
-        violation_ci=violation_ci,
-        late_share=(np.minimum(totals.late.sum(axis=0), arrived) / arrived)[group],
-        late_share_ci=late_share_ci,
         dropped_share=(np.minimum(totals.dropped.sum(axis=0), arrived) / arrived)[group],
         mean_delay_ms=(np.bincount(group, tally.delays.stretch_ms.sum(axis=(0, 1))) / own_frames)[group],
         delay_levels_ms=tally.levels_ms,
@@ -48,11 +46,26 @@ def summarise(tally: Tally, confidence: float = 0.95) -> Report:
         mean_reward=float(tally.reward / frames),
         frames=int(frames),
         verdict=verdict,
-        frames_to_settle=frames_for_steps(scenario, steps) if steps and verdict == "undecided" else None,
         verdict_reason=reason,
         pooled=derived.has_new_layouts(scenario),
-        **costs,
+        frames_to_settle=frames_for_steps(scenario, steps.max()) if steps.any() and verdict == "undecided" else None,
+        by_period=periods or None,
+        **rates | costs,
     )
+
+
+def _rates(tally: Tally, batches: Bools, confidence: float) -> tuple[dict[str, Any], Floats]:
+    """Each user's rates and their intervals in these batches, and the steps that its queue would need to settle."""
+    frames, violations, arrived, late, _ = (each[batches].sum(axis=0) for each in tally.totals)
+    groups = [_intervals(tally, index, batches, confidence) for index in range(len(frames))]
+    by_group = {
+        "violation_rate": violations / np.maximum(frames, 1),
+        "violation_ci": np.array([each.violations for each in groups]),
+        "late_share": np.minimum(late, arrived) / np.maximum(arrived, 1e-300),
+        "late_share_ci": np.array([each.late_share for each in groups]),
+    }
+    steps = np.array([each.steps_to_settle or 0.0 for each in groups])
+    return {name: values[tally.group] for name, values in by_group.items()}, steps[tally.group]
 
 
 def _distinct_share(tally: Tally, frames: float) -> float:
@@ -61,18 +74,19 @@ def _distinct_share(tally: Tally, frames: float) -> float:
     return 1.0 if length is None else -length * math.expm1(-frames / length) / frames
 
 
-def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
-    scenario, used, user = tally.scenario, tally.totals.frames[:, group] > 0, int(np.argmax(tally.group == group))
+def _intervals(tally: Tally, group: int, batches: Bools, confidence: float) -> _GroupIntervals:
+    scenario, user = tally.scenario, int(np.argmax(tally.group == group))
+    used = batches & (tally.totals.frames[:, group] > 0)
     frames, violations, arrived, late, _ = (each[used, group] for each in tally.totals)
     if len(frames) < 2:
         return _GroupIntervals(_UNKNOWN, _UNKNOWN, None)
     distinct, steps = _distinct_share(tally, frames.sum()), tally.episode_steps()
     evidence, upcrossings = distinct * frames.sum(), distinct * tally.delays.upcrossings[group].cumsum()[:-1]
+    upcrossings *= frames.sum() / tally.totals.frames[:, group].sum()
     memory = max(
         run_length(distinct * as_equal_batches(tally.delays.histogram[used, group], frames), upcrossings, evidence),
         min(derived.channel_memory_frames(scenario), steps),
-        # A layout can be bad for ever, so the run that was not seen is one user's whole episode.
-        distinct * steps if derived.has_new_layouts(scenario) else 1.0,
+        _unseen_run(scenario, user, distinct * steps),
     )
     memory = min(memory, steps) if derived.has_new_layouts(scenario) else memory
     low, high = rate_interval(distinct * as_equal_batches(violations, frames), evidence, memory, confidence)
@@ -87,6 +101,13 @@ def _intervals(tally: Tally, group: int, confidence: float) -> _GroupIntervals:
     if needed := _steps_to_settle(tally, group, user, steps):  # Such a queue has shown nothing about where it ends.
         high = late_high = 1.0
     return _GroupIntervals((low, high), (late_low, late_high), needed)
+
+
+def _unseen_run(scenario: Any, user: int, episode_frames: float) -> float:
+    """The least length of one more run of violations, for which an interval's upper end allows."""
+    if derived.has_places(scenario):  # A newcomer waits for a station in deep sleep, and its data for the drop.
+        return float(DROP_BOUNDS * derived.delay_frames(scenario)[user] + 2 * max(derived.wake_frames(scenario)))
+    return episode_frames if derived.has_new_layouts(scenario) else 1.0  # A layout can be bad for ever.
 
 
 def _steps_to_settle(tally: Tally, group: int, user: int, steps: float) -> float | None:

@@ -9,7 +9,7 @@ from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.envs.copies import AnyVectorEnv, is_native, simulators_of
 from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED
-from dmimo_gym.evaluation.statistics.costs import checked, cost_meter
+from dmimo_gym.evaluation.statistics.costs import checked, cost_meter, presence
 from dmimo_gym.scenario.derived import burst_frames, interchangeable_users, users_with
 from dmimo_gym.scenario.families import AnyScenario
 from dmimo_gym.simulator.state import ARRIVED, DROPPED, LATE
@@ -85,8 +85,9 @@ class Tally:
             self._warn_if_they_disagree(delay_ms, violation)
         if self._arrived_squares is not None:
             self._arrived_squares += np.sum(data[ARRIVED, is_measured] ** 2, axis=0)
-        _add_data(batch, self.group, violation, data, *self.totals)
-        _add_delays(batch, stretch, self.group, delay_ms, *self.delays)
+        present = presence(self.scenario, info)
+        _add_data(batch, present, self.group, violation, data, *self.totals)
+        _add_delays(batch, present, stretch, self.group, delay_ms, *self.delays)
 
     def burst_frames(self, group: int) -> float:
         """How much arrives together with a typical bit, in frames of the load. Of own traffic, it is measured."""
@@ -124,6 +125,7 @@ class Tally:
 @kernel
 def _add_data(
     batch: Ints,
+    present: Bools,
     group: Ints,
     violation: Bools,
     data: Floats,
@@ -137,6 +139,8 @@ def _add_data(
         if batch[copy, 0] == NOT_MEASURED:
             continue
         for user in range(len(group)):
+            if not present[copy, user]:
+                continue
             place = batch[copy, user], group[user]
             frames[place] += 1.0
             violations[place] += violation[copy, user]
@@ -148,6 +152,7 @@ def _add_data(
 @kernel
 def _add_delays(
     batch: Ints,
+    present: Bools,
     stretch: Ints,
     group: Ints,
     delay_ms: Floats,
@@ -167,6 +172,9 @@ def _add_delays(
             continue
         stretch_frames[stretch[copy], copy] += 1.0
         for user in range(len(bound_ms)):
+            if not present[copy, user]:
+                last_ms[copy, user] = -1.0
+                continue
             delay, last, per_ms = delay_ms[copy, user], last_ms[copy, user], _RUN_LEVELS / bound_ms[user]
             now, before = (
                 max(min(int(delay * per_ms), _RUN_LEVELS - 1), 0),

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats
 
+LARGEST = 1e100  # Nothing that we read is larger, and the square of this still fits a float.
 _PLAIN = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 # Groups that cannot be decimals: there are two of them, or decimals follow, or their separator is no decimal mark.
 _GROUPED = (
@@ -90,4 +91,4 @@ def read_plainly(cells: Sequence[str], default_mark: str) -> Floats | None:
         values = np.array(text.replace(",", ".").split("\n"), np.float64)
     except ValueError:
         return None
-    return values if len(values) == len(cells) else None
+    return values if len(values) == len(cells) and np.all(np.abs(values) < LARGEST) else None

@@ -51,7 +51,7 @@ class Column(NamedTuple):
 class Table:
     """The rows that are not blank, with each cell trimmed. `head` holds the first few thousand."""
 
-    path: Path
+    path: Path | str
     head: list[Row]
     rows: Callable[[], Iterator[Row]]
     separator: str = ","
@@ -60,7 +60,7 @@ class Table:
 
     @classmethod
     def of_records(
-        cls, path: Path, headings: Sequence[str], records: Callable[[], Iterable[Sequence[object]]]
+        cls, path: Path | str, headings: Sequence[str], records: Callable[[], Iterable[Sequence[object]]]
     ) -> "Table":
         def rows() -> Iterator[Row]:
             yield Row(0, list(headings))
@@ -89,7 +89,7 @@ class Table:
                 values = np.loadtxt(file, delimiter=self.separator.strip(_SPACES) or None, skiprows=line, ndmin=2)
             except ValueError:
                 return None
-        return values if values.size and np.isfinite(values).all() else None
+        return values if values.size and np.all(np.abs(values) < numbers.LARGEST) else None
 
     def numbers(self, rows: Sequence[Row], columns: Mapping[int, Column], lenient: bool = False) -> Floats:
         """Shape (rows, columns), in our units. If `lenient`, a cell that holds no number gives NaN."""
@@ -113,6 +113,8 @@ class Table:
                 except ValueError as readings:
                     advice = "drop the thousands separator, or add a fourth decimal"
                     raise self.error(row, f"in {column.name}, {cell!r} could mean {readings}; {advice}") from None
+                if not abs(values[-1]) < numbers.LARGEST:
+                    raise self.error(row, f"in {column.name}, {cell[:40]!r} is too large to be meant")
             elif (value := column.special(cell)) is not None or lenient:
                 values.append(np.nan if value is None else value)
             else:

@@ -69,11 +69,8 @@ class Layout(NamedTuple):
     unused: list[str]
 
 
-def _quantities(kind: str) -> dict[str, Quantity]:
-    where, antennas = (
-        f"{_OWNERS[kind]} {_WHERE}",
-        f"{kind[:-1]}antennas antennas antenna numantennas nantennas antennacount",
-    )
+def position_quantities(where: str) -> dict[str, Quantity]:
+    """`where` are the words that may stand beside a coordinate's name."""
     return {
         "x": Quantity("x xpos posx xcoord east easting", METRES, "m, km, ft", "", where),
         "y": Quantity("y ypos posy ycoord north northing", METRES, "m, km, ft", "", where),
@@ -87,10 +84,23 @@ def _quantities(kind: str) -> dict[str, Quantity]:
             "",
             where,
         ),
-        f"{kind[:-1]}_antennas": Quantity(
-            antennas, units_of({"plain": 1.0}), "none", "", f"{_COUNT} {_OWNERS[kind].removesuffix('antenna')}"
-        ),
-    } | (_USERS if kind == "users" else {})
+    }
+
+
+def _quantities(kind: str) -> dict[str, Quantity]:
+    where, antennas = (
+        f"{_OWNERS[kind]} {_WHERE}",
+        f"{kind[:-1]}antennas antennas antenna numantennas nantennas antennacount",
+    )
+    return (
+        position_quantities(where)
+        | {
+            f"{kind[:-1]}_antennas": Quantity(
+                antennas, units_of({"plain": 1.0}), "none", "", f"{_COUNT} {_OWNERS[kind].removesuffix('antenna')}"
+            ),
+        }
+        | (_USERS if kind == "users" else {})
+    )
 
 
 def point_in(cell: str) -> tuple[str, str] | None:

@@ -18,6 +18,12 @@ def to_metres(degrees: Floats, around: Floats) -> Floats:
     return np.asarray((_earth_centred(degrees) - centre) @ np.stack([east, north], axis=1))
 
 
+def centre_of(degrees: Floats) -> Floats:
+    """The latitude and longitude at which `to_metres` puts the origin."""
+    x, y, z = _earth_centred(degrees).mean(axis=0) * (1, 1, 1 / (1 - _ECCENTRICITY_SQUARED))
+    return np.degrees([math.atan2(z, math.hypot(x, y)), math.atan2(y, x)])
+
+
 def distances_m(degrees: Floats, origins: Floats) -> Floats:
     """In a straight line, from the median of `origins`."""
     return np.asarray(np.linalg.norm(_earth_centred(degrees) - np.median(_earth_centred(origins), axis=0), axis=1))

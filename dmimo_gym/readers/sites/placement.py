@@ -10,7 +10,7 @@ from dmimo_gym.readers.sites.site_file import Sites
 
 _MOST_SPAN_M = 200_000.0
 # No network is under a metre wide, and few under 20 m are surveyed to a tenth of a millimetre.
-_SURELY_DEGREES, _MAYBE_DEGREES = 1.0, 20.0
+SURELY_DEGREES, _MAYBE_DEGREES = 1.0, 20.0
 
 
 def place(files: dict[str, Sites], given_in_metres: Collection[str]) -> dict[str, Floats]:
@@ -19,7 +19,7 @@ def place(files: dict[str, Sites], given_in_metres: Collection[str]) -> dict[str
     can_be_metres = all(sites.metres is not None for sites in files.values())
     can_be_degrees = "stations" in files and all(sites.degrees is not None for sites in files.values())
     if can_be_degrees and not (
-        can_be_metres and given_in_metres and not _could_be_degrees(files["stations"].metres, _SURELY_DEGREES)
+        can_be_metres and given_in_metres and not could_be_degrees(files["stations"].metres, SURELY_DEGREES)
     ):
         return _from_degrees(files)
     if can_be_metres:
@@ -75,12 +75,12 @@ def _from_degrees(files: dict[str, Sites]) -> dict[str, Floats]:
     return {kind: geography.to_metres(np.asarray(sites.degrees), stations) for kind, sites in files.items()}
 
 
-def _could_be_degrees(points: Floats | None, most_span: float) -> bool:
+def could_be_degrees(points: Floats | None, most_span: float) -> bool:
     if points is None or np.abs(points).max() > 180:
         return False
     span, has_fine_digits = np.ptp(points, axis=0).max(), bool(np.any(np.abs(points.round(3) - points) > 1e-9))
     is_off_centre = np.abs(points.mean(axis=0)).max() > 3 * span
-    return bool(span < most_span and is_off_centre and (has_fine_digits or 0 < span < _SURELY_DEGREES))
+    return bool(span < most_span and is_off_centre and (has_fine_digits or 0 < span < SURELY_DEGREES))
 
 
 def _check_metres(files: dict[str, Sites]) -> None:
@@ -92,12 +92,12 @@ def _check_metres(files: dict[str, Sites]) -> None:
     span = np.ptp(points, axis=0).max()
     # One site shows no extent, and users alone may well stand close together.
     is_telling = ("stations" in files and span > 0) or not first.has_header or (len(points) > 1 and 0 < span < 0.1)
-    if is_telling and _could_be_degrees(points, _SURELY_DEGREES):
+    if is_telling and could_be_degrees(points, SURELY_DEGREES):
         raise ValueError(
             f"{first.places[0]}: these could be metres or degrees, and as metres the sites "
             f"lie within {span:.2g} m; {either}."
         )
-    if "stations" in files and span > 0 and _could_be_degrees(points, _MAYBE_DEGREES):
+    if "stations" in files and span > 0 and could_be_degrees(points, _MAYBE_DEGREES):
         first.source.doubt(
             f"it was read in metres, which puts the sites within {span:.2g} m; if they are degrees, {either}"
         )

@@ -15,6 +15,9 @@ from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
 from dmimo_gym.scenario.demand import video_packets_per_frame
 from dmimo_gym.scenario.tasks import own_stages, require_stages
+from dmimo_gym.simulator.cell_free.crowd import state as crowd_state
+from dmimo_gym.simulator.cell_free.crowd.gains import measure_gains, note_presence, renew_gains, silence_the_absent
+from dmimo_gym.simulator.cell_free.crowd.movement import Town, move_users
 from dmimo_gym.simulator.cell_free.layouts import draw_layouts
 from dmimo_gym.simulator.cell_free.service import Step, World, serve_frames
 from dmimo_gym.simulator.cell_free.staged.model import StagedModel, resets_in_numpy, steps_in_numpy
@@ -25,6 +28,7 @@ from dmimo_gym.simulator.cell_free.state import (
     Layouts,
     Mode,
     Outcome,
+    OutcomeWithPlaces,
     Placement,
     PowerModel,
     Radio,
@@ -32,7 +36,7 @@ from dmimo_gym.simulator.cell_free.state import (
     Stations,
 )
 from dmimo_gym.simulator.cell_free.video import Video, draw_video
-from dmimo_gym.simulator.core import Simulator, count_frames
+from dmimo_gym.simulator.core import AnyOutcome, Simulator, count_frames
 from dmimo_gym.simulator.memory import check_memory, queue_bytes_per_block
 from dmimo_gym.simulator.queues import Traffic
 from dmimo_gym.simulator.state import Stream
@@ -46,8 +50,8 @@ class CellFreeSimulator(Simulator):
         require_stages(scenario)
         count, users, antennas = len(scenario.station_antennas), len(scenario.load_kbps), sum(scenario.station_antennas)
         self._numpy_steps, self._resets_in_numpy = steps_in_numpy(scenario), resets_in_numpy(scenario)
-        self._has_own_traffic = "traffic" in own_stages(scenario)
-        if self._numpy_steps or self._resets_in_numpy or self._has_own_traffic:
+        self._own_stages, self._has_places = set(own_stages(scenario)), derived.has_places(scenario)
+        if self._numpy_steps or self._resets_in_numpy or self._own_stages:
             threads = 1  # A stage sees all copies at once, and need not be safe in threads.
         most_antennas = count * max(scenario.station_antennas)  # Each place in a block must hold the largest station.
         workspace = 3 * most_antennas * users * COMPLEX_LANES.itemsize * min(threads, blocks_for(copies))
@@ -89,13 +93,21 @@ class CellFreeSimulator(Simulator):
         )
         watchers = np.flatnonzero(derived.users_with(scenario, "video"))
         self._video = Video(watchers, video_packets_per_frame(scenario), channel_words + Stream.VIDEO.value)
+        self.crowd = crowd_state.new_crowd(copies, users) if derived.is_mobile(scenario) else None
+        if self.crowd:
+            self._habits = crowd_state.habits_of(scenario, channel_words + Stream.CROWD.value)
+            self._timetable, self._walk = (
+                crowd_state.timetable_of(scenario),
+                crowd_state.walk_of(scenario, self.layouts),
+            )
+            self._measurements = crowd_state.new_measurements(scenario, self.layouts)
         self._staged = StagedModel(scenario, copies)
         self._workspaces = [_workspace(count, users, most_antennas) for _ in self.parts]
 
-    def new_outcome(self) -> Outcome:
+    def new_outcome(self) -> AnyOutcome:
         (copies, count, users), zeros = self.layouts.gain.shape, np.zeros
         each = (copies, users)
-        return Outcome(
+        outcome = Outcome(
             zeros(copies),
             zeros(copies),
             zeros((copies, count), np.int64),
@@ -106,6 +118,7 @@ class CellFreeSimulator(Simulator):
             zeros(each),
             zeros(copies),
         )
+        return OutcomeWithPlaces._make([*outcome, zeros(each, np.bool_)]) if self._has_places else outcome
 
     def gain_db(self) -> Floats:
         """The mean gains, shape (copies, U, K)."""
@@ -138,27 +151,49 @@ class CellFreeSimulator(Simulator):
             self.traffic.packets,
         )
 
-    def _part_calls(self, moves: Ints, outcome: Outcome | None, part: int) -> Iterator[Call]:
+    def _part_calls(self, moves: Ints, outcome: AnyOutcome | None, part: int) -> Iterator[Call]:
         world, layouts, blocks = self._world(), self.layouts, self.parts[part]
         streams = (*blocks, self.key, self.number)
+        if outcome and self.crowd and self._has_places:
+            yield bind(note_presence, *blocks, self.crowd, moves, outcome.present)
         for is_staged, steps in itertools.groupby(Step if outcome else (), self._numpy_steps.__contains__):
             if is_staged:
                 yield from (partial(self._staged.take, step, world, layouts, moves) for step in steps)
             elif outcome:
                 marked = np.zeros(len(Step), np.bool_)
                 marked[list(steps)] = True
-                yield bind(serve_frames, *blocks, marked, world, *self._workspaces[part], moves, outcome)
+                served = Outcome._make(outcome[: len(Outcome._fields)])
+                yield bind(serve_frames, *blocks, marked, world, *self._workspaces[part], moves, served)
         yield bind(count_frames, *blocks, self.number, moves)
         if moves is not self._everyone_steps:
             yield bind(draw_layouts, *streams, self.radio, self.placement, layouts, self.stations, moves)
             if self._resets_in_numpy:
                 yield partial(self._staged.lay_out, world, layouts, moves)
-        if self._has_own_traffic:
+        if self.crowd:
+            yield from self._crowd_calls(self.crowd, world, moves, *blocks)
+        if "traffic" in self._own_stages:
             yield partial(self._staged.bring_data, world, layouts, moves)
-            return
-        yield from self.traffic.arrival_calls(*streams, moves)
+        else:
+            yield from self.traffic.arrival_calls(*streams, moves)
         if len(self._video.users):
             yield bind(draw_video, *streams, self._video, layouts, world.packets, moves)
+        if self.crowd and self._has_places:
+            yield bind(silence_the_absent, *blocks, self.crowd, world.packets.waiting)
+
+    def _crowd_calls(self, crowd: crowd_state.Crowd, world: World, moves: Ints, first: int, end: int) -> Iterator[Call]:
+        layouts, known = self.layouts, self._measurements
+        walk = self._walk._replace(position=layouts.users)  # A copy of a simulator has an array for each of the two.
+        town = Town(self._habits, self._timetable, walk, crowd, layouts, world.queues.backlog)
+        yield bind(move_users, first, end, self.key, self.number, town, moves)
+        if "placement" in self._own_stages and not len(self._timetable.seconds):
+            yield partial(self._staged.place_newcomers, world, layouts, crowd, moves)
+        if "path_loss" in self._own_stages:
+            yield partial(self._staged.renew_gains, world, layouts, crowd, known)
+        else:
+            yield bind(renew_gains, first, end, crowd, layouts, known)
+        if self._resets_in_numpy:
+            yield partial(self._staged.regroup, world, layouts, crowd)
+        yield bind(measure_gains, first, end, crowd, layouts, self.stations.mode, known)
 
 
 def bytes_per_block(scenario: CellFreeScenario) -> int:

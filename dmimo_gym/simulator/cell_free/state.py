@@ -1,5 +1,6 @@
 """The arrays that the cell-free kernels work on. Shapes use K stations with T antennas in all, and U users."""
 
+import collections
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -113,3 +114,7 @@ class Outcome(NamedTuple):
     violation: Bools  # (copies, U)
     dropped_bits: Floats  # (copies, U)
     cost: Floats  # (copies,)
+
+
+# Where users come and go, the info also says who was present in the frame, (copies, U).
+OutcomeWithPlaces = collections.namedtuple("OutcomeWithPlaces", [*Outcome._fields, "present"])  # type: ignore[misc]

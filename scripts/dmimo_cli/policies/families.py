@@ -29,6 +29,7 @@ FLOOR, OPTIMAL, TIGHTENED = "Floor", "Optimal-TS", " (tightened)"
 _ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
 _CELL_FREE_FRAMES = 1_000_000  # For the default's target and users: 4000 layouts.
+_DAY_FACTOR = 2  # The quiet hours have few users, and a verdict of their own.
 
 
 class Offer(NamedTuple):
@@ -80,7 +81,8 @@ def _cell_free(task: Task) -> Offer:
         1e-3 / min(scenario.violation_prob) * (max(4 / fewest_pooled, 1) if derived.has_new_layouts(scenario) else 1)
     )
     frames = int(np.clip(np.ceil(scale), 1, _MOST_FRAMES / _CELL_FREE_FRAMES) * _CELL_FREE_FRAMES)
-    usual = [name for name, each in baselines.items() if each is AlwaysOn or "mode" in scenario.control]
+    frames *= _DAY_FACTOR if derived.spans_the_day(scenario) else 1
+    usual = [name for name, each in baselines.items() if each._refusal(scenario) is None]
     plain = NearestStation.name if NearestStation.name in usual else AlwaysOn.name
     return Offer(baselines, usual, plain, task, frames, schemes={})
 

@@ -294,3 +294,15 @@ def test_a_scenario_of_data_goes_to_json_and_back(env_id, options):
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
     np.testing.assert_array_equal(again.reset(seed=1)[0], env.reset(seed=1)[0])
     assert again.unwrapped.scenario == env.unwrapped.scenario
+
+
+@pytest.mark.parametrize(
+    ("option", "text", "hints", "cause"),
+    [
+        ("stations", "X,Y\n9.3104,47.2031e9998\n", {}, "line 2.*too large"),
+        ("stations", "1e300,5\n5,5\n6,5\n", {"near": "0,0", "count": 2}, "line 1.*too large"),
+    ],
+)
+def test_what_fuzzing_found_gets_a_clear_error(written, option, text, hints, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(option, written(text), **hints)

@@ -22,6 +22,7 @@ from dmimo_gym.stages import channels
 from dmimo_gym.stages.network import STAGES, Network
 
 _PILOT_NOISE = len(STAGES)  # Its place among the stages' streams.
+_NO_SIGHT = 8.0  # A Gaussian whose distribution function is just under 1.
 
 
 class Facts:
@@ -54,11 +55,19 @@ class Facts:
         other._subband = subband
         return other
 
+    def without_shadowing(self) -> Self:
+        """Nor does any link have a line of sight that is left to chance."""
+        other = copy.copy(self)
+        other.shadowing, other.sight = np.zeros_like(self.shadowing), np.full_like(self.sight, _NO_SIGHT)
+        return other
+
     def net(self, stage: str, stream: int | None = None) -> Network:
         stream = STAGES.index(stage) if stream is None else stream
         after_channel = 2 * self.gain.shape[1] * len(self.station_of) + Stream.STAGES.value
         call = self._subband * (_PILOT_NOISE + 1) + stream
-        return Network(stage, self, Draws(self._keys, self._numbers, after_channel, call))
+        # As users move, the path loss is asked again. What it draws must stay, or every link would flicker.
+        numbers = self._numbers - self.frame.astype(np.uint64) if stage == "path_loss" else self._numbers
+        return Network(stage, self, Draws(self._keys, numbers, after_channel, call))
 
     def run(self, stage: str) -> Any:
         function = getattr(self.scenario, stage)

@@ -5,12 +5,13 @@ import warnings
 
 import numpy as np
 
-from dmimo_gym.arrays import Ints
+from dmimo_gym.arrays import Floats, Ints
 from dmimo_gym.checks import NO_PATH_DB
 from dmimo_gym.options.own_stage import OwnStage
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.scenario import derived
 from dmimo_gym.scenario.cell_free import CellFreeScenario
+from dmimo_gym.simulator.cell_free.crowd.state import Crowd, Measurements
 from dmimo_gym.simulator.cell_free.layouts import MOST_LOG_SNR, MOST_PILOT_SNR
 from dmimo_gym.simulator.cell_free.service import Step, World
 from dmimo_gym.simulator.cell_free.staged.facts import Facts
@@ -33,7 +34,10 @@ def steps_in_numpy(scenario: CellFreeScenario) -> list[Step]:
 
 
 def resets_in_numpy(scenario: CellFreeScenario) -> bool:
-    return derived.has_own_layouts(scenario) or derived.shares_pilots(scenario) or scenario.clusters != "all"
+    """Where the network changes, a kernel has the built-in path losses."""
+    is_drawn_here = isinstance(scenario.path_loss, OwnStage) or not derived.is_mobile(scenario)
+    has_own_layouts = scenario.placement != "uniform" or (is_drawn_here and scenario.path_loss != "microcell")
+    return has_own_layouts or derived.shares_pilots(scenario) or scenario.clusters != "all"
 
 
 class StagedModel:
@@ -56,14 +60,44 @@ class StagedModel:
         if scenario.placement != "uniform":
             stations, users = self.facts(world, layouts, rows).run("placement")
             layouts.stations[rows], layouts.users[rows] = stations @ (1, 1j), users @ (1, 1j)
+        if derived.is_mobile(scenario):  # The gains follow once it is known who is present.
+            return
         if derived.has_own_layouts(scenario):
-            facts = self.facts(world, layouts, rows)
-            shadowing_db = 0.0 if scenario.path_loss == "umi" else scenario.shadowing_db
-            gain_db = np.maximum(shadowing_db * facts.shadowing - facts.run("path_loss"), NO_PATH_DB)
-            gain = np.minimum(10 ** ((gain_db - derived.noise_dbm(scenario)) / 10), MOST_PILOT_SNR / scenario.pilot_mw)
-            layouts.gain[rows] = gain.swapaxes(1, 2)
+            layouts.gain[rows] = self._gains(self.facts(world, layouts, rows))
             log_snr = np.minimum(np.log1p(layouts.gain[rows] * scenario.transmit_mw), MOST_LOG_SNR)
             layouts.log_snr[rows] = log_snr.reshape(len(rows), -1)
+        self._group(world, layouts, rows)
+
+    def place_newcomers(self, world: World, layouts: Layouts, crowd: Crowd, moves: Ints) -> None:
+        """Each takes its own place's position in a new layout."""
+        if len(rows := np.flatnonzero(crowd.is_new.any(axis=1) & (moves[:, 0] == Move.STEP))):
+            _, users = self.facts(world, layouts, rows).run("placement")
+            layouts.users[rows] = np.where(crowd.is_new[rows], users @ (1, 1j), layouts.users[rows])
+
+    def renew_gains(self, world: World, layouts: Layouts, crowd: Crowd, known: Measurements) -> None:
+        if len(rows := np.flatnonzero(crowd.is_renewed.any(axis=1))) == 0:
+            return
+        facts, is_renewed = self.facts(world, layouts, rows), crowd.is_renewed[rows, None]
+        for gains in (layouts.gain, known.plain_gain) if known.needs_awake else (layouts.gain,):
+            new = np.where(crowd.present[rows, None], self._gains(facts), known.gain_range[0])
+            gains[rows] = np.where(is_renewed, new, gains[rows])
+            facts = facts.without_shadowing()
+
+    def regroup(self, world: World, layouts: Layouts, crowd: Crowd) -> None:
+        if len(rows := np.flatnonzero(crowd.is_renewed.any(axis=1))):
+            self._group(world, layouts, rows)
+
+    def _gains(self, facts: Facts) -> Floats:
+        """Over the noise, per mW. Shape (n, K, U)."""
+        scenario = self._scenario
+        shadowing_db = 0.0 if scenario.path_loss == "umi" else scenario.shadowing_db
+        gain_db = np.maximum(shadowing_db * facts.shadowing - facts.run("path_loss"), NO_PATH_DB)
+        gain = np.minimum(10 ** ((gain_db - derived.noise_dbm(scenario)) / 10), MOST_PILOT_SNR / scenario.pilot_mw)
+        return np.asarray(gain.swapaxes(1, 2))
+
+    def _group(self, world: World, layouts: Layouts, rows: Ints) -> None:
+        """Assign the pilots and the clusters."""
+        scenario = self._scenario
         gain = layouts.gain[rows].swapaxes(1, 2)
         self._pilot[rows] = layout.assign_pilots(gain, derived.pilot_count(scenario))
         if scenario.clusters == "per-pilot":
