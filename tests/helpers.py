@@ -9,6 +9,7 @@ import dmimo_gym  # noqa: F401
 
 ROOT, DATA = Path(__file__).parents[1], Path(__file__).parent / "data"
 SINGLE, MULTI, CELL_FREE = "DMIMO-SingleUser-v0", "DMIMO-MultiUser-v0", "DMIMO-CellFree-v0"
+CITY = "DMIMO-City-v0"
 ALL_IDS = [name for name in gym.registry if name.startswith("DMIMO-")]
 
 
@@ -22,6 +23,10 @@ def multi(**options):
 
 def cell_free(**options):
     return gym.make(CELL_FREE, **options)
+
+
+def city(**options):
+    return gym.make(CITY, **options)
 
 
 def field(env, observations, name):

@@ -21,10 +21,8 @@ _SMALLEST_SIZE = 0.2  # One user's frames are that much quicker.
 
 
 def lateness(report: Report, task: Task) -> Floats:
-    """For each user, the worst of its violation rates and late shares, over its target."""
-    periods = list((report.by_period or {"": vars(report)}).values())
-    worst = np.max([rates[name] for rates in periods for name in ("violation_rate", "late_share")], axis=0)
-    return np.asarray(worst / task.scenario.violation_prob)
+    """For each user, the worse of its violation rate and its late share, over its target."""
+    return np.asarray(np.maximum(report.violation_rate, report.late_share) / task.scenario.violation_prob)
 
 
 def trial_run(policy: Policy, task: Task, accepted: float, extend: bool = True) -> Report:
@@ -55,6 +53,5 @@ def warn_unless_shown(name: str, trial: Report, task: Task) -> None:
 
 
 def _upper_end(report: Report, task: Task) -> float:
-    periods = (report.by_period or {"": vars(report)}).values()
-    ends = [rates[name][:, 1] for rates in periods for name in ("violation_ci", "late_share_ci")]
+    ends = report.violation_ci[:, 1], report.late_share_ci[:, 1]
     return float(np.max(np.divide(ends, task.scenario.violation_prob)))

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -45,6 +46,7 @@ class Settings(NamedTuple):
     deterministic: bool = True
     layouts: int | None = None
     staggers: bool = False  # Our own rules count no frames, so their trials do without.
+    judges_periods: bool = False  # A trial of a day is itself of one period.
 
 
 _TRIAL = Settings()
@@ -81,7 +83,7 @@ def evaluate(
     warn_if_trained_elsewhere(policy, env)
     with slow_job_progress("Evaluating", enabled=progress) as on_progress:
         channel_seed = first_seed(Purpose.EVALUATION, seed)
-        settings = Settings(interference, deterministic, layouts, staggers=True)
+        settings = Settings(interference, deterministic, layouts, staggers=True, judges_periods=True)
         return measure(policy, env, frames, channel_seed, settings, on_progress)
 
 
@@ -108,12 +110,13 @@ def measure(
         if settings.staggers and (has_new_layouts(scenario) or not doublings):
             plan = plan._replace(stagger=min(task.family.layout_warm_up(scenario), _LONGEST_STAGGER))
         run = _Measurement(rollout, plan, channel_seed, settings.interference)
+        report_at = partial(summarise, run.tally, judges_periods=settings.judges_periods)
         for doubling in range(doublings + 1):
             run.extend_to(1 << doubling, lambda share: on_progress(share / (1 << doublings)))
-            if doubling < doublings and summarise(run.tally, _CONFIDENCE_TO_STOP).verdict != "undecided":
+            if doubling < doublings and report_at(_CONFIDENCE_TO_STOP).verdict != "undecided":
                 break
     area = run.meter.range_while_busy_m2() * cast(UsageMeter, run.tally.costs).busy_share() if run.meter else None
-    return dataclasses.replace(summarise(run.tally), interfering_range_m2=area)
+    return dataclasses.replace(report_at(0.95), interfering_range_m2=area)
 
 
 def _checked_layouts(task: Task, layouts: Any) -> int | None:

@@ -49,7 +49,12 @@ def read_activity(value: Any) -> Floats:
 
 def _open(source: Source) -> Table:
     if source.path is not None and not holds_arrays(source):
-        return read_table(TextFile(source.path))
+        table = read_table(TextFile(source.path))
+        days = [row.cells for row in table.head if not row.is_comment and all(map(is_value, row.cells))]
+        if "columns" in source.hints or {(len(days), len(day)) for day in days}.isdisjoint(_SHAPES.values()):
+            return table
+        values = [[value] for day in days for value in day]  # Each day is a row.
+        return Table.of_records(source.path, [], values.copy)
     file = ArrayFile(source)
     array = file.load(file.choose(lambda shape: bool(np.prod(shape) > 1), _VALUE, "activities"), 10 * max(_SHAPES))
     if array.size > 10 * max(_SHAPES) or array.ndim > 2:

@@ -15,6 +15,7 @@ from dmimo_gym.traffic.queue import DROP_BOUNDS, TOLERANCE_FRAMES
 
 _SIZE_INCHES, _DOTS_PER_INCH = (4.0, 5.2), 100
 _MOST_NUMBERED = 40
+_UNLIKE_BOUNDS = 10  # On one axis in ms, the shortest could not be read.
 
 
 def draw_panels(scenario: Demand, delay_ms: Floats, draw_map: Callable[[Axes], None]) -> NDArray[np.uint8]:
@@ -54,6 +55,9 @@ def frame_map(axes: Axes, centre: Floats, half_width: float, legend_columns: int
 def _draw_delays(axes: Axes, scenario: Demand, delay_ms: Floats) -> None:
     bounds, numbers = np.array(scenario.delay_ms), np.arange(1, len(delay_ms) + 1)
     is_late = delay_ms > bounds + TOLERANCE_FRAMES * scenario.frame_ms
+    label = "Age of the oldest data (ms); the line is the bound"
+    if bounds.max() > _UNLIKE_BOUNDS * bounds.min():
+        delay_ms, bounds, label = delay_ms / bounds, np.ones_like(bounds), "Age of the oldest data, over its bound"
     axes.barh(numbers, delay_ms, height=0.6, color=np.where(is_late, VERMILION, GREEN))
     axes.vlines(bounds, numbers - 0.45, numbers + 0.45, color="black")
     axes.set(
@@ -61,6 +65,6 @@ def _draw_delays(axes: Axes, scenario: Demand, delay_ms: Floats) -> None:
         ylim=(numbers[-1] + 0.6, 0.4),
         yticks=numbers[:: 1 + len(numbers) // 7],
     )
-    axes.set_xlabel("Age of the oldest data (ms); the line is the bound", fontsize=8, labelpad=1)
+    axes.set_xlabel(label, fontsize=8, labelpad=1)
     axes.set_ylabel("User", fontsize=8)
     axes.tick_params(labelsize=8)

@@ -17,6 +17,7 @@ from dmimo_gym.scenario.cell_free_derived import radio_changes as radio_changes
 from dmimo_gym.scenario.cell_free_derived import shares_pilots as shares_pilots
 from dmimo_gym.scenario.cell_free_derived import square_corner as square_corner
 from dmimo_gym.scenario.cell_free_derived import wake_frames as wake_frames
+from dmimo_gym.scenario.crowd import RENEWAL_MS as RENEWAL_MS
 from dmimo_gym.scenario.crowd import activities as activities
 from dmimo_gym.scenario.crowd import has_day as has_day
 from dmimo_gym.scenario.crowd import quiet_slots as quiet_slots

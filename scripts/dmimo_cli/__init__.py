@@ -28,7 +28,7 @@ def compare(
 
     Each row has `policy`, `status` and `gap_to_floor`, and then a `reason`, or a report's fields but for `by_layout`
     and `batch_costs`. `difference` is its cost less that of the `best_rule` among the rows, and `difference_ci` the
-    paired 95% interval of that.
+    paired 95% interval of that. Over a day, `by_hour` has the lists `hour`, `power_w` and `violation_rate`.
 
     Args:
         env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
@@ -39,6 +39,7 @@ def compare(
         seed: of the evaluation.
         layouts: cell-free: spread the frames over so many layouts.
         plot: a picture to draw every policy's delay tail into, and for cell-free, watts against the violation rate.
+            Over a day, it also has both by the hour.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.

@@ -102,7 +102,8 @@ Policies for one user:  IBS-TS, OGBS-PT, 'Fixed cardinality', Optimal-TS
 Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
                         'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
 Policies for cell-free: AlwaysOn, SwitchOff, NearestStation, LookAhead
-Policies for all:       QueueAware, PPO, 'Shipped agent', and but for cell-free, Floor
+Policies for city:      AlwaysOn, NearestStation, LookAhead
+Policies for all:       PPO; but for city, QueueAware and 'Shipped agent'; for the paper's, Floor
 Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
 """
 

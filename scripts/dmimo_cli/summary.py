@@ -23,6 +23,9 @@ def describe(task: Task) -> list[str]:
     scenario = task.scenario
     stations = _counted(scenario.station_antennas, "station")
     users = _counted(getattr(scenario, "user_antennas", (1,) * len(scenario.load_kbps)), "user")
+    users = (
+        users.replace(" user", " place", 1).replace(" of ", " for users of ") if derived.has_places(scenario) else users
+    )
     snr = derived.link_snr_db(scenario)
     linked, blocked = snr[snr > _NO_PATH_DB], int(np.sum(snr <= _NO_PATH_DB))
     levels = f"{linked.min():z.0f} to {linked.max():z.0f} dB" if len(linked) else "none"
@@ -31,6 +34,10 @@ def describe(task: Task) -> list[str]:
         lines.append(
             f"Mean signal-to-noise ratios of the links: {levels}{f'; {blocked} with no path' * bool(blocked)}."
         )
+    if derived.has_places(scenario) and task.cell_free.stay_s:
+        taken, hour = _span(derived.activities(scenario).ravel()), task.cell_free.hour
+        when = " over the day" * derived.has_day(scenario) + ("" if hour is None else f"; the hour is {hour:g}")
+        lines.append(f"Users stay {task.cell_free.stay_s:g} s on average, and take {taken} of the places{when}.")
     if stages := own_stages(scenario):
         lines.append(f"Stages of your own: {', '.join(f'{name}={stage.name}' for name, stage in stages.items())}.")
     if scenario.arrivals is not None:
@@ -60,6 +67,7 @@ def _extent(scenario: AnyScenario) -> str:
         return "placed by a stage of your own"
     given = [np.array(sites) for sites in (scenario.stations, scenario.users) if not isinstance(sites, int)]
     parts = ["within {:,.1f} m by {:,.1f} m".format(*np.ptp(np.concatenate(given), axis=0))] if given else []
-    if drawn := [kind for kind in ("stations", "users") if isinstance(getattr(scenario, kind), int)]:
+    kinds = ("stations",) if getattr(scenario, "trajectories", None) else ("stations", "users")
+    if drawn := [kind for kind in kinds if isinstance(getattr(scenario, kind), int)]:
         parts.append(f"the {' and '.join(drawn)} placed at random in a square of {vars(scenario)['area_m']:g} m")
     return ", ".join(parts)

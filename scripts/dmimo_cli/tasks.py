@@ -84,3 +84,9 @@ def short_name(task: Task) -> str:
 def distinct_users(task: Task) -> list[int]:
     """The first of each group of users who are pooled."""
     return list(np.unique(derived.interchangeable_users(task.scenario), return_index=True)[1].tolist())
+
+
+def user_title(task: Task, user: int) -> str:
+    group = derived.interchangeable_users(task.scenario)
+    likes = int(np.sum(group == group[user])) - 1
+    return f"User {user + 1}" + f" and {likes} like it" * (likes > 0)

@@ -13,8 +13,9 @@ import torch
 from stable_baselines3 import PPO
 
 from dmimo_agents import GraphPolicy, make_sb3_env, pretrained, train
+from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_agents.storage.portable import load_agent
-from dmimo_gym import Toolkit, evaluate
+from dmimo_gym import CellFreeScenario, Toolkit, evaluate
 from helpers import CELL_FREE, DATA, cell_free
 
 
@@ -99,3 +100,13 @@ def test_the_shipped_agent_meets_the_target_with_less_power_than_any_rule():
 def test_the_shipped_agent_meets_the_target_in_a_dense_and_heavily_loaded_network():
     env = cell_free(stations=22, users=16, load_kbps=20_000, area_m=400)
     assert evaluate(pretrained(env), env, 400_000).verdict == "meets"
+
+
+def test_the_range_looks_at_where_given_sites_stand():
+    def doubts(side_m):
+        grid = np.linspace(0, side_m, 4)
+        return outside_the_range(CellFreeScenario(stations=[(x, y) for x in grid for y in grid]))
+
+    assert doubts(375) == []
+    assert "stations that are spread over the square" in " ".join(doubts(150))
+    assert outside_the_range(CellFreeScenario(speed_kmh=3)) == ["the default speed_kmh"]

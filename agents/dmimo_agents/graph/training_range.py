@@ -87,6 +87,6 @@ def outside_the_range(scenario: CellFreeScenario) -> list[str]:
         ways += _odd_geometry(scenario)
     for name, option in options_of(CellFreeScenario).items():
         own, usual = getattr(scenario, name), getattr(default, name)
-        if name not in _FREE and (set(own or ()) != set(usual) if option.each else own != usual):
+        if name not in _FREE and (set(own or ()) != set(usual or ()) if option.each else own != usual):
             ways.append(f"the default{', built-in' * option.kind.takes_code} {name}")
     return ways

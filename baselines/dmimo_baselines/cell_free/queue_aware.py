@@ -35,7 +35,7 @@ class CellFreeQueueAware(TunedBaseline):
         if is_late:
             doubt, report = cheapest_setting(self._task, _DOUBTS, 2, lambda doubt: self._at(_SETTINGS + doubt))
             setting = _SETTINGS + doubt
-        self._settle_on(setting, report, must_beat_nearest=is_late)
+        self._settle_on(setting, self._task, report, must_beat_nearest=is_late)
 
     def _at(self, setting: int) -> Self:
         doubt = max(setting + 1 - _SETTINGS, 0)

@@ -33,8 +33,8 @@ class SwitchOff(TunedBaseline):
         super().__init__(env)
         self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
         if level_db is None:
-            found = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
-            self._settle_on(*found, must_beat_nearest=False)
+            setting, report = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
+            self._settle_on(setting, self._task, report, must_beat_nearest=False)
         else:
             self.level_db = level_db
         self.level_db = number("level_db", self.level_db, -100, 200)

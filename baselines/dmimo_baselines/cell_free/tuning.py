@@ -25,6 +25,7 @@ _SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
 _ROOM_FOR_A_SETTING = 0.6  # Under this share of what is accepted, the setting below is tried too.
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
 _DEFAULT_USERS = 8
+_FEWEST_PRESENT = 0.25  # Of the places. An emptier network is no quicker to run.
 # As shares of the target: what `cheapest_care` aims at, and the range in which it stops.
 _AIM, _ENOUGH, _MOST_USED = 0.6, 0.45, 0.72
 _CLEARLY_SAFE, _CLEAR_MISS = 0.1, 3.0  # Beyond these, a short trial is enough.
@@ -75,14 +76,23 @@ def cheapest_setting(task: Task, settings: int, usual: int, policy_at: Callable[
     return setting, report
 
 
-def cheapest_care(task: Task, policy_at: Callable[[float], Policy]) -> tuple[float, Report]:
+def periods_of(task: Task) -> list[tuple[float, Task]]:
+    """The parts of the day that must each meet the target, the quiet one first, with their shares of the time."""
+    if not derived.spans_the_day(task.scenario):
+        return [(1.0, task)]
+    activities, quiet = derived.activities(task.scenario).ravel(), derived.quiet_slots(task.scenario)
+    parts = [activities[mask] for mask in (quiet, ~quiet) if activities[mask].any()]
+    return [(len(part) / len(activities), task.with_options(activity=part.tolist())) for part in parts] or [(1.0, task)]
+
+
+def cheapest_care(task: Task, policy_at: Callable[[float], Policy], least: float | None = None) -> tuple[float, Report]:
     """`cheapest_setting` for a rule whose care can be any number, and halves its violations about once a unit.
 
-    It starts from 0, which was fitted, and so needs few trials.
+    It starts from 0, which was fitted, and so needs few trials. With `least`, it starts there and goes no lower.
     """
     env, frames, seed = native_copies(task, 1), _frames_to_show(task), first_seed(Purpose.TRIAL)
     trials: dict[float, Report] = {}
-    care, unsafe, safe = 0.0, _LEAST_CARE, _MOST_CARE
+    care, unsafe, safe = least or 0.0, _LEAST_CARE if least is None else least, _MOST_CARE
     for _ in range(_MOST_TRIALS):
         report = measure(policy_at(care), env, frames // 8, seed)
         if _CLEARLY_SAFE < lateness(report, task).max() < _CLEAR_MISS:
@@ -119,7 +129,8 @@ def _frames_to_show(task: Task) -> int:
     scenario = task.scenario
     fewest_pooled = np.bincount(derived.interchangeable_users(scenario)).min()
     needed = _DEFAULT_TARGET / min(scenario.violation_prob) * _DEFAULT_USERS / fewest_pooled
-    affordable = 1.5 * _DEFAULT_LINKS / (len(scenario.station_antennas) * len(scenario.load_kbps))
+    present = max(derived.activities(scenario).mean(), _FEWEST_PRESENT) if task.cell_free.stay_s else 1.0
+    affordable = 1.5 * _DEFAULT_LINKS / (len(scenario.station_antennas) * len(scenario.load_kbps) * present)
     return int(_LONG_FRAMES * np.clip(min(needed, affordable), 0.15, _MOST_SCALE))
 
 
@@ -139,9 +150,9 @@ class TunedBaseline(CellFreeBaseline):
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         return (self._stand_in._act(observations, state)[0] if self._stand_in else self._decide(observations)), None
 
-    def _settle_on(self, setting: float, report: Report, must_beat_nearest: bool) -> None:
-        """The last settings of every rule are NearestStation and AlwaysOn themselves."""
-        task, is_late = self._task, lateness(report, self._task).max() > 1
+    def _settle_on(self, setting: float, task: Task, report: Report, must_beat_nearest: bool) -> None:
+        """`report` is its trial on `task`. The last settings of every rule are NearestStation and AlwaysOn."""
+        is_late = lateness(report, task).max() > 1
         self._setting = setting
         self._at(setting)
         for simple in (NearestStation, AlwaysOn) if is_late else (NearestStation,) * must_beat_nearest:

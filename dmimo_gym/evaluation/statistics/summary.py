@@ -24,14 +24,15 @@ class _GroupIntervals(NamedTuple):
     steps_to_settle: float | None
 
 
-def summarise(tally: Tally, confidence: float = 0.95) -> Report:
+def summarise(tally: Tally, confidence: float = 0.95, judges_periods: bool = True) -> Report:
     """Interchangeable users are pooled, and each of them is reported with the figures of its group."""
     scenario, totals, group, frames = tally.scenario, tally.totals, tally.group, tally.costs.frames.sum()
     own_frames, arrived = np.maximum(totals.frames.sum(axis=0), 1), np.maximum(totals.arrived.sum(axis=0), 1e-300)
     costs, is_quiet = tally.costs.fields(confidence), np.arange(len(totals.frames)) >= len(totals.frames) // 2
     rates, steps = _rates(tally, np.ones_like(is_quiet), confidence)
     periods = {}
-    if derived.spans_the_day(scenario):  # Hours in which nobody is ever present have nothing to meet.
+    if judges_periods and derived.spans_the_day(scenario):
+        # Hours in which nobody is ever present have nothing to meet.
         is_lived_in = derived.activities(scenario).ravel()[derived.quiet_slots(scenario)].any()
         masks = ({"quiet": is_quiet} if is_lived_in else {}) | {"other": ~is_quiet}
         periods = {name: _rates(tally, mask, confidence)[0] for name, mask in masks.items()}

@@ -29,7 +29,8 @@ from dmimo_cli.flags import (
 @click.option(
     "--plot",
     type=click.Path(path_type=Path),
-    help="Draw every policy's delay tail into this picture, and for cell-free, watts against violations.",
+    help="Draw every policy's delay tail into this picture, and for cell-free, watts against violations. "
+    "Over a day, it also draws both by the hour.",
 )
 @click.option("--layouts", type=COUNT, help="Cell-free only: spread the frames over so many layouts.")
 @frames_flag

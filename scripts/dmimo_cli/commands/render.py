@@ -31,9 +31,9 @@ def render(
 ) -> None:
     """Write a GIF of two policies side by side, on the same channels.
 
-    Those that are not given are the paper's first scheme (or NearestStation), and the shipped agent or else QueueAware.
+    Those that are not given are the paper's first scheme (or NearestStation), and the shipped agent or else a rule.
     """
-    from dmimo_cli.plots.animation import UNSEEN_FRAMES, Player, write_animation
+    from dmimo_cli.plots.animation import Player, shown_frames, write_animation
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent, task_for_agents
     from dmimo_cli.policies.entries import Entries, Entry, label_of, ready
@@ -53,11 +53,11 @@ def render(
     files.refuse_existing(out, overwrite)
     missing = [name for name in named.usual_pair(task) if name not in chosen][: max(2 - len(chosen) - len(opened), 0)]
     announce(task)
-    players, channel_seed = [], first_seed(Purpose.EVALUATION, seed)
+    players, shown, channel_seed = [], shown_frames(task, frames), first_seed(Purpose.EVALUATION, seed)
     entries: list[Entry] = [*missing, *chosen, *opened]
     for entry in entries:
         with ready(entry, task) as (policy, own_env):
-            run = record(policy, own_env, UNSEEN_FRAMES + frames, channel_seed)
+            run = record(policy, own_env, shown[-1] + 1, channel_seed)
         players.append(Player(label_of(entry, task), task_of(own_env), run))
-    write_animation(out, players, frames, channel_seed)
+    write_animation(out, players, shown, channel_seed)
     click.echo(f"Saved {out}.")

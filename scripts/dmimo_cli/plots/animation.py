@@ -11,13 +11,12 @@ from PIL import Image, ImageDraw, ImageFont
 
 from dmimo_cli.storage import files
 from dmimo_gym.progress import progress_bar
-from dmimo_gym.scenario import Task
+from dmimo_gym.scenario import Task, derived
 
 _HEADER_PIXELS, _FONT_PIXELS, _COLOURS = 40, 14, 48
 _LONGEST_NAME = 36
-_MILLISECONDS_EACH = 250
-# The queues start empty, which would flatter a policy that fills them.
-UNSEEN_FRAMES = 200
+_MILLISECONDS_EACH, _LONGEST_STRIDE = 250, 10
+_FEWEST_UNSEEN = 200  # The queues start empty, which would flatter a policy that fills them.
 
 
 class Player(NamedTuple):
@@ -26,12 +25,21 @@ class Player(NamedTuple):
     run: dict[str, Any]  # From `record`.
 
 
-def write_animation(path: Path, players: Sequence[Player], frames: int, seed: int) -> None:
+def shown_frames(task: Task, pictures: int) -> range:
+    """Where users move, a picture stands for as many frames as the longest wake-up, so that none of those is missed."""
+    if not derived.has_new_layouts(task.scenario) or not derived.is_mobile(task.scenario):
+        return range(_FEWEST_UNSEEN, _FEWEST_UNSEEN + pictures)
+    first = max(_FEWEST_UNSEEN, task.family.layout_warm_up(task.scenario))
+    stride = min(max(*derived.wake_frames(task.cell_free), 1), _LONGEST_STRIDE)
+    return range(first, first + stride * pictures, stride)
+
+
+def write_animation(path: Path, players: Sequence[Player], frames: range, seed: int) -> None:
     images = []
     with progress_bar() as bar:
         for panels in bar.track(
-            zip(*(_play(player, seed) for player in players), strict=True),
-            frames,
+            zip(*(_play(player, frames, seed) for player in players), strict=True),
+            len(frames),
             description="Drawing",
         ):
             images.append(
@@ -43,7 +51,7 @@ def write_animation(path: Path, players: Sequence[Player], frames: int, seed: in
         images[0].save(temporary, save_all=True, append_images=images[1:], duration=_MILLISECONDS_EACH, loop=0)
 
 
-def _play(player: Player, seed: int) -> Iterator[Any]:
+def _play(player: Player, frames: range, seed: int) -> Iterator[Any]:
     """An environment that can draw repeats the recorded run."""
     task, font = player.task, ImageFont.truetype(font_manager.findfont("DejaVu Sans:bold"), _FONT_PIXELS)
     name = player.name if len(player.name) <= _LONGEST_NAME else "…" + player.name[1 - _LONGEST_NAME :]
@@ -51,7 +59,7 @@ def _play(player: Player, seed: int) -> Iterator[Any]:
     env.reset(seed=seed)
     for frame, action in enumerate(player.run["action"]):
         env.step(action)
-        if frame >= UNSEEN_FRAMES:
+        if frame in frames:
             panel = Image.fromarray(
                 np.pad(np.asarray(env.render()), ((_HEADER_PIXELS, 0), (0, 0), (0, 0)), constant_values=255)
             )

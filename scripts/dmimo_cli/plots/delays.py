@@ -7,32 +7,43 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from dmimo_cli.plots.hours import draw_violations_by_hour, draw_watts_by_hour
 from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, uncover
 from dmimo_cli.plots.trade_off import draw_trade_off
 from dmimo_cli.runner.rows import verdict_text
-from dmimo_cli.tasks import distinct_users
+from dmimo_cli.tasks import distinct_users, user_title
 from dmimo_gym.scenario import Task
 
 _MOST_PANELS, _PANELS_A_ROW = 6, 3
 
 
 def plot_delays(path: Path, task: Task, rows: Sequence[dict[str, Any]]) -> None:
-    """One panel a user. Of many users, those with the highest violation rates over their targets are shown."""
+    """One panel a user. Of many users, those with the highest violation rates over their targets are shown.
+
+    Over a day, a row of panels above them has the same users' violations and the watts by the hour.
+    """
     scenario, rows = task.scenario, [row for row in rows if "delay_ccdf" in row]
     if not rows:
         raise ValueError(f"No policy could be evaluated, so there is nothing to draw in {path}.")
     excess = np.max([row["violation_rate"] for row in rows], axis=0) / scenario.violation_prob
-    distinct = distinct_users(task)
-    users = sorted(sorted(distinct, key=lambda user: -excess[user])[:_MOST_PANELS])
+    distinct, has_day = distinct_users(task), "by_hour" in rows[0]
+    users = sorted(sorted(distinct, key=lambda user: -excess[user])[: _PANELS_A_ROW if has_day else _MOST_PANELS])
     has_trade_off = rows[0].get("power_w") is not None
     count = len(users) + has_trade_off
-    columns, lines = min(count, _PANELS_A_ROW), -(-count // _PANELS_A_ROW)
+    columns, lines = (count, 2) if has_day else (min(count, _PANELS_A_ROW), -(-count // _PANELS_A_ROW))
     figure = new_figure(3.0 + max(3.9 * columns, 5.5), 1.0 + 3.4 * lines)
     panels = figure.subplots(lines, columns, squeeze=False).ravel()
+    if has_day:
+        *hourly, watts = panels[:count]
+        draw_watts_by_hour(watts, task, rows)
+        for axes, user in zip(hourly, users, strict=True):
+            draw_violations_by_hour(axes, task, rows, user)
+            axes.set_title(user_title(task, user), fontsize=10)
+        panels = panels[count:]
     lowest = min(min(1 / row["frames"] for row in rows), min(scenario.violation_prob) / 10)
     for axes, user in zip(panels, users, strict=False):
         _draw_user(axes, rows, user, scenario.delay_ms[user], scenario.violation_prob[user], lowest)
-        axes.set_title(f"User {user + 1}" if len(distinct) > 1 else "", fontsize=10)
+        axes.set_title(user_title(task, user) if len(distinct) > 1 else "", fontsize=10)
     if has_trade_off:
         draw_trade_off(panels[len(users)], task, rows)
     for axes in panels[count:]:

@@ -26,6 +26,7 @@ def plot_network(path: Path, task: Task, seed: int) -> None:
         envs.reset(seed=seed)
         stations, users = envs.station_positions[0], envs.user_positions[0]
         snr = envs.gain_db[0] + 10 * np.log10(scenario.transmit_mw) - derived.noise_dbm(scenario)
+        users = np.where(np.all(snr < _NO_PATH_DB, axis=1)[:, None], np.nan, users)  # The places that are empty.
         title = f"{task.env_id}: the layout of seed {seed}. Each reset draws another."
     has_map = derived.has_path_loss(scenario)
     figure = new_figure(5.8 * (1 + has_map), 5.0)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dmimo_cli.plots.style import literal, style_of
+from dmimo_cli.runner.rows import periods_of
 from dmimo_gym.scenario import Task
 
 # A policy that needs this many times the least watts is left off, so that the others can be told apart.
@@ -14,11 +15,14 @@ _FAR_ABOVE = 2.5
 
 
 def draw_trade_off(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> None:
-    """With several targets, the rate is that of the user who uses most of its own, scaled to the lowest target."""
+    """With several targets, the rate is that of the user who uses most of its own, scaled to the lowest target.
+
+    Over a day, it is that of the worse period.
+    """
     targets = np.array(task.scenario.violation_prob)
 
     def rate(by_user: Any) -> float:
-        return float(max(np.max(by_user / targets), 0.01) * targets.min())
+        return float(max(np.max(np.divide(by_user, targets)), 0.01) * targets.min())
 
     least = min((row["power_w"] for row in rows if row["verdict"] != "misses"), default=np.inf)
     for index, row in enumerate(rows):
@@ -27,8 +31,9 @@ def draw_trade_off(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> No
         style = style_of(row["policy"], index)
         curve = [(rate(rates), watts) for watts, rates in row.get("trade_off", ())]
         axes.plot(*zip(*curve, strict=True), **style, markersize=3, linewidth=1)
-        own = rate(row["violation_rate"])
-        low, high = (rate(ends) for ends in np.transpose(row["violation_ci"]))
+        worst = max(periods_of(row).values(), key=lambda rates: rate(rates["violation_rate"]))
+        own = rate(worst["violation_rate"])
+        low, high = (rate(ends) for ends in np.transpose(worst["violation_ci"]))
         errors = [[max(own - low, 0)], [max(high - own, 0)]]
         point: dict[str, Any] = style | {
             "linestyle": "",

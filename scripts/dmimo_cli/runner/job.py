@@ -22,6 +22,7 @@ from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.policies.entries import Entry, label_of, ready
 from dmimo_cli.policies.makers import Maker
+from dmimo_cli.runner.hours import by_hour
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate
 from dmimo_gym.evaluation import seeded_generators
@@ -141,7 +142,13 @@ def _measure(job: Job) -> Result:
         run = partial(evaluate, env=env, seed=job.seed, progress=False)
         report = run(policy, frames=job.frames, interference=job.interference, layouts=job.layouts)
         result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.
-        if job.trade_off and isinstance(policy, Baseline) and (neighbours := policy._neighbours()):
+        result |= {"by_hour": by_hour(report.by_layout, job.task)} if report.by_period and report.by_layout else {}
+        if (
+            job.trade_off
+            and not report.by_period
+            and isinstance(policy, Baseline)
+            and (neighbours := policy._neighbours())
+        ):
             others = (run(each, frames=-(-report.frames // _TRADE_OFF_SHARE)) for each in neighbours)
             result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
     is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)

@@ -44,6 +44,9 @@ def flatten(result: Result) -> dict[str, Any]:
             "late_share_ci_high": [high for _, high in result["late_share_ci"]],
             "dropped_share": result["dropped_share"],
         }
+    for period, rates in (result.get("by_period") or {}).items():
+        by_user |= {f"{name}_{period}": rates[name] for name in ("violation_rate", "late_share")}
+    row |= {"energy_kwh_per_day": energy} if (energy := result.get("energy_kwh_per_day")) else {}
     row |= {name: max(values, default=None) for name, values in by_user.items()}
     row |= {name: result.get(name) for name in _SCALARS}
     row |= {
@@ -86,6 +89,11 @@ def paired_difference(result: Result, other: Result) -> tuple[float, tuple[float
         return None
     differences = np.subtract(own, theirs)
     return float(differences.mean()), mean_interval(differences, 0.95)
+
+
+def periods_of(result: Result) -> dict[str, Result]:
+    """The rates that the verdict rests on. Without a day there is one period, with no name."""
+    return result.get("by_period") or {"": result}
 
 
 def verdict_text(result: Result) -> str:

@@ -10,7 +10,7 @@ from dmimo_baselines.errors import format_loads
 from dmimo_cli import terminal
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Result
-from dmimo_cli.runner.rows import difference_text
+from dmimo_cli.runner.rows import difference_text, periods_of
 from dmimo_cli.studies.comparison import NO_FLOOR, Comparison
 from dmimo_cli.tasks import distinct_users
 from dmimo_gym.evaluation import short_rate
@@ -26,10 +26,12 @@ _ASSUMPTIONS = (
 
 def show_comparison(comparison: Comparison) -> None:
     scenario, console = comparison.task.scenario, terminal.console()
+    loads, bounds, targets = (
+        format_loads([values[user] for user in distinct_users(comparison.task)])
+        for values in (scenario.load_kbps, scenario.delay_ms, scenario.violation_prob)
+    )
     console.print(
-        f"{comparison.task.env_id}: {format_loads(scenario.load_kbps)} kbps, "
-        f"late by over {format_loads(scenario.delay_ms)} ms "
-        f"in at most {format_loads(scenario.violation_prob)} of frames. "
+        f"{comparison.task.env_id}: {loads} kbps, late by over {bounds} ms in at most {targets} of frames. "
         f"{comparison.frames:,} frames, seed {comparison.seed}."
     )
     console.print(_table(comparison, is_narrow=console.width < _WIDE_COLUMNS[comparison.task.family.cost]))
@@ -53,11 +55,14 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
     ]
     if comparison.task.family.cost == "power_w":
         verdict = "Verdict" + "\n(pooled)" * derived.has_new_layouts(comparison.task.scenario)
+        has_day = derived.spans_the_day(comparison.task.scenario)
         rates = [*headings[2 : 3 if is_narrow else 4], "Given\nup", verdict]
-        parts = [] if is_narrow else ["Sleeping", "Waking", "Ready", "Transmitting", "Delay\n(ms)"]
-        headings = ["Watts", "Above the\nbest rule", *rates, *parts]
+        if has_day:  # The late share often decides at night, and hardly anyone stays long enough to be given up.
+            rates = ["User, and\nhours", *headings[2:4], verdict]
+        parts = [] if is_narrow else ["Sleeping", "Waking", "Ready", "Transmitting", *["Delay\n(ms)"] * (not has_day)]
+        headings = ["Watts", *["kWh\na day"] * has_day, "Above the\nbest rule", *rates, *parts]
     for heading in headings:
-        table.add_column(Text(heading), justify="left" if heading.startswith("V") else "right", no_wrap=True)
+        table.add_column(Text(heading), justify="left" if heading.startswith(("V", "User")) else "right", no_wrap=True)
     for row in comparison.rows:
         cells = _cells(row, distinct_users(comparison.task))
         table.add_row(
@@ -80,10 +85,14 @@ def _cells(row: Result, shown: list[int]) -> dict[str, Text]:
         watts["Above"] = Text(
             difference_text(row["difference"], row["difference_ci"], row["policy"] == row["best_rule"])
         )
+        lines = [(user, period, rates) for user in shown for period, rates in periods_of(row).items()]
+        watts["User,"] = Text("\n".join(f"{user + 1}, {period}" for user, period, _ in lines))
+        watts["kWh"] = Text(f"{row['energy_kwh_per_day'] or 0:.3f}")
         row = row | {
-            name: [row[name][user] for user in shown]
-            for name in ("violation_rate", "violation_ci", "late_share", "mean_delay_ms")
+            name: [rates[name][user] for user, _, rates in lines]
+            for name in ("violation_rate", "violation_ci", "late_share")
         }
+        row["mean_delay_ms"] = [row["mean_delay_ms"][user] for user, _, _ in lines]
     return watts | {
         "Usage": Text(f"{row['usage']:.4f}"),
         "Gap": Text("" if row["gap_to_floor"] is None else f"{row['gap_to_floor']:z.1%}"),
@@ -128,5 +137,8 @@ def _cell_free_notes(comparison: Comparison) -> Iterator[str]:
         yield "Rates and verdicts are pooled over layouts, and over users who are placed at random and ask alike."
     else:
         yield "With fixed sites and gains, there is one layout."
-    yield "'Given up' is the share of users who stay above ten times the target."
+    if derived.spans_the_day(comparison.task.scenario):
+        yield "Each class of users must meet its target in the quietest quarter of the hours, and in the other hours."
+    else:
+        yield "'Given up' is the share of users who stay above ten times the target."
     yield NO_FLOOR

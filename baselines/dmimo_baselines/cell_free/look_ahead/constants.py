@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from dmimo_gym import CellFreeScenario
+from dmimo_gym.scenario import derived
 
 FITTED = Path(__file__).with_name("fitted.json")
 
@@ -46,6 +47,21 @@ class Constants(NamedTuple):
     # With the power action, the level at which stations are compared. With micro sleep, the factor on the airtime.
     level: float = 0.7
     airtime: float = 1.1
+    # The rest are fitted in the city alone, where they matter, and hold everywhere.
+    patience: float = 0.5  # The price of data that may wait n > 4 frames is `price_4` x (4 / n) to this power.
+    leniency: float = 0.5  # A user's miss costs (the lowest target / its own) to this power times as much.
+    # Those of the cover that follows the users. following.py has its formula.
+    cover_airtime: float = 4.0
+    cover_risk: float = 3.0
+    cover_floor: float = 1.0
+    haste: float = 0.2  # A user's terms go as its bound to minus this power.
+    standby: float = 8.0  # The risk of all the newcomers on a square of 500 m.
+    standby_floor: float = 0.5
+    inertia: float = 0.15  # What waking a station must save.
+    # A ratio r that was never measured is taken for `hope` x 100 x (r / 100) to `hope_power`.
+    hope: float = 6.0
+    hope_power: float = 0.9
+    waking_hope: float = 0.7
 
     def careful(self, care: float) -> Self:
         """A larger cover and higher prices, and above 0 also less trust in the rates. 0 changes nothing."""
@@ -53,13 +69,23 @@ class Constants(NamedTuple):
         misses = {name: value * 2**care for name, value in self._asdict().items() if "miss" in name}
         doubt = 0.8 ** max(care - 1, 0)
         trusts = {"trust": self.trust * doubt, "carried_now": self.carried_now * doubt}
-        return self._replace(cover_margin=self.cover_margin * 1.5**care, **prices, **misses, **trusts)
+        covers = {name: getattr(self, name) * 1.5**care for name in ("cover_margin", "cover_risk", "standby")}
+        return self._replace(**covers, **prices, **misses, **trusts)
+
+
+CITY_VARIANT, FITTED_EVERYWHERE = "city", Constants._fields[: Constants._fields.index("patience")]
 
 
 def variant_of(scenario: CellFreeScenario) -> str:
     """Each has its own fit."""
-    return "+".join(["mode", *["power"] * ("power" in scenario.control), *["micro_sleep"] * scenario.micro_sleep])
+    parts = ["mode", *["power"] * ("power" in scenario.control), *["micro_sleep"] * scenario.micro_sleep]
+    return CITY_VARIANT if len(parts) == 3 and derived.is_mobile(scenario) else "+".join(parts)
+
+
+def stored_fits() -> dict[str, dict[str, float]]:
+    return dict(json.loads(FITTED.read_text(encoding="utf-8")))
 
 
 def fitted(variant: str) -> Constants:
-    return Constants(**json.loads(FITTED.read_text(encoding="utf-8"))[variant])
+    fits = stored_fits()
+    return Constants(**fits[CITY_VARIANT] | fits[variant])

@@ -47,6 +47,7 @@ class Tariff(NamedTuple):
     wakes_at_once: bool
     sets_powers: bool
     has_micro_sleep: bool
+    cover_changes: bool
 
     @classmethod
     def of(cls, scenario: CellFreeScenario, constants: Constants) -> Self:
@@ -56,8 +57,9 @@ class Tariff(NamedTuple):
             [c.next_price_0, c.next_price_1, c.next_price_2, c.next_price_3, c.price_4],
         ]
         frames = np.arange(2)[:, None, None]
-        price = np.array(prices)[frames, np.minimum(slack, 4)]
+        price = np.array(prices)[frames, np.minimum(slack, 4)] * (4 / np.maximum(slack, 4)) ** c.patience
         misses = np.array([[c.miss_0, c.miss_1, 0], [c.next_miss_0, c.next_miss_1, 0]])[frames, np.minimum(slack, 2)]
+        misses *= (min(scenario.violation_prob) / np.array(scenario.violation_prob)[:, None]) ** c.leniency
         is_last_of_its_slack = np.diff(slack, append=slack.max() + 2) > 0
         crowding = np.array([c.crowding, c.next_crowding])[frames] / (slack + 1)
         idle_mode, watts = Mode.LIGHT_SLEEP if can_doze(scenario) else Mode.READY, scenario.mode_power_w
@@ -80,6 +82,7 @@ class Tariff(NamedTuple):
             wakes_at_once=derived.wake_frames(scenario)[1] == 0,
             sets_powers="power" in scenario.control,
             has_micro_sleep=scenario.micro_sleep,
+            cover_changes=derived.is_mobile(scenario),
         )
 
 
@@ -92,7 +95,7 @@ class Choice(NamedTuple):
     estimate: Estimate
     fixed_w: Floats  # (K,) what each station costs, whatever its airtime
     due: Floats  # (U, entries) in frames of 1 nat/s/Hz
-    cover_rate: Floats  # (U,) what the whole cover gives each user alone
+    cover_rate: Floats  # (U,) what the cover's awake stations give each user alone
     weight: Floats  # (U,) on its prices
     unserved_cost: Floats  # (U,)
     spread: Floats  # (U,) of each listed user's rate
@@ -106,10 +109,16 @@ class Choice(NamedTuple):
 
 
 @inline
-def weigh_user(tariff: Tariff, choice: Choice, user: int, cover_snr: float) -> None:
-    rate = min(tariff.model.goodput * math.log1p(cover_snr / tariff.model.gap), tariff.most_nats) + 0.01
-    choice.cover_rate[user] = rate
+def weigh_user(tariff: Tariff, choice: Choice, user: int, usable_snr: float, cover_snr: float) -> None:
+    """A user whose station is still waking is not weak: what can wait for that station should."""
+    choice.cover_rate[user] = _lone_rate(tariff, usable_snr)
+    rate = choice.cover_rate[user] if cover_snr == usable_snr else _lone_rate(tariff, cover_snr)
     choice.weight[user] = (rate / _USUAL_RATE) ** -tariff.constants.weakness
+
+
+@inline
+def _lone_rate(tariff: Tariff, snr: float) -> float:
+    return min(tariff.model.goodput * math.log1p(snr / tariff.model.gap), tariff.most_nats) + 0.01
 
 
 @inline

@@ -65,8 +65,9 @@ def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decisio
             modes[station] = tariff.idle_mode if seen.cover[row, station] else Mode.DEEP_SLEEP.value
             is_dozing = seen.mode[row, station, Mode.LIGHT_SLEEP.value] > 0.0
             is_ready = seen.mode[row, station, Mode.READY.value] > 0.0 or (is_dozing and tariff.wakes_at_once)
-            choice.on[station] = seen.cover[row, station] and is_ready
-            choice.fixed_w[station] = tariff.ready_w + is_dozing * tariff.wake_w
+            # One that leaves the cover may still be needed for what was planned in the last frame.
+            choice.on[station] = is_ready and (seen.cover[row, station] or tariff.cover_changes)
+            choice.fixed_w[station] = tariff.ready_w * (2 - seen.cover[row, station]) + is_dozing * tariff.wake_w
         if _choose(tariff, snr, 0, choice, search):
             _serve(tariff, snr, choice, search, modes, decision.power[row])
         if tariff.wakes_at_once or tariff.idle_mode == Mode.READY.value:
@@ -89,11 +90,13 @@ def _take_stock(tariff: Tariff, seen: Seen, row: int, choice: Choice) -> None:
         for entry in range(choice.due.shape[1]):
             choice.due[user, entry] = seen.due[row, user, entry] * tariff.nats_per_load[user]
         if choice.due[user, -1] > 0.0:
-            total = 0.0
+            usable = whole = 0.0
             for station in range(len(choice.on)):
-                is_usable = seen.cover[row, station] and seen.mode[row, station, Mode.DEEP_SLEEP.value] == 0.0
-                total += is_usable * seen.snr[row, station, user] * tariff.model.antennas[station]
-            weigh_user(tariff, choice, user, total)
+                if seen.cover[row, station]:
+                    signal = seen.snr[row, station, user] * tariff.model.antennas[station]
+                    usable += signal * (seen.mode[row, station, Mode.DEEP_SLEEP.value] == 0.0)
+                    whole += signal
+            weigh_user(tariff, choice, user, usable, whole)
 
 
 @subroutine

@@ -64,13 +64,11 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
     _plot(folder / PLOT, tables)
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
     variations = list(cell_free)[1:]
-    sections = [section(task, table) for task, table in tables.items() if task not in variations]
+    sections = {task: section(task, table) for task, table in tables.items() if task not in variations}
     for task, table in list(cell_free.items())[:1]:
         _plot_trade_off(folder / TRADE_OFF, task, table)
-        sections[-1] += _ABOUT_THE_TRADE_OFF
-    files.write_text(
-        folder / PAGE, "\n".join([_INTRODUCTION, *sections, *([generalisation(cell_free)] if variations else [])])
-    )
+        sections[task] += _ABOUT_THE_TRADE_OFF + ("\n" + generalisation(cell_free) if variations else "")
+    files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, *sections.values()]))
 
 
 def _plot_trade_off(path: Path, task: Task, table: Standings) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entry
 from dmimo_cli.runner.job import Job
-from dmimo_gym.scenario import CELL_FREE, MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER, SINGLE_USER, Task, make_task
 
 # Nothing was tuned or chosen on this seed. Develop on others.
 SEED = 20_270_101
@@ -39,6 +39,7 @@ PROTOCOLS = {
             {"stations": 64, "users": 32, "area_m": 1000},
         ),
     ),
+    CITY: Protocol(4_000_000),
 }
 
 

@@ -8,12 +8,13 @@ from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Job, Result
 from dmimo_cli.runner.rows import best_rule, difference_text, gap_to_floor, paired_difference, verdict_text
 from dmimo_cli.storage.markdown import literal, markdown_table
+from dmimo_cli.tasks import distinct_users
 from dmimo_gym.evaluation import short_rate
 from dmimo_gym.scenario import Task, derived
 
 # For each policy, the results of its training seeds. Most have one.
 Standings = dict[str, list[Result]]
-_ABOVE = "Above the best rule"
+_ABOVE, _ENERGY = "Above the best rule", "kWh a day"
 _COST_HEADINGS = {"usage": ["Usage", "Gap to floor"], "power_w": ["Watts", _ABOVE, "Given up"]}
 
 
@@ -52,16 +53,16 @@ def section(task: Task, table: Standings) -> str:
         "Violation rate [95% interval]",
     ]
     headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
+    load = f"at {task.scenario.load_kbps[0]:g} kbps"
+    if derived.spans_the_day(task.scenario):
+        load, headings = "over a day", [_ENERGY if each == "Given up" else each for each in headings[:-1]]
     rows = [
         {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, task, table)
         for name in names
     ]
     frames = max(each.get("frames", 0) for results in table.values() for each in results)
-    return (
-        f"## {task.env_id}{_sizes(task)} at {task.scenario.load_kbps[0]:g} "
-        f"kbps\n\n{frames / 1e6:.3g} million frames.\n\n"
-        + markdown_table(headings, ([row.get(heading, "") for heading in headings] for row in rows))
-    )
+    text = markdown_table(headings, ([row.get(heading, "") for heading in headings] for row in rows))
+    return f"## {task.env_id}{_sizes(task)} {load}\n\n{frames / 1e6:.3g} million frames.\n\n{text}"
 
 
 def generalisation(tables: dict[Task, Standings]) -> str:
@@ -82,7 +83,8 @@ def _sizes(task: Task) -> str:
     if not derived.has_new_layouts(task.scenario):
         return ""
     scenario = task.cell_free
-    return f", {len(scenario.station_antennas)} stations and {len(scenario.load_kbps)} users on {scenario.area_m:g} m"
+    users = "places" if derived.has_places(scenario) else "users"
+    return f", {len(scenario.station_antennas)} stations and {len(scenario.load_kbps)} {users} on {scenario.area_m:g} m"
 
 
 def _title(name: str, task: Task, result: Result) -> str:
@@ -129,4 +131,19 @@ def _cells(name: str, task: Task, table: Standings) -> dict[str, str]:
         "Late share": short_rate(max(max(each["late_share"]) for each in results)),
         "Verdict": verdict,
         "Delay (ms)": f"{worst['mean_delay_ms'][user]:.1f}",
+    } | (_day_cells(task, worst) if worst.get("by_period") else {})
+
+
+def _day_cells(task: Task, result: Result) -> dict[str, str]:
+    """One line for each class of users, in the period in which it comes closest to its target."""
+    rates, late = [], []
+    for user in distinct_users(task):
+        period, worst = max(result["by_period"].items(), key=lambda pair: pair[1]["late_share_ci"][user][1])
+        rate = short_rate(worst["violation_rate"][user], worst["violation_ci"][user])
+        rates.append(f"user {user + 1}, {period} hours: {rate}")
+        late.append(short_rate(worst["late_share"][user]))
+    return {
+        _ENERGY: f"{result['energy_kwh_per_day']:.3f}",
+        "Violation rate [95% interval]": "<br>".join(rates),
+        "Late share": "<br>".join(late),
     }

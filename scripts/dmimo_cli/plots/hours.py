@@ -1,0 +1,44 @@
+"""Watts and violations over the day."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dmimo_cli.plots.style import style_of
+from dmimo_gym.scenario import Task, derived
+
+_UNDER_THE_TARGET = 100  # Rates this many times under it, and hours without a violation, lie on the axis.
+
+
+def draw_watts_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> None:
+    for index, row in enumerate(rows):
+        _draw(axes, row, index, row["by_hour"]["power_w"])
+    _frame(axes, task, "Power of the network (W)")
+    axes.yaxis.set_major_formatter("{x:g}")
+
+
+def draw_violations_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]], user: int) -> None:
+    target = task.scenario.violation_prob[user]
+    for index, row in enumerate(rows):
+        rates = np.array(row["by_hour"]["violation_rate"])[:, user]
+        _draw(axes, row, index, np.maximum(rates, target / _UNDER_THE_TARGET))
+    axes.axhline(target, color="red", linewidth=0.8)
+    _frame(axes, task, "Violation rate")
+    axes.set_ylim(bottom=target / _UNDER_THE_TARGET)
+
+
+def _draw(axes: Axes, row: dict[str, Any], index: int, values: Any) -> None:
+    middles = np.add(row["by_hour"]["hour"], 0.5)
+    axes.plot(middles, values, **style_of(row["policy"], index), markersize=3, linewidth=1, clip_on=False)
+
+
+def _frame(axes: Axes, task: Task, label: str) -> None:
+    days, slots = derived.activities(task.scenario).shape
+    for slot in np.flatnonzero(derived.quiet_slots(task.scenario)) % slots:
+        axes.axvspan(24 * slot / slots, 24 * (slot + 1) / slots, color="black", alpha=0.07 / days, linewidth=0)
+    axes.set(
+        yscale="log", xlim=(0, 24), xticks=range(0, 25, 6), xlabel="Hour (the quiet ones are shaded)", ylabel=label
+    )
+    axes.grid(alpha=0.25)
