@@ -7,7 +7,7 @@ AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:16e6 slow-fading:Slow
           bursty:Bursty:5e6 mobile:Mobile:4e6 large:Large:3e6
 MIXED_STEPS := 12e6
 
-.PHONY: install demo test test-slow docs lint options bench agents
+.PHONY: install demo test test-slow docs lint options bench agents constants
 
 install: $(INSTALLED)
 
@@ -40,6 +40,17 @@ options: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python scripts/benchmark.py
+
+# LookAhead's constants. Each fit goes on from the one that it names.
+FIT := $(BIN)/python scripts/fit_look_ahead.py
+constants: $(INSTALLED)
+	$(FIT) mode --copies 512 --generations 70
+	$(FIT) mode+power+micro_sleep --start mode --generations 50 --step 0.4
+	$(FIT) mode --start mode --copies 384 --generations 40 --step 0.2 --weight 0.03
+	$(FIT) mode+power+micro_sleep --start mode+power+micro_sleep --generations 30 --step 0.25 --weight 0.03
+	$(FIT) mode+power --start mode+power+micro_sleep --generations 12 --step 0.2 --weight 0.03
+	$(FIT) mode+micro_sleep --start mode --generations 16 --step 0.15 --weight 0.03
+	$(FIT) city --start mode+power+micro_sleep --generations 48 --step 0.35 --weight 0.01 --aim 0.4 --copies 32
 
 agents: $(INSTALLED)
 	set -e; for agent in $(AGENTS); do \

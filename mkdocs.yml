@@ -30,7 +30,7 @@ validation:
 nav:
   - Home: index.md
   - tutorial.md
-  - Tasks: [environments.md, cell-free.md, options.md, own-network.md, own-model.md]
+  - Tasks: [environments.md, cell-free.md, city.md, options.md, own-network.md, own-model.md]
   - Policies: [own-policy.md, baselines.md, training.md, libraries.md]
   - Results: [evaluation.md, sweeps.md, leaderboard.md, paper.md, speed.md]
   - reference.md

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cell_free import cell_free, changed_models
+from benchmarks.cell_free import cell_free, changed_models, city
 from benchmarks.files import first_start, readers
 from benchmarks.paper import baselines, environments, own_policies, scaling, training
 
@@ -25,6 +25,7 @@ _PARTS = {
         training,
         cell_free,
         changed_models,
+        city,
         readers,
         first_start,
     )

@@ -47,6 +47,11 @@ class Baseline(ABC):
     def _name_for(cls, scenario: Any) -> str:
         return cls.name
 
+    @classmethod
+    def _refusal(cls, scenario: Any) -> str | None:
+        """Why it cannot act in this scenario of its own family, if that is known before it is made."""
+        return None
+
     def _neighbours(self) -> list[Policy]:
         """The same rule at a few settings around its own, if it can trade its cost against violations."""
         return []

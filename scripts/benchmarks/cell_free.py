@@ -1,5 +1,6 @@
 """The cell-free environment, its baselines and its agent."""
 
+import copy
 import itertools
 import time
 from collections.abc import Iterator
@@ -11,10 +12,12 @@ import gymnasium as gym
 from benchmarks.timing import Row, Work, drawing, peak_mb, ratio, seconds_each, stepper
 from dmimo_agents import pretrained
 from dmimo_baselines import AlwaysOn, LookAhead, NearestStation, QueueAware, SwitchOff
+from dmimo_baselines.cell_free.look_ahead.constants import CITY_VARIANT, fitted
+from dmimo_baselines.cell_free.look_ahead.rule import Rule
 from dmimo_gym import evaluate, stages
-from dmimo_gym.scenario import CELL_FREE
+from dmimo_gym.scenario import CELL_FREE, CITY
 
-_COPIES, _VALUES, _FRAMES = 256, 2048, 40
+_COPIES, _VALUES, _FRAMES, _CITY_FRAMES = 256, 2048, 40, 100
 
 
 def _full_step(**options: Any) -> Work:
@@ -68,6 +71,34 @@ def cell_free() -> Iterator[Row]:
     known, new = seconds_each(partial(agent.predict, same), lambda: agent.predict(next(others)))
     yield "Graph agent: a lone decision", f"{1000 * known:.2f} ms", "≤ 10 ms", f"{1000 * new:.2f} ms on a new layout"
     yield _training(seconds_each(step)[0] / _COPIES)
+
+
+def city() -> Iterator[Row]:
+    step, nearest = _in_the_city(NearestStation)
+    yield ratio("City, NearestStation's actions / NumPy's draws", "≥ 0.75", step, drawing(_VALUES, _COPIES), _COPIES)
+    many = _in_the_city(NearestStation, stations=250)[0]
+    yield ratio("City, time of 250 stations / 25", "≤ 12", many, step, _COPIES, of_time=True)
+    for name, decide in (("NearestStation", nearest), ("LookAhead", _in_the_city(_untuned_look_ahead)[1])):
+        yield ratio(f"City, {name}: time of a decision / that step", "≤ 5", decide, step, _COPIES, of_time=True)
+
+
+def _untuned_look_ahead(envs: Any) -> Rule:
+    return Rule(envs, fitted(CITY_VARIANT))
+
+
+def _in_the_city(make: Any, **options: Any) -> tuple[Work, Work]:
+    """`_run`, after the start, where all stations are awake. The step goes back to a copy of the warm network."""
+    envs = gym.make_vec(CITY, _COPIES, max_episode_steps=None, **options)
+    policy, observations, actions = make(envs), [envs.reset(seed=0)[0]], []
+    for _ in range(_FRAMES):
+        observations = [envs.step(policy.predict(observations[0])[0])[0]]
+    warm = copy.deepcopy(envs)
+    for _ in range(_CITY_FRAMES):
+        actions.append(policy.predict(observations[-1])[0])
+        observations.append(envs.step(actions[-1])[0])
+    steps = (partial(each.step, action) for each in map(copy.deepcopy, itertools.repeat(warm)) for action in actions)
+    to_decide = itertools.cycle(observations)
+    return lambda: next(steps)(), lambda: policy.predict(next(to_decide))
 
 
 def changed_models() -> Iterator[Row]:

@@ -16,9 +16,9 @@ from dmimo_agents.storage.portable import load_agent
 from dmimo_agents.training.penalty import AdaptivePenalty
 from dmimo_agents.training.run import Training
 from dmimo_gym import Scenario, evaluate
-from helpers import ALL_IDS, DATA, MULTI, SINGLE, multi, observations_of, single
+from helpers import ALL_IDS, CITY, DATA, MULTI, SINGLE, multi, observations_of, single
 
-SHIPPED_IDS = [env_id for env_id in ALL_IDS if "Discrete" not in env_id and "CellFree" not in env_id]
+SHIPPED_IDS = [env_id for env_id in ALL_IDS if "Discrete" not in env_id and "CellFree" not in env_id and env_id != CITY]
 
 
 @pytest.mark.parametrize("vec_env_cls", [None, SubprocVecEnv])

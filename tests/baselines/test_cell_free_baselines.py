@@ -75,8 +75,9 @@ def test_the_commands_take_it_with_own_policies_and_sites(dmimo):
     Path("mine.py").write_text("import numpy as np\ndef make(env):\n    return lambda x: np.full((len(x), 3), 3)\n")
     network = "cell-free --stations sites.csv --users 2"
     status, out, _ = dmimo(f"compare {network} --frames 2000 --workers 1 --policy AlwaysOn --policy mine.py:make")
-    rows = [line.split() for line in out.splitlines() if line.startswith(("AlwaysOn", "mine", "make"))]
-    assert (status, "Transmitting" in out, len(rows), rows[0][1:]) == (0, True, 2, rows[1][1:])
+    rows = [line.split() for line in out.splitlines() if line.startswith(("AlwaysOn ", "mine.py:make "))]
+    assert (status, "Transmitting" in out, len(rows)) == (0, True, 2)
+    assert rows[1][1:] == [rows[0][1], "+0.00", "±", "0.00", *rows[0][3:]]
     assert dmimo(f"render {network} --policy NearestStation --policy mine.py:make --frames 3 --out a.gif").status == 0
     assert Image.open("a.gif").n_frames == 3
     assert dmimo("init cell-free own.toml").status == 0

@@ -152,10 +152,10 @@ class TunedBaseline(CellFreeBaseline):
 
     def _settle_on(self, setting: float, task: Task, report: Report, must_beat_nearest: bool) -> None:
         """`report` is its trial on `task`. The last settings of every rule are NearestStation and AlwaysOn."""
-        is_late = lateness(report, task).max() > 1
+        is_late = bool(lateness(report, task).max() > 1)
         self._setting = setting
         self._at(setting)
-        for simple in (NearestStation, AlwaysOn) if is_late else (NearestStation,) * must_beat_nearest:
+        for simple in (NearestStation, AlwaysOn) if is_late else (NearestStation,) if must_beat_nearest else ():
             rule = simple(native_copies(task, 1))
             glance = short_trial(rule, task)
             if lateness(glance, task).max() > _CLEAR_MISS or not (is_late or _watts(glance) < _watts(report)):

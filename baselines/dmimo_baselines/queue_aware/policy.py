@@ -15,7 +15,7 @@ _RULES: dict[Family, type[Baseline]] = {PAPER_FAMILY: RankedQueueAware, CELL_FRE
 
 
 class QueueAware(Baseline):
-    """A rule for any environment but the discrete ones. In the paper's, it is the best that we have without learning.
+    """A rule for all tasks but the discrete ones and the city. In the paper's, it is our best without learning.
 
     It sees the queues, lets data wait for a cheap moment, and tunes itself to the target in trial runs. It warns if
     they cannot show that the target is met.
@@ -33,6 +33,10 @@ class QueueAware(Baseline):
     @classmethod
     def _name_for(cls, scenario: Any) -> str:
         return _RULES[family_of(scenario)]._name_for(scenario)
+
+    @classmethod
+    def _refusal(cls, scenario: Any) -> str | None:
+        return _RULES[family_of(scenario)]._refusal(scenario)
 
     def _neighbours(self) -> list[Policy]:
         return self._rule._neighbours()

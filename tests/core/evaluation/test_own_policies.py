@@ -201,7 +201,8 @@ def test_the_delay_tail_is_that_of_the_frames():
 
 def test_reports_and_policies_print_well_and_help_names_every_field():
     report = evaluate(all_on, single(), 160)
-    assert repr(report).startswith("Report: undecided, over 256 frames\n  usage 5.0000")
+    reason = "because the violation rate may be as high as 0.014, and the target is 1.0e-4"
+    assert repr(report).startswith(f"Report: undecided, over 256 frames\n  {reason}\n  usage 5.0000")
     assert [name for name in report.to_dict() if f"{name}: " not in Report.__doc__] == []
     assert repr(IBSTS(single(), tracking=True)) == "<IBS-TS for DMIMO-SingleUser-v0 at 1000 kbps>"
 
