@@ -27,7 +27,7 @@ _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
 _DEFAULT_USERS = 8
 _FEWEST_PRESENT = 0.25  # Of the places. An emptier network is no quicker to run.
 # As shares of the target: what `cheapest_care` aims at, and the range in which it stops.
-_AIM, _ENOUGH, _MOST_USED = 0.6, 0.45, 0.72
+_AIM, _ENOUGH, _MOST_USED = 0.62, 0.53, 0.72
 _CLEARLY_SAFE, _CLEAR_MISS = 0.1, 3.0  # Beyond these, a short trial is enough.
 _LEAST_CARE, _MOST_CARE, _LEAST_STEP, _MOST_TRIALS = -4.0, 10.0, 0.2, 7
 
