@@ -10,18 +10,18 @@ from dmimo_agents.storage.shipping import pretrained
 
 if TYPE_CHECKING:
     from dmimo_agents.graph.policy import GraphPolicy
+    from dmimo_agents.training.curve import CurveCallback
 
+_NEED_TORCH = {"CurveCallback": "dmimo_agents.training.curve", "GraphPolicy": "dmimo_agents.graph.policy"}
 __all__ = ["make_sb3_env", "pretrained", "train"]
 # So that `import *` works without the train extra.
 if sys.modules.get("stable_baselines3", True) and importlib.util.find_spec("stable_baselines3"):
-    __all__ += ["GraphPolicy"]
+    __all__ += ["CurveCallback", "GraphPolicy"]
 
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 
     def __getattr__(name: str) -> Any:
-        if name != "GraphPolicy":
+        if name not in _NEED_TORCH:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         require_train_extra()
-        from dmimo_agents.graph.policy import GraphPolicy
-
-        return GraphPolicy
+        return getattr(importlib.import_module(_NEED_TORCH[name]), name)

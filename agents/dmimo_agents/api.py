@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
-from dmimo_gym.evaluation import measure
+from dmimo_gym.evaluation import Settings, measure
 from dmimo_gym.options import whole_number
 from dmimo_gym.progress import slow_job_progress
 from dmimo_gym.seeding import Purpose, first_seed
@@ -35,6 +35,8 @@ def train(
     tensorboard_log: str | os.PathLike[str] | None = None,
     check: bool = True,
     start_from: Any = None,
+    callback: Any = None,
+    **settings: Any,
 ) -> "PPO":
     """Train PPO on copies of `env`, and return an ordinary model that takes `env`'s own observations.
 
@@ -44,19 +46,24 @@ def train(
         steps: frames to learn from, rounded up to whole updates. The default depends on the environment.
         tensorboard_log: a folder for TensorBoard's logs.
         check: evaluate the model at the end, and warn unless it meets its target.
-        start_from: for the cell-free environment, what to go on from: "shipped", a model, a run folder or an agent's
+        start_from: for the cell-free family, what to go on from: "shipped", a model, a run folder or an agent's
             file. It may come from a scenario of other sizes. Only a file's weights are read, and nothing is unpickled.
+        callback: a Stable-Baselines3 callback, or a list of them. If one stops the run, you get the model so far.
+        settings: any of PPO's, such as `learning_rate` or `policy_kwargs`, in place of the recipe's. A number for
+            `learning_rate` or `ent_coef` is the value at the start, and falls to zero. There are also `policy`,
+            `rule`, `n_envs`, `aim` and `service_bonus`; `dmimo train --help` describes them all.
 
     Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
-    On the cell-free environment, the model's policy is a `GraphPolicy`.
+    In the cell-free family, the model's policy is a `GraphPolicy`.
     """
     require_train_extra()
-    from dmimo_agents.trainers import new_training, starting_weights
+    from dmimo_agents.training.graph_learner import starting_weights
+    from dmimo_agents.training.trainer import Plan, Trainer
 
-    training = new_training(env, seed, steps, tensorboard_log, starting_weights(start_from, env))
+    trainer = Trainer(env, Plan(seed, steps, settings, starting_weights(start_from, env)), callback)
     with slow_job_progress("Training") as on_progress:
-        training.run(lambda point: on_progress(point.steps / training.recipe.steps))
-    model = training.finish()
+        trainer.run(lambda point: on_progress(point.steps / trainer.recipe.steps), tensorboard_log)
+    model = trainer.model
     if check:
         _warn_unless_it_meets(model, env)
     return model
@@ -64,7 +71,7 @@ def train(
 
 def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
     with one_torch_thread(), slow_job_progress("Evaluating") as on_progress:
-        report = measure(model, env, None, first_seed(Purpose.TRIAL), on_progress=on_progress)
+        report = measure(model, env, None, first_seed(Purpose.TRIAL), Settings(judges_periods=True), on_progress)
     if report.verdict != "meets":
         finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"
         warnings.warn(

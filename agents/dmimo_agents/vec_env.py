@@ -40,9 +40,9 @@ class GymnasiumVecEnv(VecEnv):
             raise ValueError(f"set_options takes one dict, or a list of {self.num_envs}, not {len(self._options)}.")
         are_alike = all(data_equivalence(options or {}, first) for options in self._options)
         if are_alike or not self._is_started:
-            observations = self._restart(np.ones(self.num_envs, np.bool_), first, seed)
+            observations = self.restart(np.ones(self.num_envs, np.bool_), first, seed)
         for copy, options in enumerate([] if are_alike else self._options):
-            observations = self._restart(np.arange(self.num_envs) == copy, options or {}, seed)
+            observations = self.restart(np.arange(self.num_envs) == copy, options or {}, seed)
         self._is_started = True
         self._reset_seeds()
         self._reset_options()
@@ -63,10 +63,10 @@ class GymnasiumVecEnv(VecEnv):
             for copy in np.flatnonzero(dones):
                 infos[copy]["terminal_observation"] = last[copy].copy()
             if not self._resets_itself:
-                observations = self._restart(dones, self.restart_options)
+                observations = self.restart(dones, self.restart_options)
         return observations, rewards.astype(np.float32), dones, infos
 
-    def _restart(self, chosen: Bools, options: dict[str, Any], seed: int | None = None) -> VecEnvObs:
+    def restart(self, chosen: Bools, options: dict[str, Any], seed: int | None = None) -> VecEnvObs:
         mask = {} if chosen.all() else {"reset_mask": chosen.copy()}
         observations, info = self.vector_env.reset(seed=seed, options=options | mask or None)
         for copy, own in enumerate(self._by_copy(info)):

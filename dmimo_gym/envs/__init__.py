@@ -6,7 +6,6 @@ from dmimo_gym.envs.copies import (
     late_data,
     native_copies,
     set_backlogs,
-    takes_backlogs,
     vectorise,
     waiting_data,
 )
@@ -27,7 +26,6 @@ __all__ = [
     "observation_space",
     "running_copies",
     "set_backlogs",
-    "takes_backlogs",
     "top_duties",
     "vectorise",
     "waiting_data",

@@ -11,10 +11,9 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from dmimo_gym.arrays import Floats, Floats32, Ints
+from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs.single import CellFreeEnv, DistributedMimoEnv
 from dmimo_gym.envs.vector import CellFreeVectorEnv, DistributedMimoVectorEnv, NativeVectorEnv
-from dmimo_gym.scenario.demand import has_packets
 from dmimo_gym.scenario.tasks import Task, task_of
 from dmimo_gym.simulator.state import LATE
 
@@ -69,9 +68,12 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
 
 def simulators_of(envs: AnyVectorEnv) -> list[Any]:
     """Those behind a result of `vectorise`. Their copies, one after another, are its copies."""
+    return [member._simulator for member in _members(envs)]
+
+
+def _members(envs: AnyVectorEnv) -> list[Any]:
     base: Any = envs.unwrapped
-    members: list[Any] = [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
-    return [member._simulator for member in members]
+    return [member.unwrapped for member in base.envs] if isinstance(base, SyncVectorEnv) else [base]
 
 
 def waiting_data(envs: AnyVectorEnv) -> Floats:
@@ -84,15 +86,15 @@ def late_data(envs: AnyVectorEnv) -> Floats:
     return np.concatenate([simulator.traffic.queues.data[LATE] for simulator in simulators_of(envs)])
 
 
-def takes_backlogs(envs: AnyVectorEnv) -> bool:
-    """Whether `set_backlogs` applies: no wrapper may hold an earlier observation, and data must have no ages."""
-    return is_native(envs) and not has_packets(task_of(envs).scenario)
-
-
-def set_backlogs(envs: Any, copies: Ints, shares: Floats) -> Floats32:
-    """Fill these copies' queues to `shares` (copies, U) of their bounds, and return every copy's observation."""
-    observations: Floats32 = envs._set_backlogs(copies, shares)
-    return observations
+def set_backlogs(envs: AnyVectorEnv, shares: Floats) -> Floats32:
+    """Fill the first copies' queues to `shares` (copies, U) of their bounds. Returns their unwrapped observations."""
+    observations, left = [], shares
+    for member in _members(envs):
+        own, left = np.split(left, [member._simulator.copies])
+        if len(own):
+            member._simulator.traffic.set_backlogs(np.arange(len(own)), own)
+            observations.append(member._observer.observe()[: len(own)])
+    return np.concatenate(observations)
 
 
 def is_native(envs: AnyVectorEnv) -> bool:

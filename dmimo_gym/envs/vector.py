@@ -91,11 +91,6 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         self._window.close()
 
-    def _set_backlogs(self, copies: Ints, shares: Floats) -> Floats32:
-        """Fill these copies' queues to `shares` (copies, U) of their bounds, and return all observations."""
-        self._simulator.traffic.set_backlogs(copies, shares)
-        return self._observer.observe()
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _elapsed=np.array(state["_elapsed"]))
 

@@ -1,7 +1,8 @@
 """How an option is declared and checked. Nothing here knows a scenario."""
 
 from dmimo_gym.checks import closest, invalid, known_options, number, whole_number
-from dmimo_gym.options.declaration import Option, options_of
+from dmimo_gym.options import kinds
+from dmimo_gym.options.declaration import Option, option, options_of
 from dmimo_gym.options.documents import table_rows, template
 from dmimo_gym.options.own_stage import OwnStage
 from dmimo_gym.options.replayed.shared import Replayed
@@ -18,8 +19,10 @@ __all__ = [
     "collect_notes",
     "current_notes",
     "invalid",
+    "kinds",
     "known_options",
     "number",
+    "option",
     "options_of",
     "parse_number",
     "read_keys",

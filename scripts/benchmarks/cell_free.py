@@ -70,7 +70,6 @@ def cell_free() -> Iterator[Row]:
     same, others = env.reset(seed=0)[0], itertools.cycle([env.reset()[0] for _ in range(50)])
     known, new = seconds_each(partial(agent.predict, same), lambda: agent.predict(next(others)))
     yield "Graph agent: a lone decision", f"{1000 * known:.2f} ms", "≤ 10 ms", f"{1000 * new:.2f} ms on a new layout"
-    yield _training(seconds_each(step)[0] / _COPIES)
 
 
 def city() -> Iterator[Row]:
@@ -138,17 +137,3 @@ def changed_models() -> Iterator[Row]:
 
 def _one_step(copies: int, **options: Any) -> None:
     stepper(gym.make_vec(CELL_FREE, copies, **options))()
-
-
-def _training(seconds_a_step: float) -> Row:
-    from dmimo_agents.graph.training import GraphTraining
-
-    run, start = GraphTraining(gym.make(CELL_FREE), 0, 100_000), time.perf_counter()
-    run.run()
-    whole = (time.perf_counter() - start) / run.recipe.steps
-    return (
-        "CellFree: share of PPO's time in the environment",
-        f"{seconds_a_step / whole:.2f}",
-        "",
-        f"{1 / whole:,.0f} frames a second",
-    )

@@ -1,21 +1,23 @@
 """The paper's environments."""
 
 import importlib.util
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.timing import COPIES, Row, drawing, peak_mb, ratio, seconds_each, stepper, vector
+from benchmarks.timing import COPIES, Row, drawing, peak_mb, ratio, stepper, vector
 from dmimo_agents import pretrained
 from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, QueueAware, usage_floor
 from dmimo_gym import Toolkit, evaluate
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER
+from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER, SINGLE_USER
 
 _EVALUATION = """
 import resource, sys, time, gymnasium as gym, dmimo_gym, dmimo_baselines
@@ -26,6 +28,16 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platfo
 if sys.platform == "linux":  # There, getrusage counts the parent's memory too.
     peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**10
 print(time.perf_counter() - start, peak)
+"""
+_TRAINING = """
+import resource, sys, time, gymnasium as gym, dmimo_agents, dmimo_gym
+def run(steps):
+    start = time.process_time()
+    model = dmimo_agents.train(gym.make(sys.argv[1]), steps=steps, check=False)
+    return model.num_timesteps, time.process_time() - start
+run(1)  # The first compiles. The second has what every run spends on getting ready.
+(few, short), (many, long) = run(40_000), run(40_000 + int(sys.argv[2]))
+print((many - few) / (long - short), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
 
 
@@ -109,17 +121,21 @@ def baselines() -> Iterator[Row]:
 
 
 def training() -> Iterator[Row]:
-    from dmimo_agents.training.run import Training
+    """`make bench BEFORE=folder` also runs the trainer of the checkout in that folder."""
+    for env_id, steps in ((SINGLE_USER, 400_000), (MULTI_USER, 400_000), (CELL_FREE, 150_000), (CITY, 50_000)):
+        rate, peak = _training_rate(env_id, steps)
+        yield f"{env_id}: frames a second in training", f"{rate:,.0f}", "", f"{peak:.0f} MB"
+        if (before := os.environ.get("BEFORE")) and env_id != CITY:
+            earlier = _training_rate(env_id, steps, Path(before))[0]
+            yield f"{env_id}: training / that in BEFORE", f"{rate / earlier:.2f}", "", f"against {earlier:,.0f}"
 
-    for env_id in (SINGLE_USER, MULTI_USER):
-        run = Training(gym.make(env_id), 0, 100_000)
-        start = time.perf_counter()
-        run.run()
-        whole = (time.perf_counter() - start) / run.recipe.steps
-        inside = seconds_each(vector(env_id, run.recipe.copies))[0] / run.recipe.copies
-        yield (
-            f"{env_id}: share of PPO's time in the environment",
-            f"{inside / whole:.2f}",
-            "< 0.2",
-            f"{1 / whole:,.0f} frames a second",
-        )
+
+def _training_rate(env_id: str, steps: int, checkout: Path | None = None) -> tuple[float, float]:
+    paths = (
+        {"PYTHONPATH": os.pathsep.join(str(checkout / each) for each in (".", "baselines", "agents"))}
+        if checkout
+        else {}
+    )
+    command = [sys.executable, "-P", "-c", _TRAINING, env_id, str(steps)]
+    rate, peak = map(float, subprocess.check_output(command, env=os.environ | paths).split())
+    return rate, peak

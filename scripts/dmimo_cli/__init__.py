@@ -20,6 +20,7 @@ def compare(
     seed: int = 0,
     layouts: int | None = None,
     plot: str | os.PathLike[str] | None = None,
+    deterministic: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
@@ -40,6 +41,7 @@ def compare(
         layouts: cell-free: spread the frames over so many layouts.
         plot: a picture to draw every policy's delay tail into, and for cell-free, watts against the violation rate.
             Over a day, it also has both by the hour.
+        deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.
@@ -47,7 +49,9 @@ def compare(
     from dmimo_cli.plots.delays import plot_delays
     from dmimo_cli.studies.comparison import Request, run_comparison
 
-    comparison = run_comparison(env, policies, (), Request(frames, seed, layouts, plot, workers, scheduler), options)
+    comparison = run_comparison(
+        env, policies, (), Request(frames, seed, layouts, plot, workers, scheduler, deterministic), options
+    )
     if plot is not None:
         plot_delays(Path(plot), comparison.task, comparison.rows)
     for row in comparison.rows_with_floor:
@@ -66,6 +70,7 @@ def sweep(
     frames: int | None = None,
     steps: int | None = None,
     interference: bool = False,
+    deterministic: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
@@ -82,10 +87,12 @@ def sweep(
         frames: to evaluate each run on. By default, enough for the target.
         steps: to train "PPO" for.
         interference: also measure the interfering range.
+        deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's other options.
     """
-    from dmimo_cli.studies.sweeping import run_sweep
+    from dmimo_cli.studies.sweeping import SweepRequest, run_sweep
 
-    return run_sweep(env, vary or {}, policies, seeds, out, frames, steps, interference, workers, scheduler, options)
+    request = SweepRequest(seeds, frames, steps, interference, deterministic, workers, scheduler)
+    return run_sweep(env, vary or {}, policies, out, request, options)

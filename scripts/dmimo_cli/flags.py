@@ -43,6 +43,11 @@ SEED = click.IntRange(0, 2**32 - 1)
 frames_flag = click.option(
     "--frames", type=COUNT, help="Frames to evaluate each policy on. By default, enough for the target."
 )
+sampled_flag = click.option(
+    "--deterministic/--sampled",
+    default=True,
+    help="Whether a trained model takes its most likely action, as by default, or samples one.",
+)
 workers_flag = click.option("--workers", type=COUNT, help="Processes to use. By default, one for each core.")
 scheduler_flag = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores."

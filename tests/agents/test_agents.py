@@ -13,10 +13,8 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecVideoRecorder
 from dmimo_agents import make_sb3_env, pretrained, train
 from dmimo_agents.storage import shipping
 from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.training.penalty import AdaptivePenalty
-from dmimo_agents.training.run import Training
-from dmimo_gym import Scenario, evaluate
-from helpers import ALL_IDS, CITY, DATA, MULTI, SINGLE, multi, observations_of, single
+from dmimo_gym import evaluate
+from helpers import ALL_IDS, CITY, DATA, MULTI, SINGLE, single
 
 SHIPPED_IDS = [env_id for env_id in ALL_IDS if "Discrete" not in env_id and "CellFree" not in env_id and env_id != CITY]
 
@@ -53,13 +51,6 @@ def test_a_short_training_beats_the_paper_and_needs_no_second_file(tmp_path):
     assert "dmimo" not in repr((model.policy_class, model.policy_kwargs, model.lr_schedule))
 
 
-def test_folding_the_standardisation_keeps_the_actions():
-    training, observations = Training(multi(), 0, 1), observations_of(MULTI, 50)
-    training.run()
-    before = training._model.predict(training._standardiser.apply(observations), deterministic=True)[0]
-    np.testing.assert_allclose(training.finish().predict(observations, deterministic=True)[0], before, atol=1e-4)
-
-
 def test_training_follows_the_seed():
     first, again, other = (
         train(single(), seed, steps=1, check=False).policy.parameters_to_vector() for seed in (1, 1, 2)
@@ -70,19 +61,14 @@ def test_training_follows_the_seed():
 
 def test_training_honours_wrappers():
     env = gym.wrappers.FrameStackObservation(single(), 2)
-    assert train(env, steps=1, check=False).predict(env.reset(seed=0)[0])[0].shape == (5,)
+    with pytest.warns(UserWarning, match="without exploring starts. That is a weaker recipe"):
+        model = train(env, steps=1, check=False)
+    assert model.predict(env.reset(seed=0)[0])[0].shape == (5,)
 
 
 def test_train_says_when_its_model_misses():
     with pytest.warns(UserWarning, match="misses its target"):
         train(single(load_kbps=1700), steps=1)
-
-
-def test_only_the_late_users_weight_rises():
-    penalty = AdaptivePenalty(Scenario.multi_user(), updates=300, steepness=1, aim=0.1)
-    penalty.adapt(np.array([0.01, 0, 1e-5]), frames=10**6)
-    assert penalty.weights[0] > 3 > penalty.weights[1]
-    assert penalty.weights[2] == pytest.approx(3)
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,10 @@ from stable_baselines3 import PPO
 from dmimo_agents import GraphPolicy, make_sb3_env, pretrained, train
 from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_agents.storage.portable import load_agent
-from dmimo_gym import CellFreeScenario, Toolkit, evaluate
-from helpers import CELL_FREE, DATA, cell_free
+from dmimo_baselines.cell_free import fitted, variant_of
+from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_gym import CellFreeScenario, Toolkit, evaluate, record
+from helpers import CELL_FREE, CITY, DATA, cell_free
 
 
 def visited(envs, agent, frames=25):
@@ -91,7 +93,7 @@ def test_a_file_of_format_version_2_acts_as_when_it_was_written():
 
 
 @pytest.mark.slow
-def test_the_shipped_agent_meets_the_target_with_less_power_than_any_rule():
+def test_the_shipped_agent_meets_the_target_with_little_power():
     report = evaluate(pretrained(CELL_FREE), cell_free())
     assert (report.verdict, report.power_ci[1] < 38.5) == ("meets", True)
 
@@ -110,3 +112,40 @@ def test_the_range_looks_at_where_given_sites_stand():
     assert doubts(375) == []
     assert "stations that are spread over the square" in " ".join(doubts(150))
     assert outside_the_range(CellFreeScenario(speed_kmh=3)) == ["the default speed_kmh"]
+
+
+@pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
+def test_an_untrained_network_acts_as_look_ahead_does(env_id):
+    envs = gym.make_vec(env_id, 16)
+    scenario = envs.scenario
+    policy = GraphPolicy(envs.single_observation_space, envs.single_action_space, lambda _: 0, scenario, "LookAhead")
+    rule = Rule(envs, fitted(variant_of(scenario)))
+    ours, theirs = (record(each, envs, 150) for each in (policy, rule))
+    np.testing.assert_allclose(ours["power_w"], theirs["power_w"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("control", ["power", "cluster", "mode,cluster", "mode,power,cluster"])
+def test_it_learns_every_part_of_the_action_and_exports_as_it_acts(control, dmimo):
+    network = f"cell-free --stations 7 --users 3 --control {control}"
+    assert (
+        dmimo(f"train {network} --steps 1500 --n-envs 16 --no-compare --frames 500 --workers 1 --out run").status == 0
+    )
+    assert dmimo("export run agent.safetensors").status == 0
+    envs, model = gym.make_vec(CELL_FREE, 50, stations=7, users=3, control=control), PPO.load("run/model.zip")
+    observations, agent = visited(envs, model), load_agent(Path("agent.safetensors"))
+    np.testing.assert_array_equal(agent.predict(observations)[0], model.predict(observations, deterministic=True)[0])
+    torch.manual_seed(0)
+    with torch.no_grad():
+        actions, _, log_probs = model.policy(seen := torch.from_numpy(observations))
+    again = model.policy.evaluate_actions(seen, actions)[1]
+    assert (torch.allclose(again, log_probs), log_probs.min() > -50) == (True, True)
+    again.sum().backward()
+    for part, head in (("mode", "logits"), ("power", "logits_of_power"), ("cluster", "logits_of_links")):
+        gradient = model.policy.network[head].weight.grad
+        assert (gradient is not None and bool(gradient.any())) == (part in control)
+
+
+def test_a_file_of_format_version_3_acts_as_when_it_was_written():
+    stored = json.loads((DATA / "v3" / "actions.json").read_text())
+    actions = load_agent(DATA / "v3" / "agent.safetensors").predict(np.array(stored["observations"], np.float32))[0]
+    np.testing.assert_allclose(actions, stored["actions"], atol=1e-5)

@@ -1,9 +1,7 @@
 """`dmimo train`, `compare` and `export`."""
 
 import json
-import os
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,11 +9,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from dmimo_agents.trainers import starting_weights
 from stable_baselines3 import PPO
 
 from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.trainers import starting_weights
-from dmimo_agents.training.run import Training
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
@@ -78,22 +75,6 @@ def test_an_earlier_run_is_never_overwritten_unasked(dmimo, refusal):
     assert Path("mine/model.zip").read_bytes() == model
     assert dmimo(f"{TINY_TRAINING} --out mine --seed 1 --overwrite").status == 0
     assert Path("mine/model.zip").read_bytes() != model
-
-
-def test_ctrl_c_keeps_the_model_so_far(dmimo, monkeypatch, request):
-    # A shell starts a job in the background with this signal ignored.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    run = Training.run
-    monkeypatch.setattr(
-        Training,
-        "run",
-        lambda self, _: run(self, lambda point: point.steps > 9000 and os.kill(os.getpid(), signal.SIGINT)),
-    )
-    status, _, err = dmimo("train --out cut")
-    assert (status, "The model so far is in cut" in err) == (130, True)
-    assert json.loads(Path("cut/run.json").read_text())["interrupted"]
-    assert PPO.load("cut/model.zip").num_timesteps == 16384
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -1,4 +1,4 @@
 """The agent for cell-free networks: a graph network over stations and users.
 
-Only `policy` and `training` need torch.
+Only `policy` needs torch.
 """

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_agents.graph.features import GraphMaker
-from dmimo_agents.graph.network import Operations, layer_sizes, run_network
+from dmimo_agents.graph.network import CONSTANTS, Operations, constants_in, layer_sizes, run_network
 from dmimo_baselines.cell_free import Cover
-from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
@@ -37,21 +36,21 @@ def decides_modes(task: Task) -> bool:
 class GraphAgent:
     """A trained graph network, set up for `scenario`."""
 
-    def __init__(self, task: Task, weights: Mapping[str, Floats32], training: dict[str, Any]) -> None:
+    def __init__(
+        self, task: Task, weights: Mapping[str, Floats32], training: dict[str, Any], can_sample: bool = False
+    ) -> None:
+        """An exported agent always takes the most likely action. One that stands for a model `can_sample` too."""
         task.require(CELL_FREE_FAMILY, "A graph agent")
-        if not decides_modes(task):
-            raise ValueError(
-                f"A graph agent chooses the stations' modes, and control={task.cell_free.control} has no 'mode'."
-            )
-        self._kit = Toolkit(task)
         expected = {
             f"{name}.{part}": shape
-            for name, (inputs, outputs) in layer_sizes().items()
+            for name, (inputs, outputs) in layer_sizes(CONSTANTS in weights).items()
             for part, shape in (("weight", (outputs, inputs)), ("bias", (outputs,)))
         }
-        if {name: array.shape for name, array in weights.items()} != expected:
+        if {name: array.shape for name, array in weights.items() if name != CONSTANTS} != expected:
             raise ValueError("its layers are not those of the graph network")
-        self._task, self._weights, self._training, self._make_graph = task, dict(weights), training, GraphMaker(task)
+        self._task, self._weights, self._training = task, dict(weights), training
+        self._can_sample = can_sample
+        self._make_graph = GraphMaker(task, constants_in(weights))
         self.env_id, self.scenario = task.env_id, task.scenario
         self.observation_space, self.action_space = observation_space(task), action_space(task)
 
@@ -70,14 +69,15 @@ class GraphAgent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[Any], None]:
-        """The action for one observation or a batch. It is always the most likely one."""
+        """The action for one observation or a batch."""
         batch = as_batch(observation, self.observation_space, "The agent")
         rows = max(_NODES_AT_ONCE // len(self.scenario.station_antennas), 1)
-        cover, slices = (
-            self._make_graph.cover(batch),
-            (np.s_[start : start + rows] for start in range(0, len(batch), rows)),
-        )
-        parts = (self._make_graph(batch[part], Cover(cover.members[part], cover.worth[part])) for part in slices)
-        actions = np.concatenate([run_network(self._weights, graph, _NUMPY)[0].argmax(axis=2) for graph in parts])
-        actions = self._kit.action(mode=actions)
+        cover, parts = self._make_graph.cover(batch), []
+        for part in (np.s_[start : start + rows] for start in range(0, len(batch), rows)):
+            graph, menu = self._make_graph(batch[part], Cover(cover.members[part], cover.worth[part]))
+            logits = run_network(self._weights, graph, self._make_graph.heads, _NUMPY)[0] + menu.prior
+            if self._can_sample and not deterministic:  # From the global generator, which `evaluate` seeds.
+                logits = logits + np.random.gumbel(size=logits.shape)  # noqa: NPY002
+            parts.append(menu.action(logits.argmax(axis=2)))
+        actions = np.concatenate(parts)
         return (actions if np.ndim(observation) == 2 else actions[0]), None

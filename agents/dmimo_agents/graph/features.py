@@ -3,85 +3,92 @@
 A change here changes what stored weights mean, so it needs a new format version.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_agents.graph.training_range import spare_spacing_m
-from dmimo_baselines.cell_free import CheapestCovers, Cover, plan_two_frames, prices_for
+from dmimo_agents.graph.advice import Adviser
+from dmimo_agents.graph.choices import CHOICES, Menu, MenuMaker, Situation
+from dmimo_baselines.cell_free import Constants, Cover
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import deadlines
 from dmimo_gym.scenario import Task, derived
-from dmimo_gym.toolkit.kernels import Mode, rate_model
 
-STATION_FEATURES, USER_FEATURES = 23, 25
-_DEFAULT_DEMAND = 4.62  # The default scenario's total load, in nats/s/Hz.
-# Where stations are sparse, bad layouts use up most of the target, so the cover must be larger in all others.
-_SPARE_SPACINGS_M, _MARGINS, _MARGIN_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
-# However dense they are, a cover that is too small for the total load falls behind in every layout.
-_TOTAL_LOADS_KBPS, _LEAST_MARGINS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
+STATION_FEATURES, USER_FEATURES, MORE_USER_FEATURES = 23, 25, 5
+_DEFAULT_DEMAND, _DEFAULT_BOUND, _DEFAULT_TARGET = 4.62, 4, 1e-3  # The total load is in nats/s/Hz.
 _DEADLINES = 5
-# The logits that the network adds to: of the rule's own action, and against starting or ending a deep sleep without it.
-_PREFERRED, _DEEP_CHANGE, _MEANINGLESS = 1.5, -5.0, -1e4
-# By the station's mode. A sleeping station has one way to wake.
-_MEANINGFUL = np.array([[1, 0, 1, 0], [1, 1, 1, 0], [1, 1, 1, 1]], np.float32)
-_CHANGES_DEEP_SLEEP = np.array([[0, 1, 1, 1], [1, 0, 0, 0], [1, 0, 0, 0]], np.float32)
+_PREFERRED = {"QueueAware": 1.5, "LookAhead": 2.5}  # The logit of the rule's own choice.
+_FEWEST_LISTED, _LISTED_A_USER = 6, 0.6
 
 
 class Graph(NamedTuple):
-    """Arrays of NumPy or torch, with the batch first."""
+    """Arrays of NumPy or torch, with the batch first. M stations are listed."""
 
-    stations: Any  # (n, K, STATION_FEATURES)
-    users: Any  # (n, U, USER_FEATURES)
-    # (n, K, U) twice: a station's share of a user's signal among the stations that are out of deep sleep, or would be
+    stations: Any  # (n, M, features)
+    users: Any  # (n, U, features)
+    # (n, M, U) twice: a station's share of a user's signal among the stations that are out of deep sleep, or would be
     # with it; and a link's strength.
     shares: Any
     strengths: Any
-    awake: Any  # (n, K, 1) out of deep sleep
-    prior: Any  # (n, K, 4) logits
+    awake: Any  # (n, M, 1) out of deep sleep
 
 
 class GraphMaker:
-    def __init__(self, task: Task) -> None:
-        scenario = task.cell_free
-        self._kit, self._model, self._prices = Toolkit(task), rate_model(scenario), prices_for(scenario, 1.0)
+    """With LookAhead's `constants`, it builds on that rule and decides all of `control`. Without, on QueueAware.
+
+    Most stations just stay in deep sleep. So on LookAhead it lists only those that matter, and the rest do as advised.
+    """
+
+    def __init__(self, task: Task, constants: Constants | None) -> None:
+        scenario, stations, users = task.cell_free, len(task.scenario.station_antennas), len(task.scenario.load_kbps)
+        if not constants and "mode" not in scenario.control:
+            raise ValueError(
+                f"This graph agent chooses the stations' modes, and control={scenario.control} has no 'mode'."
+            )
+        self.heads = scenario.control if constants else ("mode",)
+        self._kit, self._adviser = Toolkit(task), Adviser(scenario, constants)
+        self._menu = MenuMaker(task, self.heads, _PREFERRED["LookAhead" if constants else "QueueAware"])
+        wanted = max(_FEWEST_LISTED, math.ceil(_LISTED_A_USER * users))
+        self._listed = min(wanted, stations) if constants and "mode" in self.heads else stations
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
-        cover_margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
-        cover_margin = cover_margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
-        cover_margin = max(cover_margin, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_MARGINS)))
-        self._covers = CheapestCovers(scenario, cover_margin)
         self._entries = np.linspace(0, deadlines(scenario).shape[1] - 1, _DEADLINES).round().astype(np.int64)
-        self._unit_w = derived.full_load_w(scenario)
-        counts = len(scenario.station_antennas) / 16, len(scenario.load_kbps) / 8, self._demands.sum() / _DEFAULT_DEMAND
-        self._sizes = np.log([*counts, cover_margin], dtype=np.float32)
+        self._unit_w, self._antennas = derived.full_load_w(scenario), np.array(scenario.station_antennas, np.float64)
+        counts = stations / 16, users / 8, self._demands.sum() / _DEFAULT_DEMAND
+        self._sizes = np.log([*counts, self._adviser.cover_margin], dtype=np.float32)
+        bounds, targets = np.maximum(derived.delay_frames(scenario), 1), np.array(scenario.violation_prob)
+        self._needs = np.log10([bounds / _DEFAULT_BOUND, targets / _DEFAULT_TARGET]).T
 
     def cover(self, observations: Floats32) -> Cover:
-        return self._covers(np.expm1(self._kit.fields(observations)["log_snr"], order="C"))
+        fields = self._kit.fields(observations)
+        return self._adviser.cover(np.expm1(fields["log_snr"], order="C"), fields)
 
-    def __call__(self, observations: Floats32, known: Cover | None = None) -> Graph:
+    def __call__(self, observations: Floats32, known: Cover | None = None) -> tuple[Graph, Menu]:
         """`known` is their `cover`, if the caller has it."""
         fields = self._kit.fields(observations)
-        log_snr, mode, waking = fields["log_snr"], fields["mode"], fields["waking"][..., None]
-        snr, awake = np.expm1(log_snr, order="C"), 1 - mode[..., :1]
-        cover, worth = known or self._covers(snr)
-        # The rule also plans with the stations that the network has kept in light sleep, but would not keep them
-        # itself.
-        rule = plan_two_frames(
-            self._model, self._prices, snr, mode, fields["due"], cover | (mode[..., 1] > 0), explain=True
-        )
-        advice = np.where(~cover & (rule.actions == Mode.LIGHT_SLEEP), 0, rule.actions)
-        advice = np.eye(len(Mode), dtype=np.float32)[np.where((awake[..., 0] == 0) & cover, Mode.READY, advice)]
-        signal = snr * self._model.antennas.astype(np.float32)[:, None]
-        groups = np.concatenate([awake, mode[..., 2:], advice[..., 3:], np.ones_like(awake)], axis=2)
+        snr, all_awake = np.expm1(fields["log_snr"], order="C"), 1 - fields["mode"][..., :1]
+        cover = known or self._adviser.cover(snr, fields)
+        rule = self._adviser(snr, fields, cover)
+        all_advice = np.eye(CHOICES, dtype=np.float32)[rule.mode]
+        signal = snr * self._antennas.astype(np.float32)[:, None]
+        groups = np.concatenate([all_awake, fields["mode"][..., 2:], all_advice[..., 3:], np.ones_like(all_awake)], 2)
         totals = signal.swapaxes(1, 2) @ groups  # (n, U, groups)
-        shares = signal / (totals[:, None, :, 0] + signal * mode[..., :1] + 1e-6)
-        margins = rule.margins / self._unit_w
+        all_shares = signal / (totals[:, None, :, 0] + signal * fields["mode"][..., :1] + 1e-6)
+        all_reach = np.log1p(all_shares @ np.ones((snr.shape[2], 1), np.float32))
+        listed = np.broadcast_to(np.arange(snr.shape[1]), snr.shape[:2])
+        if self._listed < snr.shape[1]:
+            importance = 20 * cover.members + 10 * all_awake[..., 0] + all_reach[..., 0]
+            listed = np.argsort(-importance, axis=1)[:, : self._listed]
+        by_station = (fields["log_snr"], fields["mode"], fields["waking"][..., None], *cover, all_advice, all_shares)
+        log_snr, mode, waking, members, worth, advice, shares, reach, margins = (
+            each[np.arange(len(listed))[:, None], listed] for each in (*by_station, all_reach, rule.margins)
+        )
+        margins /= self._unit_w
         stations = [
-            mode, waking, advice, cover[..., None], np.tanh(worth[..., None] * np.array([2, 0.3], np.float32)),
+            mode, waking, advice, members[..., None], np.tanh(worth[..., None] * np.array([2, 0.3], np.float32)),
             np.tanh(3 * margins), np.tanh(0.5 * margins), np.sign(margins),
-            np.log1p(shares @ np.ones((snr.shape[2], 1), np.float32)),
-            np.log(self._model.antennas / 4)[:, None], self._sizes,
+            reach, np.log(self._antennas / 4)[listed, None], self._sizes,
         ]  # fmt: skip
         due = fields["due"][..., self._entries] * self._demands[:, None]
         users = [
@@ -89,22 +96,13 @@ class GraphMaker:
             np.tanh(due[..., [0, 1, -1]] - rule.rates[..., :1]),
             np.log(self._demands / _DEFAULT_DEMAND * 8)[:, None], self._sizes,
         ]  # fmt: skip
-        prior = _PREFERRED * advice + _DEEP_CHANGE * (mode @ _CHANGES_DEEP_SLEEP) * (1 - advice)
-        # A station that is waking ignores its action.
-        meaningful = np.where(
-            waking > 0, _MEANINGFUL[0] * _CHANGES_DEEP_SLEEP[0], np.maximum(mode @ _MEANINGFUL, advice)
-        )
-        # Or a short-sighted gradient puts the cover to sleep, and the late data that follow teach nothing.
-        meaningful[..., 0] *= ~cover | (awake[..., 0] == 0)
+        if rule.power is not None:
+            crowd = (fields.get(name, np.ones(1))[..., None] for name in ("present", "activity"))
+            users += [rule.power[..., None], self._needs, *crowd]
         strengths = log_snr / np.float32(len(self._demands) ** 0.5 * 2)
-        return Graph(
-            _join(stations, mode.shape[:2]),
-            _join(users, due.shape[:2]),
-            shares,
-            strengths,
-            awake,
-            prior + _MEANINGLESS * (1 - meaningful),
-        )
+        graph = Graph(_join(stations, listed.shape), _join(users, due.shape[:2]), shares, strengths, 1 - mode[..., :1])
+        now = Situation(listed, mode, waking, members, advice, rule.mode, rule.power, due[..., -1] > 0)
+        return graph, self._menu(now)
 
 
 def _join(parts: list[Any], shape: tuple[int, ...]) -> Floats32:

@@ -1,14 +1,19 @@
 """The network, written once for NumPy and torch. Its weights do not depend on the number or order of the nodes.
 
-Stations and users pass messages along the links, twice. Each station then adds four numbers to the prior's logits.
+Stations and users pass messages along the links, twice. The heads then add to the prior's logits: for each station's
+mode, each user's power and each link.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from dmimo_agents.graph.features import STATION_FEATURES, USER_FEATURES, Graph
+from dmimo_agents.graph.choices import CHOICES
+from dmimo_agents.graph.features import MORE_USER_FEATURES, STATION_FEATURES, USER_FEATURES, Graph
+from dmimo_baselines.cell_free import Constants
 
 _WIDTH, _MESSAGE, _ROUNDS = 32, 16, 2
+# A network on LookAhead keeps that rule's constants among its weights, so that a later fit does not change it.
+CONSTANTS = "rule_constants"
 
 
 class Operations(NamedTuple):
@@ -17,9 +22,14 @@ class Operations(NamedTuple):
     join: Callable[[list[Any]], Any]  # Along the last axis.
 
 
-def layer_sizes() -> dict[str, tuple[int, int]]:
-    """Each layer's inputs and outputs."""
-    sizes = {"station_in": (STATION_FEATURES, _WIDTH), "user_in": (USER_FEATURES, _WIDTH)}
+def constants_in(weights: Mapping[str, Any]) -> Constants | None:
+    return Constants(*weights[CONSTANTS].tolist()) if CONSTANTS in weights else None
+
+
+def layer_sizes(has_all_heads: bool) -> dict[str, tuple[int, int]]:
+    """Each layer's inputs and outputs. A network on QueueAware has only the head for the modes."""
+    user_features = USER_FEATURES + MORE_USER_FEATURES * has_all_heads
+    sizes = {"station_in": (STATION_FEATURES, _WIDTH), "user_in": (user_features, _WIDTH)}
     for index in range(_ROUNDS):
         sizes |= {
             f"user_message_{index}": (_WIDTH, 2 * _MESSAGE),
@@ -27,18 +37,24 @@ def layer_sizes() -> dict[str, tuple[int, int]]:
             f"station_message_{index}": (_WIDTH, _MESSAGE),
             f"user_{index}": (_WIDTH + _MESSAGE, _WIDTH),
         }
-    return sizes | {
+    sizes |= {
         "summary": (2 * _WIDTH, _WIDTH),
         "context": (_WIDTH, _WIDTH),
         "head": (_WIDTH, _WIDTH),
-        "logits": (_WIDTH, 4),
+        "logits": (_WIDTH, CHOICES),
         "user_value": (_WIDTH, 1),
         "value": (_WIDTH, 1),
     }
+    heads = {"user_context": (_WIDTH, _WIDTH), "user_head": (_WIDTH, _WIDTH), "logits_of_power": (_WIDTH, CHOICES)}
+    heads |= {"logits_of_links": (_WIDTH, _MESSAGE), "link_key": (_WIDTH, _MESSAGE)}
+    return sizes | heads if has_all_heads else sizes
 
 
-def run_network(weights: Mapping[str, Any], graph: Graph, using: Operations) -> tuple[Any, Any]:
-    """The logits (n, K, 4) and the value (n,). `weights` has `NAME.weight` and `NAME.bias` for each layer."""
+def run_network(weights: Mapping[str, Any], graph: Graph, heads: Sequence[str], using: Operations) -> tuple[Any, Any]:
+    """What to add to the prior's logits, (n, parts, 4), and the value (n,).
+
+    `weights` has `NAME.weight` and `NAME.bias` for each layer.
+    """
 
     def linear(name: str, inputs: Any) -> Any:
         return using.linear(inputs, weights[f"{name}.weight"], weights[f"{name}.bias"])
@@ -56,4 +72,11 @@ def run_network(weights: Mapping[str, Any], graph: Graph, using: Operations) -> 
     summary = layer("summary", (graph.awake.swapaxes(1, 2) @ stations)[:, 0] / 4, users.sum(1) / 8)
     hidden = using.relu(linear("head", stations) + linear("context", summary)[:, None])
     value = linear("value", summary)[:, 0] + linear("user_value", users).sum(1)[:, 0] / 4
-    return linear("logits", hidden) + graph.prior, value
+    logits = [linear("logits", hidden)] if "mode" in heads else []
+    if "power" in heads:
+        own = using.relu(linear("user_head", users) + linear("user_context", summary)[:, None])
+        logits.append(linear("logits_of_power", own))
+    if "cluster" in heads:
+        links = (linear("logits_of_links", hidden) @ linear("link_key", users).swapaxes(1, 2))[..., None]
+        logits.append(using.join([0 * links, links, 0 * links, 0 * links]))
+    return using.join([each.reshape(len(each), -1) for each in logits]).reshape(len(value), -1, CHOICES), value

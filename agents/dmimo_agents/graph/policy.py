@@ -10,41 +10,92 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor
 
+from dmimo_agents.graph.choices import Menu
 from dmimo_agents.graph.features import Graph, GraphMaker
-from dmimo_agents.graph.network import Operations, layer_sizes, run_network
+from dmimo_agents.graph.network import CONSTANTS, Operations, constants_in, layer_sizes, run_network
+from dmimo_baselines.cell_free import Constants, fitted, variant_of
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.envs import action_space as actions_of
+from dmimo_gym.envs import observation_layout
 from dmimo_gym.envs import observation_space as observations_of
-from dmimo_gym.scenario import CELL_FREE, Task
+from dmimo_gym.options import kinds
+from dmimo_gym.scenario import CELL_FREE, Task, derived
 
 _TORCH = Operations(torch.nn.functional.linear, torch.relu_, lambda parts: torch.cat(parts, dim=-1))
 
 
 class GraphNetwork(torch.nn.ModuleDict):
-    """With its first weights, it acts as the rule that it starts from."""
+    """With its first weights, it acts as the rule that it builds on: LookAhead with `constants`, or else QueueAware."""
 
-    def __init__(self) -> None:
-        super().__init__({name: torch.nn.Linear(*sizes) for name, sizes in layer_sizes().items()})
+    def __init__(self, constants: Constants | None) -> None:
+        super().__init__({name: torch.nn.Linear(*sizes) for name, sizes in layer_sizes(bool(constants)).items()})
+        if constants:
+            self.register_buffer(CONSTANTS, torch.tensor(constants, dtype=torch.float64))
         with torch.no_grad():
             for name, parameter in self.named_parameters():
                 if name.startswith(("logits", "value", "user_value")):
                     parameter.mul_(0.01)
 
-    def forward(self, graph: Graph) -> tuple[Tensor, Tensor]:
-        return run_network(dict(self.named_parameters()), graph, _TORCH)
+    def rules_constants(self) -> Constants | None:
+        return constants_in(dict(self.named_buffers()))
+
+    def forward(self, graph: Graph, prior: Tensor, heads: tuple[str, ...]) -> tuple[Tensor, Tensor]:
+        """The values follow the log-probabilities, which are (n, 4, parts): a softmax is slow on a short last axis."""
+        logits, values = run_network(dict(self.named_parameters()), graph, heads, _TORCH)
+        return torch.log_softmax((logits + prior).transpose(1, 2), dim=1), values
+
+
+def tensors_of(arrays: Any) -> list[Tensor]:
+    return [torch.from_numpy(np.require(each, requirements="W")) for each in arrays]
+
+
+def sample(log_probs: Tensor) -> Tensor:
+    """Choices (n, 1, parts), as the winners of a race of exponential clocks."""
+    return (log_probs.exp() / torch.empty_like(log_probs).exponential_()).max(dim=1, keepdim=True).indices
+
+
+class _Choices(Distribution):
+    """Of actions in the environment's own space, which are made of the menu's choices."""
+
+    def __init__(self, log_probs: Tensor, menu: Menu) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._log_probs, self._menu = log_probs, menu
+
+    def sample(self) -> Tensor:
+        return self._action(sample(self._log_probs)[:, 0])
+
+    def mode(self) -> Tensor:
+        return self._action(self._log_probs.argmax(dim=1))
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        choices = torch.from_numpy(self._menu.choices(actions.detach().cpu().numpy())).to(self._log_probs.device)
+        return self._log_probs.gather(1, choices[:, None]).sum(dim=(1, 2))
+
+    def entropy(self) -> Tensor:
+        return -(self._log_probs.exp() * self._log_probs).sum(dim=(1, 2))
+
+    def _action(self, choices: Tensor) -> Tensor:
+        return torch.from_numpy(self._menu.action(choices.cpu().numpy())).to(self._log_probs.device)
+
+    def _from_parameters(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError("This distribution depends on the observation. Get it from GraphPolicy.get_distribution.")
+
+    proba_distribution_net = proba_distribution = actions_from_params = log_prob_from_params = _from_parameters
 
 
 class GraphPolicy(ActorCriticPolicy):
-    """A policy for `DMIMO-CellFree-v0` whose weights do not depend on the number or order of stations and users.
+    """A policy for the cell-free family whose weights do not depend on the number or order of stations and users.
 
         envs = make_sb3_env("DMIMO-CellFree-v0", 64)
         PPO(GraphPolicy, envs, policy_kwargs={"scenario": envs.get_attr("scenario")[0]})
 
-    Before any training, its most likely action is that of a hand-made rule like `QueueAware`.
+    Before any training, its most likely action is that of a hand-made rule.
 
     Args:
         scenario: the environment's. It gives the policy what no observation holds: the loads, the antennas and the
             power model. Without it, the defaults are assumed for all but the sizes.
+        rule: "LookAhead", on which it decides all of `control`, or "QueueAware", on which it decides only the modes.
+            The latter is the default where only modes are controlled and users stand still.
         arguments: those of Stable-Baselines3's `ActorCriticPolicy`. The network's own shape is fixed.
     """
 
@@ -54,36 +105,48 @@ class GraphPolicy(ActorCriticPolicy):
         action_space: spaces.Space[Any],
         lr_schedule: Schedule,
         scenario: CellFreeScenario | None = None,
+        rule: str | None = None,
         **arguments: Any,
     ) -> None:
         self.knows_its_scenario = scenario is not None
         self.scenario = scenario or _scenario_of_spaces(observation_space, action_space)
-        task = Task(CELL_FREE, self.scenario)
+        task, is_plain = Task(CELL_FREE, self.scenario), self.scenario.control == ("mode",)
+        usual = "QueueAware" if is_plain and not derived.is_mobile(self.scenario) else "LookAhead"
+        self.rule = kinds.choice("LookAhead", "QueueAware").check("rule", rule or usual)
         if (observation_space.shape, action_space) != (observations_of(task).shape, actions_of(task)):
             raise ValueError(
                 f"GraphPolicy needs the own observations and actions of {CELL_FREE} for its scenario: the shape "
                 f"{observations_of(task).shape} and {actions_of(task)}, not "
                 f"{observation_space.shape} and {action_space}."
             )
-        self._make_graph = GraphMaker(task)
+        self._made: tuple[Constants | None, GraphMaker] | None = None
+        self._unsigned = observation_layout(task).low >= 0
         super().__init__(observation_space, action_space, lr_schedule, **arguments)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = GraphNetwork()
+        self.network = GraphNetwork(fitted(variant_of(self.scenario)) if self.rule == "LookAhead" else None)
         settings: dict[str, Any] = {"lr": lr_schedule(1)} | self.optimizer_kwargs
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"scenario": self.scenario if self.knows_its_scenario else None}
+        own = {"scenario": self.scenario if self.knows_its_scenario else None, "rule": self.rule}
+        return super()._get_constructor_parameters() | own
+
+    def graph_maker(self) -> GraphMaker:
+        """Loading weights can bring other constants."""
+        constants = self.network.rules_constants()
+        if self._made is None or self._made[0] != constants:
+            self._made = constants, GraphMaker(Task(CELL_FREE, self.scenario), constants)
+        return self._made[1]
 
     def _run(self, observations: Any) -> tuple[Distribution, Tensor]:
         array = observations.detach().cpu().numpy().astype(np.float32)
-        if array.min() < 0:
+        if array[:, self._unsigned].min() < 0:
             raise ValueError("GraphPolicy needs raw observations. With VecNormalize, pass norm_obs=False.")
-        logits, values = self.network(
-            Graph._make(torch.from_numpy(part).to(self.device) for part in self._make_graph(array))
-        )
-        return self.action_dist.proba_distribution(logits.flatten(1)), values[:, None]
+        graph, menu = (make_graph := self.graph_maker())(array)
+        *parts, prior = (each.to(self.device) for each in tensors_of([*graph, menu.prior]))
+        log_probs, values = self.network(Graph._make(parts), prior, make_graph.heads)
+        return _Choices(log_probs, menu), values[:, None]
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         distribution, values = self._run(obs)
@@ -103,7 +166,9 @@ class GraphPolicy(ActorCriticPolicy):
 
 def _scenario_of_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> CellFreeScenario:
     if not isinstance(action_space, spaces.MultiDiscrete) or not isinstance(observation_space, spaces.Box):
-        raise TypeError(f"GraphPolicy is for {CELL_FREE}, whose action is one mode a station, not for {action_space}.")
+        raise TypeError(
+            f"GraphPolicy is for the cell-free family. For the action {action_space}, give policy_kwargs a scenario."
+        )
     stations, high = len(action_space.nvec), observation_space.high.ravel()
     users = int(np.argmax(high != high[0])) // stations  # The links' field comes first, with one bound.
     entries = (len(high) - stations * (users + 4)) // max(users, 1) - 2

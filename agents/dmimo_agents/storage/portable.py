@@ -12,14 +12,16 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 
 from dmimo_agents.graph.agent import GraphAgent
+from dmimo_agents.graph.network import CONSTANTS
 from dmimo_agents.storage.loading import load_weights
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
-# Version 2 adds the graph network. Layers in a row are still written as version 1, which older releases open.
-LAYERS_VERSION, FORMAT_VERSION = 1, 2
+# Version 2 adds the graph network, and version 3 the one on LookAhead. Each agent is written in the oldest version that
+# can hold it, so that older releases open it.
+LAYERS_VERSION, GRAPH_VERSION, FORMAT_VERSION = 1, 2, 3
 
 Layer = tuple[Floats32, Floats32]  # The weight (outputs, inputs) and the bias.
 
@@ -91,7 +93,8 @@ def weights_of(policy: Any) -> dict[str, Floats32] | None:
 def to_bytes(task: Task, model: Path, training: dict[str, Any]) -> bytes:
     """`model` is the zip of a Stable-Baselines3 model that `train` made."""
     stored, arguments = load_weights(model)
-    version, tensors = FORMAT_VERSION, graph_weights(stored)
+    tensors = graph_weights(stored)
+    version = FORMAT_VERSION if CONSTANTS in (tensors or {}) else GRAPH_VERSION
     if tensors is None:
         version, tensors = LAYERS_VERSION, _actor_weights(stored, arguments)
     description = json.dumps(task_to_json(task) | {"training": training})

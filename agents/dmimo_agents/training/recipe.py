@@ -1,85 +1,154 @@
-"""PPO's settings. docs/training.md gives the reasons."""
+"""The settings of a training, and each family's values for them. docs/training.md gives the reasons."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-from dmimo_gym.scenario import Task, derived
+from dmimo_gym.options import closest, invalid, kinds, option, options_of
+from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Task, derived
 
 MAX_SEED = 2**32 - 1
+MLP, GRAPH = "MlpPolicy", "GraphPolicy"
+_SHARE, _COUNT, _SIZE = kinds.number(0.0, 1.0), kinds.whole_number(1, 10**7), kinds.number(1e-12, 1e6)
 # As format version 1 of a run folder spells them.
-_STORED_NAMES = {"exploring_copies": "scouts", "service_bonus": "service_pay"}
+_STORED_NAMES = {
+    "n_envs": "copies",
+    "n_steps": "rollout_frames",
+    "n_epochs": "epochs",
+    "ent_coef": "entropy_bonus",
+    "service_bonus": "service_pay",
+}
 
 
-class CurvePoint(NamedTuple):
-    """Means over one roll-out, in which the policy still explores."""
-
-    steps: int
-    usage: float
-    violation_rate: float  # Of the worst user.
-    reward: float
-    power_w: float | None = None  # In the cell-free environment.
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
-    steps: int
-    layers: tuple[int, ...]
-    batch_size: int
-    gamma: float
-    penalty_steepness: float  # Above 1, the penalty sets in closer to the bound than the environment's does.
-    service_bonus: float  # Reward shaping: the bonus for served data, as a share of its estimated price.
-    entropy_bonus: float = 0.0  # At the start. It falls to zero in a straight line, before the end.
-    aim: float = 0.1  # The share of the target that is aimed at, so that an evaluation can tell that it is met.
-    copies: int = 256
-    exploring_copies: int = 32  # Those with exploring starts.
-    rollout_frames: int = 32
-    epochs: int = 4
-    gae_lambda: float = 0.8
-    learning_rate: float = 3e-3  # At the start. It falls to zero in a straight line.
-    log_std_init: float = -0.5
+    """The options are a user's to set. Those from `n_steps` to `verbose` are PPO's own."""
+
+    policy: str = option(MLP, kinds.choice(MLP, GRAPH), "The network. GraphPolicy is for the cell-free family.")
+    rule: str = option("LookAhead", kinds.choice("LookAhead", "QueueAware"), "What a GraphPolicy builds on.")
+    aim: float = option(0.1, kinds.number(1e-3, 1.0), "The share of the target that the penalty aims at.")
+    service_bonus: float = option(0.7, kinds.number(0.0, 100.0), "The bonus for served data, over its price.")
+    n_envs: int = option(256, kinds.whole_number(1, 100_000), "The copies of the environment.")
+    n_steps: int = option(32, _COUNT, "The frames of each copy in one update.")
+    batch_size: int = option(1024, _COUNT, "The frames in one step of the optimiser.")
+    n_epochs: int = option(4, _COUNT, "The passes over an update's frames.")
+    learning_rate: Any = option(3e-3, kinds.number(0.0, 10.0), "At the start. It falls to zero in a straight line.")
+    ent_coef: float = option(0.0, kinds.number(0.0, 1e3), "The entropy bonus at the start. It falls to zero too.")
+    gamma: float = option(0.98, _SHARE, "The discount.")
+    gae_lambda: float = option(0.8, _SHARE, "The factor of generalised advantage estimation.")
+    clip_range: Any = option(0.2, _SIZE, "How far a ratio of probabilities may move.")
+    clip_range_vf: Any = option(None, _SIZE, "How far a value may move.")
+    normalize_advantage: bool = option(True, kinds.SWITCH, "Whether the advantages are standardised.")
+    vf_coef: float = option(0.5, kinds.number(0.0, 1e6), "The weight of the critic's loss.")
+    max_grad_norm: float = option(0.5, _SIZE, "Gradients are clipped to this length.")
+    target_kl: float | None = option(None, _SIZE, "An update ends early at 1.5 times this divergence.")
+    use_sde: bool = option(False, kinds.SWITCH, "State-dependent exploration, for an MlpPolicy with a Box action.")
+    sde_sample_freq: int = option(-1, kinds.whole_number(-1, 10**7), "The frames between its draws.")
+    verbose: int = option(0, kinds.whole_number(0, 2), "With 1, every update prints its figures.")
+    policy_kwargs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    steps: int = 2_000_000
+    episode_frames: float | None = None  # On average. The steady state is what counts, so episodes need no end.
+    exploring_share: float = 0.125  # Of the copies: they start every roll-out from a random backlog.
+    entropy_share: float = 0.8  # Of the run. The rest sharpens the policy.
     reward_scale: float = 0.2
-    episode_frames: int | None = None  # The steady state is what counts, so episodes need no end.
-
-    def to_json(self) -> dict[str, Any]:
-        return {_STORED_NAMES.get(name, name): value for name, value in dataclasses.asdict(self).items()}
-
-
-_ONE_USER = Recipe(2_000_000, (32, 32), batch_size=1024, gamma=0.98, penalty_steepness=1.5, service_bonus=0.7)
-_SEVERAL_USERS = Recipe(
-    2_000_000, (64, 64), batch_size=2048, gamma=0.97, penalty_steepness=2.0, service_bonus=0.5, entropy_bonus=0.01
-)
-# Walkers are slow, so they are often put somewhere new. Their violations come in long runs, which need a wider margin.
-_MOBILE_EPISODE_FRAMES, _MOBILE_AIM = 200, 0.02
-
-
-def recipe_for(task: Task) -> Recipe:
-    recipe = _SEVERAL_USERS if task.multi_user else _ONE_USER
-    if derived.is_mobile(task.scenario):
-        return dataclasses.replace(recipe, episode_frames=_MOBILE_EPISODE_FRAMES, aim=_MOBILE_AIM)
-    return recipe
-
-
-@dataclass(frozen=True)
-class GraphRecipe:
-    """For the cell-free environment."""
-
-    steps: int = 5_000_000
-    copies: int = 256
-    rollout_frames: int = 32
-    episode_frames: int = 200  # On average.
-    batch_size: int = 512
-    epochs: int = 2
-    gamma: float = 0.95
-    gae_lambda: float = 0.7
-    learning_rate: float = 2e-3  # At the start. It falls to zero in a straight line, as does the entropy bonus.
-    entropy_bonus: float = 0.04
-    clip_range: float = 0.2
-    huber_delta: float = 10.0  # The critic's errors count linearly from here, since a bad layout's are huge.
-    reward_scale: float = 0.3
-    service_bonus: float = 0.25  # Reward shaping, in stations at full load for a frame of 1 nat/s/Hz.
-    aim: float = 0.6  # The share of the target that is aimed at, while the policy still explores.
+    huber_delta: float = 1e9  # The critic's errors count linearly from here.
+    critic_weight: float = 2.0  # Times the Huber loss, which is half the squared error.
+    critic_only_updates: int = 0
+    penalty_steepness: float = 1.5  # Above 1, the paper's penalty sets in closer to the bound than its own does.
+    # Over a whole run of nothing but misses, a weight's logarithm rises by the first. An update moves it by at most the
+    # second, times the excess. That is capped, since violations come in runs, and one run must not count as many.
+    penalty_rise: float = 25.0
+    penalty_step: float = 0.2
+    most_excess: float = 1.0
     mixed: bool = False
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return {_STORED_NAMES.get(name, name): plain(value) for name, value in vars(self).items()}
+
+
+_NAMES = list(options_of(Recipe))
+PPO_SETTINGS = [*_NAMES[_NAMES.index("n_steps") :], "policy_kwargs"]
+SETTINGS = [*_NAMES, "policy_kwargs"]
+_SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf")
+# PPO takes these too, and a user's usual values for them do no harm here.
+_HARMLESS: dict[str, tuple[Any, ...]] = {"device": ("cpu", "auto"), "rollout_buffer_class": (None,)}
+_HARMLESS |= {"rollout_buffer_kwargs": (None, {}), "stats_window_size": (100,)}
+_SEVERAL_USERS: dict[str, Any] = {"batch_size": 2048, "gamma": 0.97, "ent_coef": 0.01, "service_bonus": 0.5}
+# Walkers are slow, so they are often put somewhere new. Their violations come in long runs, which need a wider margin.
+_WALKERS: dict[str, Any] = {"episode_frames": 200, "aim": 0.02}
+_STAYS_AN_EPISODE = 10  # So that the start, where all gains are measured, is a small part of it.
+
+
+def plain(value: Any) -> Any:
+    """For JSON. A class or a function is given by its name."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return value if isinstance(value, int | float | str | None) else getattr(value, "__name__", None) or repr(value)
+
+
+def _for_the_paper(task: Task) -> Recipe:
+    several: dict[str, Any] = _SEVERAL_USERS | {"penalty_steepness": 2.0} if task.multi_user else {}
+    layers = {"net_arch": [64 if task.multi_user else 32] * 2}
+    return Recipe(policy_kwargs=layers, **several, **_WALKERS if derived.is_mobile(task.scenario) else {})
+
+
+def _for_cell_free(task: Task) -> Recipe:
+    stay_frames = 1000 * (task.cell_free.stay_s or 0) / task.scenario.frame_ms
+    return Recipe(
+        policy=GRAPH,
+        steps=5_000_000,
+        episode_frames=float(min(max(200, _STAYS_AN_EPISODE * stay_frames), 5000)),
+        batch_size=512,
+        n_epochs=1,
+        gamma=0.95,
+        gae_lambda=0.7,
+        learning_rate=2e-3,
+        ent_coef=0.02,
+        entropy_share=1.0,
+        aim=0.6,
+        service_bonus=0.25,
+        reward_scale=0.3,
+        huber_delta=10.0,  # A bad layout's errors are huge.
+        critic_weight=1.0,
+        critic_only_updates=4,
+        exploring_share=0.0,
+        penalty_rise=15.0,
+        penalty_step=0.04,
+        most_excess=3.0,
+    )
+
+
+_RECIPES = {PAPER_FAMILY: _for_the_paper, CELL_FREE_FAMILY: _for_cell_free}
+
+
+def recipe_for(task: Task, settings: Mapping[str, Any]) -> Recipe:
+    recipe, checked = _RECIPES[task.family](task), checked_settings(settings)
+    if checked.get("policy") == GRAPH:
+        task.require(CELL_FREE_FAMILY, GRAPH)
+    checked["policy_kwargs"] = {**recipe.policy_kwargs, **checked.get("policy_kwargs", {})}
+    return dataclasses.replace(recipe, **checked)
+
+
+def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    checked, declared = {}, options_of(Recipe)
+    for name, value in settings.items():
+        if name in declared:
+            checked[name] = value if name in _SCHEDULES and callable(value) else declared[name].check(name, value)
+        elif name == "policy_kwargs" and isinstance(value, Mapping | None):
+            checked[name] = dict(value or {})
+        elif name == "policy_kwargs":
+            raise invalid(name, value, "it must be a dict")
+        elif name not in _HARMLESS:
+            hint = f" Did you mean {nearest!r}?" if (nearest := closest(name, [*SETTINGS, "steps"])) else ""
+            raise UnknownSettingError(f"Unknown setting {name!r}.{hint} The settings are {', '.join(SETTINGS)}.")
+        elif value not in _HARMLESS[name]:
+            raise invalid(name, value, f"train has only {_HARMLESS[name][0]!r}; for another, use PPO with make_sb3_env")
+    return checked
+
+
+class UnknownSettingError(ValueError, TypeError):
+    """An unknown keyword has always been a TypeError."""

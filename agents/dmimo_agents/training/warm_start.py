@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
 
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import box_actions, native_copies, top_duties
@@ -25,11 +23,6 @@ class Start(NamedTuple):
     """A Box action that carries the load. With full queues, every action would look alike."""
     price: float
     """About how many stations one more frame of one user's load costs."""
-
-    def centre(self, policy: ActorCriticPolicy) -> None:
-        assert isinstance(policy.action_net, torch.nn.Linear)
-        with torch.no_grad():
-            policy.action_net.bias.copy_(torch.from_numpy(self.action))
 
 
 def find_start(task: Task) -> Start:

@@ -24,13 +24,15 @@ def judge(
         return "" if group.max() == 0 else f" of user {user + 1}" + " and those like it" * has_likes
 
     def reason(end: int, words: str) -> str | None:
+        reasons = []
         for (period, rates), (name, field) in itertools.product(periods.items(), _FIGURES.items()):
             intervals, when = rates[field], f" in the {period} hours" * bool(period)
             user = int(np.argmax(intervals[:, end] / targets))
             if intervals[user, end] > targets[user] or (end and intervals[user, end] == targets[user]):
                 figure, target = short_rate(intervals[user, end]), short_rate(targets[user])
-                return f"the {name}{whose(user)}{when} {words} {figure}, and the target is {target}"
-        return None
+                text = f"the {name}{whose(user)}{when} {words} {figure}, and the target is {target}"
+                reasons.append((figure == target, text))
+        return min(reasons, key=lambda each: each[0])[1] if reasons else None  # One that shows in two digits.
 
     if missed := reason(0, "is at least"):
         return "misses", missed

@@ -15,6 +15,7 @@ from dmimo_cli.flags import (
     frames_flag,
     given,
     policy_flag,
+    sampled_flag,
     scheduler_flag,
     workers_flag,
 )
@@ -33,6 +34,7 @@ from dmimo_cli.flags import (
     "Over a day, it also draws both by the hour.",
 )
 @click.option("--layouts", type=COUNT, help="Cell-free only: spread the frames over so many layouts.")
+@sampled_flag
 @frames_flag
 @workers_flag
 @scheduler_flag
@@ -45,6 +47,7 @@ def compare(
     as_json: bool,
     plot: Path | None,
     layouts: int | None,
+    deterministic: bool,
     frames: int | None,
     workers: int | None,
     scheduler: str | None,
@@ -59,7 +62,7 @@ def compare(
     from dmimo_cli.studies.comparison_table import show_comparison
 
     comparison = run_comparison(
-        env, policies, agents, Request(frames, seed, layouts, plot, workers, scheduler), given(flags)
+        env, policies, agents, Request(frames, seed, layouts, plot, workers, scheduler, deterministic), given(flags)
     )
     if as_json:
         click.echo(json.dumps(comparison.to_json(), indent=2))

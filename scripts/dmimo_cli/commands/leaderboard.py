@@ -1,11 +1,12 @@
 """`dmimo leaderboard`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import click
 
-from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, scheduler_flag, workers_flag
+from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, sampled_flag, scheduler_flag, workers_flag
 
 
 @click.command(epilog=NAMES)
@@ -21,6 +22,7 @@ from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, scheduler_f
     show_default=True,
     help="Finished runs are kept here, and reused.",
 )
+@sampled_flag
 @workers_flag
 @scheduler_flag
 @option_flags("ranking", "observation", "observation_bounds")
@@ -29,6 +31,7 @@ def leaderboard(
     policies: tuple[str, ...],
     out: Path,
     store: Path,
+    deterministic: bool,
     workers: int | None,
     scheduler: str | None,
     **flags: Any,
@@ -51,14 +54,14 @@ def leaderboard(
     from dmimo_cli.summary import announce
     from dmimo_cli.tasks import env_id_of
 
-    if (policies and env is None) or (given(flags) and not policies):
+    if (policies and env is None) or ((given(flags) or not deterministic) and not policies):
         raise ValueError(
             "Give both an environment and a policy, as in: dmimo leaderboard multi-user --policy mine.py:make"
         )
     if env is not None and policies:
         entries, tasks = Entries(policies), [task.with_options(**given(flags)) for task in tasks_of(env_id_of(env))]
         jobs = [
-            job
+            dataclasses.replace(job, deterministic=deterministic)
             for task in tasks
             for job in jobs_for(
                 task, [*(each for each in entries.for_task(task) if each != named.FLOOR), *named.offer_for(task).bounds]

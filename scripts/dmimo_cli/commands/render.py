@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dmimo_cli.flags import NAMES, SEED, agent_flag, env_flags, given, policy_flag
+from dmimo_cli.flags import NAMES, SEED, agent_flag, env_flags, given, policy_flag, sampled_flag
 
 _MOST_POLICIES, _MOST_FRAMES = 4, 2000
 
@@ -18,6 +18,7 @@ _MOST_POLICIES, _MOST_FRAMES = 4, 2000
 @click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the channels.")
 @click.option("--out", type=click.Path(path_type=Path), default="comparison.gif", show_default=True)
 @click.option("--overwrite", is_flag=True, help="Replace --out.")
+@sampled_flag
 @env_flags
 def render(
     env: str | None,
@@ -27,6 +28,7 @@ def render(
     seed: int,
     out: Path,
     overwrite: bool,
+    deterministic: bool,
     **flags: Any,
 ) -> None:
     """Write a GIF of two policies side by side, on the same channels.
@@ -57,7 +59,13 @@ def render(
     entries: list[Entry] = [*missing, *chosen, *opened]
     for entry in entries:
         with ready(entry, task) as (policy, own_env):
-            run = record(policy, own_env, shown[-1] + 1, channel_seed)
-        players.append(Player(label_of(entry, task), task_of(own_env), run))
+            run = record(policy, own_env, shown[-1] + 1, channel_seed, deterministic=deterministic)
+        players.append(
+            Player(
+                label_of(entry, task) + " (sampled)" * (not deterministic and not isinstance(entry, str)),
+                task_of(own_env),
+                run,
+            )
+        )
     write_animation(out, players, shown, channel_seed)
     click.echo(f"Saved {out}.")

@@ -15,6 +15,7 @@ from dmimo_cli.flags import (
     given,
     option_parsers,
     policy_flag,
+    sampled_flag,
     scheduler_flag,
     workers_flag,
 )
@@ -38,6 +39,7 @@ from dmimo_cli.flags import (
 )
 @click.option("--steps", type=COUNT, help="Frames that PPO learns from.")
 @click.option("--interference", is_flag=True, help="Also measure the interfering range.")
+@sampled_flag
 @frames_flag
 @workers_flag
 @scheduler_flag

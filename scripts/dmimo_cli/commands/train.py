@@ -1,27 +1,86 @@
 """`dmimo train`."""
 
+import contextlib
+import functools
+import signal
+import sys
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, env_flags, frames_flag, given, workers_flag
-from dmimo_gym.scenario import CELL_FREE_FAMILY
+from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, Parsed, env_flags, frames_flag, given, sampled_flag, workers_flag
+from dmimo_gym.options import options_of, read_keys
+from dmimo_gym.own_code import Code, importable
+from dmimo_gym.progress import progress_bar
+from dmimo_gym.scenario import CELL_FREE_FAMILY, all_options
+
+if TYPE_CHECKING:
+    from dmimo_agents.training.trainer import Trainer
+    from dmimo_cli.studies.training import Run
 
 _VERDICTS = {
     "meets": "The agent meets its target{}.",
     "undecided": "It is undecided whether the agent meets its target{}. Evaluate more --frames, or train more --steps.",
     "misses": "The agent MISSES its target{}. Train more --steps, or lower the load.",
 }
+_CALLBACK_FORM = (
+    "It must be a Stable-Baselines3 callback, or its class, or a function without arguments that returns one."
+)
 
 
-@click.command(epilog=ENVIRONMENTS)
+class _WithSettings(click.Command):
+    """The recipe's settings become flags only when this command is used, since importing them makes the help slow."""
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        return [*super().get_params(ctx), *_setting_flags()]
+
+
+@functools.cache
+def _setting_flags() -> list[click.Option]:
+    from dmimo_agents.training.recipe import Recipe
+
+    return [
+        click.Option([f"--{name.replace('_', '-')}"], type=Parsed(each.parse), metavar=each.placeholder, help=each.help)
+        for name, each in options_of(Recipe).items()
+    ]
+
+
+@click.command(cls=_WithSettings, epilog=ENVIRONMENTS)
 @click.argument("env", required=False)
-@click.option("--seed", type=SEED, default=0, show_default=True, help="The seed of the training.")
+@click.option("--seed", type=SEED, help="The seed of the training. By default 0.")
 @click.option("--steps", type=COUNT, help="Frames to learn from. The default depends on the environment.")
 @click.option("--out", type=click.Path(path_type=Path), help="The run folder. By default a new one under runs/.")
 @click.option("--overwrite", is_flag=True, help="Replace the run that is in --out.")
+@click.option(
+    "--resume",
+    type=click.Path(path_type=Path),
+    metavar="RUN",
+    help="Go on with a run that was stopped. Nothing is unpickled.",
+)
+@click.option(
+    "--checkpoint-every",
+    type=click.FloatRange(0),
+    default=30,
+    show_default=True,
+    metavar="SECONDS",
+    help="The time between checkpoints.",
+)
 @click.option("--tensorboard", is_flag=True, help="Log to tensorboard/ in the run folder.")
+@click.option(
+    "--settings",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A TOML file of the settings at the end of this list, and of policy_kwargs. Flags override it.",
+)
+@click.option(
+    "--callback",
+    "callbacks",
+    multiple=True,
+    metavar="FILE.py:NAME",
+    help="A Stable-Baselines3 callback. May be repeated.",
+)
 @click.option("--compare/--no-compare", default=True, help="Whether the baselines are evaluated beside the agent.")
 @click.option(
     "--start-from",
@@ -29,82 +88,140 @@ _VERDICTS = {
     help="Cell-free only: go on from a run, an agent's file or the shipped agent. Nothing is unpickled.",
 )
 @click.option("--mixed", is_flag=True, help="Cell-free only: learn on the mix of networks that the shipped agent does.")
+@sampled_flag
 @frames_flag
 @workers_flag
 @env_flags
-def train(
-    env: str | None,
-    seed: int,
-    steps: int | None,
-    out: Path | None,
-    overwrite: bool,
-    tensorboard: bool,
-    compare: bool,
-    start_from: str | None,
-    mixed: bool,
-    frames: int | None,
-    workers: int | None,
-    **flags: Any,
-) -> None:
+def train(resume: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Train PPO, evaluate it beside the baselines, and write a run folder.
 
-    ENV is an environment from the list below; by default single-user. Ctrl-C keeps the model so far.
+    ENV is an environment from the list below; by default single-user. --resume goes on after any stop.
     """
     from dmimo_agents.extra import require_train_extra
+
+    require_train_extra(*["tensorboard"] * flags["tensorboard"])
+    from dmimo_agents.training.trainer import Trainer
     from dmimo_baselines.bounds.capacity import require_carried
+    from dmimo_cli.storage import run_folder
+    from dmimo_cli.summary import announce
+    from dmimo_cli.tasks import make_env, short_name
+
+    if resume and (overwrite or (out and out.resolve() != resume.resolve())):
+        raise ValueError("--resume goes on in the run's own folder, so it takes neither --out nor --overwrite.")
+    with contextlib.ExitStack() as stack:
+        if resume and resume.is_dir():
+            stack.enter_context(run_folder.locked(resume))
+        run = _run_of(resume, flags)
+        callbacks = [stack.enter_context(_callback(each)) for each in flags["callbacks"]]
+        if not resume:
+            run_folder.check_folder(out, overwrite)
+        with progress_bar() as bar:
+            bar.add_task("Preparing (the first run compiles the simulator)", total=None)
+            require_carried(make_env(run.task))
+            trainer = Trainer(make_env(run.task), run.plan, callbacks or None)
+        folder = resume or out or run_folder.new_folder(short_name(run.task))
+        if not resume:
+            stack.enter_context(run_folder.locked(folder))
+            run_folder.check_folder(folder, overwrite)  # Another process may have filled it meanwhile.
+        announce(run.task)
+        _learn(folder, run, trainer, flags["checkpoint_every"])
+        _judge(folder, run, trainer, flags)
+
+
+def _run_of(resume: Path | None, flags: dict[str, Any]) -> "Run":
+    from dmimo_agents.training.graph_learner import starting_weights
+    from dmimo_agents.training.recipe import SETTINGS, checked_settings
+    from dmimo_agents.training.trainer import Plan
+    from dmimo_cli.studies.training import Run, resumed_run
+    from dmimo_cli.tasks import make_env, task_from
+
+    options = given({name: flags[name] for name in (*all_options(), "scenario")})
+    settings = read_keys(flags["settings"]) if flags["settings"] else {}
+    settings = checked_settings(settings | given({name: flags.get(name) for name in SETTINGS}))
+    about = {name: flags[name] for name in ("start_from", "tensorboard")} | {"callbacks": list(flags["callbacks"])}
+    if resume:
+        asked = given(
+            {name: flags[name] for name in ("seed", "steps", "start_from")} | {"mixed": flags["mixed"] or None}
+        )
+        run = resumed_run(resume, flags["env"], options, asked | {"settings": settings})
+        if missing := [each for each in run.about["callbacks"] if each not in flags["callbacks"]]:
+            warnings.warn(
+                f"A run folder never makes us run code, so it goes on without --callback {missing[0]}.", stacklevel=1
+            )
+        return run._replace(
+            about=run.about | {name: about[name] for name in ("tensorboard", "callbacks") if about[name]}
+        )
+    task = task_from(flags["env"], options)
+    if flags["mixed"]:
+        task.require(CELL_FREE_FAMILY, "--mixed")
+    weights = starting_weights(flags["start_from"], make_env(task))
+    return Run(
+        task,
+        Plan(flags["seed"] or 0, flags["steps"], settings, weights, flags["mixed"]),
+        about | {"settings": settings},
+    )
+
+
+@contextlib.contextmanager
+def _callback(reference: str) -> Any:
+    from stable_baselines3.common.callbacks import BaseCallback
+
+    code, made = Code.from_reference(reference, _CALLBACK_FORM)
+    with importable(code.sources):
+        with contextlib.suppress(TypeError):
+            made = made if isinstance(made, BaseCallback) else made()
+        if not isinstance(made, BaseCallback):
+            raise ValueError(f"{reference} is no callback. {_CALLBACK_FORM}")
+        yield made
+
+
+def _learn(folder: Path, run: "Run", trainer: "Trainer", every_s: float) -> None:
+    from dmimo_cli.plots.learning_curve import plot_learning_curve
+    from dmimo_cli.storage import run_folder
+    from dmimo_cli.studies.training import TerminatedError, train_into
+
+    if run.state:
+        trainer.restore(run.state)
+    family, planned, done = run.task.family, trainer.recipe.steps, trainer.model.num_timesteps
+    resumed = f", from frame {done:,}" * bool(run.state)
+    click.echo(f"Training PPO on {run.task.env_id} for {planned:,} frames{resumed}, into {folder}.", err=True)
+    try:
+        with progress_bar() as bar:
+            line = bar.add_task("Training", total=planned, completed=done)
+
+            def show(point: Any) -> None:
+                cost = family.cost_text.format(getattr(point, family.cost))
+                bar.update(line, completed=point.steps, description=f"Training, {cost}")
+
+            train_into(folder, run, trainer, every_s, show)
+    except KeyboardInterrupt as error:
+        if trainer.curve:
+            plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve)
+        way_on = f"The model so far is in {folder}. To go on: dmimo train --resume {folder}"
+        if isinstance(error, TerminatedError):
+            click.echo(f"Terminated. {way_on}", err=True)
+            sys.exit(128 + signal.SIGTERM)
+        raise click.Abort(way_on) from None
+    if trainer.model.num_timesteps < planned:
+        click.echo(f"A callback stopped the run after {trainer.model.num_timesteps:,} frames.", err=True)
+    if trainer.curve:
+        plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve)
+
+
+def _judge(folder: Path, run: "Run", trainer: "Trainer", flags: dict[str, Any]) -> None:
     from dmimo_cli.plots.learning_curve import plot_learning_curve
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder
     from dmimo_cli.studies.comparison import Request, compare_policies
     from dmimo_cli.studies.comparison_table import show_comparison
-    from dmimo_cli.summary import announce
-    from dmimo_cli.tasks import make_env, short_name, task_from
-    from dmimo_gym.progress import progress_bar
 
-    task = task_from(env, given(flags))
-    require_train_extra(*["tensorboard"] * tensorboard)
-    from dmimo_agents.trainers import new_training, starting_weights
-
-    weights = starting_weights(start_from, make_env(task))
-    if mixed:
-        task.require(CELL_FREE_FAMILY, "--mixed")
-
-    run_folder.check_folder(out, overwrite)
-    with progress_bar() as bar:
-        progress = bar.add_task("Preparing (the first run compiles the simulator)", total=None)
-        require_carried(make_env(task))
-        announce(task)
-        folder = out or run_folder.new_folder(short_name(task))
-        training = new_training(
-            make_env(task), seed, steps, folder / run_folder.TENSORBOARD if tensorboard else None, weights, mixed
-        )
-        bar.update(progress, description="Training", total=training.recipe.steps)
-        click.echo(f"Training PPO on {task.env_id} for {training.recipe.steps:,} frames, into {folder}.", err=True)
-        interrupted = False
-        try:
-            training.run(
-                lambda point: bar.update(
-                    progress,
-                    completed=point.steps,
-                    description=f"Training, {task.family.cost_text.format(getattr(point, task.family.cost))}",
-                )
-            )
-        except KeyboardInterrupt:
-            interrupted = True
-    with files.uninterrupted():
-        run_folder.save_run(folder, task, seed, training, interrupted)
-        if training.curve:
-            plot_learning_curve(folder / run_folder.PLOT, task, training.curve)
-    if interrupted:
-        raise click.Abort(f"The model so far is in {folder}.")
-
-    baselines = named.default_policies(task) if compare else []
-    comparison = compare_policies(
-        task, [open_agent(str(folder), named.PPO), *baselines], Request(frames, workers=workers)
-    )
+    baselines = named.default_policies(run.task) if flags["compare"] else []
+    request = Request(flags["frames"], workers=flags["workers"], deterministic=flags["deterministic"])
+    comparison = compare_policies(run.task, [open_agent(str(folder), named.PPO), *baselines], request)
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
-    plot_learning_curve(folder / run_folder.PLOT, task, training.curve, comparison.rows_with_floor)
+    if trainer.curve:
+        plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve, comparison.rows_with_floor)
     show_comparison(comparison)
     click.echo(f"Saved {folder / run_folder.MODEL} and {folder / run_folder.PLOT}.")
     own = comparison.rows[0]

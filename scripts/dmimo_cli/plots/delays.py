@@ -61,7 +61,8 @@ def _draw_user(
     curves = []
     for index, row in enumerate(rows):
         # A share of zero is drawn far under the axis, so that the curve is seen to end.
-        shares = np.maximum(row["delay_ccdf"][user], lowest / 1000)
+        shown = np.searchsorted(row["delay_levels_ms"], 2 * bound_ms * (1 - 1e-9)) + 1  # Older data is dropped.
+        shares = np.maximum(row["delay_ccdf"][user][:shown], lowest / 1000)
         cost = f"usage {row['usage']:.3f}" if row.get("power_w") is None else f"{row['power_w']:.1f} W"
         label = literal(f"{row['policy']}\n{cost}, {verdict_text(row)}")
         style: dict[str, Any] = style_of(row["policy"], index) | {
@@ -69,7 +70,7 @@ def _draw_user(
             "markersize": 4,
             "linewidth": 1.3,
         }
-        curves += axes.plot(row["delay_levels_ms"], shares, label=label, **style)
+        curves += axes.plot(row["delay_levels_ms"][:shown], shares, label=label, **style)
     axes.set(yscale="log", ylim=(lowest, 1.5), xlim=(-0.02 * bound_ms, 2 * bound_ms), xlabel="Delay (ms)")
     uncover(curves)
     axes.plot([bound_ms, bound_ms, 2 * bound_ms], [1.5, target, target], color="red", linewidth=0.8)

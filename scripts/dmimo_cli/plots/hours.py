@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from dmimo_cli.plots.style import style_of
 from dmimo_gym.scenario import Task, derived
@@ -16,7 +17,9 @@ def draw_watts_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -
     for index, row in enumerate(rows):
         _draw(axes, row, index, row["by_hour"]["power_w"])
     _frame(axes, task, "Power of the network (W)")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def draw_violations_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]], user: int) -> None:

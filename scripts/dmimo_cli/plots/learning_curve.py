@@ -12,7 +12,7 @@ from dmimo_cli.policies import named
 from dmimo_gym.scenario import Task
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.recipe import CurvePoint
+    from dmimo_agents.training.curve import CurvePoint
 
 _SMOOTHING_POINTS = 60
 # A baseline that needs this many times the agent's stations is named in the legend, but left off the axis.

@@ -39,7 +39,7 @@ class AgentFile:
         if isinstance(policy, GraphAgent):
             return policy._for_task(task)
         if (weights := weights_of(policy)) and policy.knows_its_scenario:
-            return GraphAgent(task, weights, {})
+            return GraphAgent(task, weights, {}, can_sample=True)
         return policy
 
     def policy(self) -> Any:

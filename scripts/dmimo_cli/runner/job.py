@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dmimo_agents
@@ -24,7 +25,7 @@ from dmimo_cli.policies.entries import Entry, label_of, ready
 from dmimo_cli.policies.makers import Maker
 from dmimo_cli.runner.hours import by_hour
 from dmimo_cli.tasks import make_env
-from dmimo_gym import evaluate
+from dmimo_gym import evaluate, record
 from dmimo_gym.evaluation import seeded_generators
 from dmimo_gym.own_code import is_users_own
 from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Task, own_stages, task_to_json
@@ -36,7 +37,7 @@ Result = dict[str, Any]
 _SHARED = "stations users station_antennas load_kbps delay_ms violation_prob frame_ms bandwidth_hz observation"
 _PAPERS = "user_antennas p_ref kappa path_loss_exponent unit_gain_distance_m carrier_ghz noise_power"
 _FIRST_OPTIONS = {PAPER_FAMILY: f"{_SHARED} {_PAPERS}".split(), CELL_FREE_FAMILY: _SHARED.split()}
-_MOST_WARNINGS = 5
+_MOST_WARNINGS, _PROBED_FRAMES = 5, 200
 _TRADE_OFF_SHARE = 4  # A rule's other settings are measured on one part in so many of the frames.
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -53,6 +54,7 @@ class Job:
     interference: bool = False
     layouts: int | None = None
     trade_off: bool = False  # Whether a rule is also measured at a few settings around its own.
+    deterministic: bool = True
 
     @property
     def label(self) -> str:
@@ -95,6 +97,7 @@ class Job:
             training,
             self.interference,
             *([self.layouts, self.trade_off] if self.layouts or self.trade_off else []),
+            *([] if self.deterministic else ["sampled"]),
         ]
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -139,7 +142,7 @@ def _measure(job: Job) -> Result:
         else:
             stack.enter_context(seeded_generators(job.training_seed))  # A maker may draw its weights, or train.
             policy, env = stack.enter_context(ready(job.policy, job.task))
-        run = partial(evaluate, env=env, seed=job.seed, progress=False)
+        run = partial(evaluate, env=env, seed=job.seed, deterministic=job.deterministic, progress=False)
         report = run(policy, frames=job.frames, interference=job.interference, layouts=job.layouts)
         result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.
         result |= {"by_hour": by_hour(report.by_layout, job.task)} if report.by_period and report.by_layout else {}
@@ -151,5 +154,18 @@ def _measure(job: Job) -> Result:
         ):
             others = (run(each, frames=-(-report.frames // _TRADE_OFF_SHARE)) for each in neighbours)
             result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
+        if not isinstance(policy, Baseline):
+            result |= _kind_of_actions(policy, env, job.deterministic)
     is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)
     return result | ({"tightening": policy.tightening} if is_tightened else {})
+
+
+def _kind_of_actions(policy: Any, env: Any, deterministic: bool) -> Result:
+    """A row says which it took, if the policy has both."""
+    if hasattr(policy, "predict"):
+        likeliest, sampled = (record(policy, env, _PROBED_FRAMES, deterministic=each) for each in (True, False))
+        if not np.array_equal(likeliest["action"], sampled["action"]):
+            return {"actions": "deterministic" if deterministic else "sampled"}
+    if not deterministic:
+        warnings.warn("It acted the same when it was asked to sample.", stacklevel=1)
+    return {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmimo_cli.runner.job import Result
-from dmimo_gym.evaluation import mean_interval
+from dmimo_gym.evaluation import mean_interval, ordered_mean_interval
 
 _SCALARS = ("verdict", "mean_power", "mean_reward", "interfering_range_m2", "frames", "tightening", "reason")
 
@@ -51,7 +51,7 @@ def flatten(result: Result) -> dict[str, Any]:
     row |= {name: result.get(name) for name in _SCALARS}
     row |= {
         name: result[name]
-        for name in ("verdict_reason", "pooled", "layouts", "frames_to_settle", "gap_to_floor")
+        for name in ("actions", "verdict_reason", "pooled", "layouts", "frames_to_settle", "gap_to_floor")
         if name in result
     }
     row |= {"warnings": " ".join(result["warnings"])} if "warnings" in result else {}
@@ -88,7 +88,8 @@ def paired_difference(result: Result, other: Result) -> tuple[float, tuple[float
     if len(own) != len(theirs) or len(own) < 2 or result["frames"] != other["frames"]:
         return None
     differences = np.subtract(own, theirs)
-    return float(differences.mean()), mean_interval(differences, 0.95)
+    interval = ordered_mean_interval if result.get("by_period") else mean_interval
+    return float(differences.mean()), interval(differences, 0.95)
 
 
 def periods_of(result: Result) -> dict[str, Result]:

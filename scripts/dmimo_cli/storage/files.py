@@ -7,7 +7,7 @@ import os
 import signal
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +27,33 @@ def atomic(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
+    """The temporary files that `atomic` had for these names, when its process was killed."""
+    for name in map(Path, names):
+        for path in folder.glob(f".{name.stem}-{'[0-9a-f]' * 8}{name.suffix}"):
+            path.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C while files that belong together are written."""
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+def handling(handler: Callable[..., object], *numbers: int) -> Iterator[None]:
+    previous = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, each in previous.items():
+            signal.signal(number, each)
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C and SIGTERM wait while files that belong together are written."""
+    waiting: list[int] = []
+    try:
+        with handling(lambda number, _: waiting.append(number), signal.SIGINT, signal.SIGTERM):
+            yield
+    finally:
+        if waiting:
+            signal.raise_signal(waiting[0])
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:

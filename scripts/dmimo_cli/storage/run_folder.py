@@ -3,15 +3,18 @@
 import contextlib
 import itertools
 import platform
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import filelock
 
 from dmimo_cli.storage import files
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
 if TYPE_CHECKING:
-    from dmimo_agents.trainers import AnyTraining
+    from dmimo_agents.training.trainer import Trainer
 
 FORMAT_VERSION = 1
 MODEL, SETTINGS, CURVE, PLOT, RESULTS = (
@@ -21,14 +24,17 @@ MODEL, SETTINGS, CURVE, PLOT, RESULTS = (
     "learning_curve.png",
     "results.json",
 )
-TENSORBOARD = "tensorboard"
+CHECKPOINT, TENSORBOARD, _LOCK = "checkpoint.safetensors", "tensorboard", ".lock"
 _RUNS = Path("runs")
 _PACKAGES = ("dmimo-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 
 def check_folder(out: Path | None, overwrite: bool) -> None:
-    if out is not None and out.is_dir() and any(out.iterdir()) and not overwrite:
-        raise FileExistsError(f"{out} is not empty. Choose another --out, or pass --overwrite to replace its run.")
+    if out is not None and out.is_dir() and any(each.name != _LOCK for each in out.iterdir()) and not overwrite:
+        resume = ", or use --resume to go on with it" * (out / CHECKPOINT).exists()
+        raise FileExistsError(
+            f"{out} is not empty. Choose another --out, or pass --overwrite to replace its run{resume}."
+        )
     files.require_writable(out or _RUNS)
 
 
@@ -41,30 +47,52 @@ def new_folder(name: str) -> Path:
     return _RUNS / f"{name}-{number}"
 
 
-def save_run(folder: Path, task: Task, seed: int, training: "AnyTraining", interrupted: bool) -> None:
-    """Write the model, its settings and its curve."""
-    model = training.finish()
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system holds the lock, so a killed process leaves none behind."""
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise OSError(f"Another process is writing the run in {folder}. Wait for it, or stop it.") from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # Windows cannot remove it yet, and does so itself.
+            (folder / _LOCK).unlink()
+        lock.release()
+
+
+@files.uninterrupted()
+def save_run(folder: Path, task: Task, seed: int, trainer: "Trainer", about: dict[str, Any]) -> None:
+    """The checkpoint needs no other file. It is written first, and removed last when the run is finished."""
+    from dmimo_agents.training import checkpoint
+    from dmimo_agents.training.recipe import SETTINGS as NAMES
+
+    recipe, steps = trainer.recipe, trainer.model.num_timesteps
+    run = {"format_version": FORMAT_VERSION, **task_to_json(task), "seed": seed, "steps": steps, **about}
+    run |= {"interrupted": steps < recipe.steps, "planned_steps": recipe.steps, "mixed": recipe.mixed}
+    if run["interrupted"]:
+        again = {
+            "all_settings": {name: getattr(recipe, name) for name in NAMES},
+            "update_frames": trainer.update_frames,
+        }
+        again |= {"portable_options": task_to_json(task, portable=True)["options"]}
+        with files.atomic(folder / CHECKPOINT) as temporary:
+            temporary.write_bytes(checkpoint.to_bytes(trainer.state, run | again))
     with files.atomic(folder / MODEL) as temporary:
-        model.save(temporary)
-    settings = {
-        "format_version": FORMAT_VERSION,
-        **task_to_json(task),
-        "seed": seed,
-        "steps": model.num_timesteps,
-        "interrupted": interrupted,
-        "recipe": training.recipe.to_json(),
-        "penalty_weights": training.penalty_weights,
-        "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
-    }
-    files.write_json(folder / SETTINGS, settings)
-    columns = list(dict.fromkeys(["steps", "usage", "violation_rate", "reward", task.family.cost]))
+        trainer.model.save(temporary)
+    columns = list(dict.fromkeys(["steps", "usage", "violation_rate", "reward", task.family.cost, "penalty"]))
     files.write_csv(
-        folder / CURVE,
-        columns,
-        ({name: getattr(point, name) for name in columns} for point in training.curve),
+        folder / CURVE, columns, ({name: getattr(each, name) for name in columns} for each in trainer.curve)
     )
-    for stale in (PLOT, RESULTS):  # Those of an overwritten run describe another model.
+    versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+    run |= {"recipe": recipe.to_json(), "penalty_weights": trainer.penalty_weights, "versions": versions}
+    files.write_json(folder / SETTINGS, run)
+    # The first two describe an earlier model.
+    for stale in (PLOT, RESULTS) if run["interrupted"] else (PLOT, RESULTS, CHECKPOINT):
         (folder / stale).unlink(missing_ok=True)
+    files.remove_leftovers(folder, (CHECKPOINT, MODEL, CURVE, SETTINGS))
 
 
 def find_model(path: Path) -> tuple[Path, Task | None]:

@@ -64,6 +64,7 @@ class Request(NamedTuple):
     plot: str | os.PathLike[str] | None = None
     workers: int | None = None
     scheduler: str | None = None
+    deterministic: bool = True
 
 
 def compare_policies(task: Task, entries: Sequence[Entry], request: Request) -> Comparison:
@@ -77,7 +78,9 @@ def compare_policies(task: Task, entries: Sequence[Entry], request: Request) -> 
         published = named.published_task(entry, task) if isinstance(entry, str) else None
         for each in [] if entry == named.FLOOR else [task, published] if published else [task]:
             job = Job(each, entry, frames, seed, seed, interference=offer.has_range, layouts=request.layouts)
-            jobs.append(dataclasses.replace(job, trade_off=request.plot is not None))
+            jobs.append(
+                dataclasses.replace(job, trade_off=request.plot is not None, deterministic=request.deterministic)
+            )
     with open_backend(request.workers, request.scheduler) as backend:
         results = run_jobs([*jobs, *(Job(task, name, None) for name in offer.bounds)], backend)
     floor = results.pop() if offer.bounds else None

@@ -66,7 +66,7 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table:
     for row in comparison.rows:
         cells = _cells(row, distinct_users(comparison.task))
         table.add_row(
-            Text(row["policy"] + " *" * bool(row.get("warnings"))),
+            Text(row["policy"] + " *" * bool(row.get("warnings")) + f"\n({row.get('actions')})" * ("actions" in row)),
             *(cells.get(heading.split()[0], "") for heading in headings),
         )
     if (floor := comparison.floor) and floor["status"] == "ok":
@@ -114,6 +114,8 @@ def _notes(comparison: Comparison) -> list[str]:
         elif row.get("verdict_reason"):
             more = f" That would take about {frames:,} frames." if (frames := row["frames_to_settle"]) else ""
             notes.append(f"{row['policy']}: {row['verdict']}, because {row['verdict_reason']}.{more}")
+    if any(row.get("actions") == "deterministic" for row in comparison.rows):
+        notes.append("A model can do much better or worse with sampled actions. To see, add --sampled.")
     if floor and floor["status"] != "ok":
         notes.append(f"There is no floor: {floor['reason']}")
     elif floor:

@@ -4,8 +4,9 @@ import itertools
 import json
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,30 +29,38 @@ MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png
 MAX_RUNS = 100_000
 
 
+class SweepRequest(NamedTuple):
+    """The arguments of `dmimo_cli.sweep` say what these mean."""
+
+    seeds: int
+    frames: int | None
+    steps: int | None
+    interference: bool
+    deterministic: bool
+    workers: int | None
+    scheduler: str | None
+
+
 def run_sweep(
     env: Any,
     vary: Mapping[str, Sequence[Any]],
     policies: Any,
-    seeds: int,
     out: str | os.PathLike[str],
-    frames: int | None,
-    steps: int | None,
-    interference: bool,
-    workers: int | None,
-    scheduler: str | None,
+    request: SweepRequest,
     options: dict[str, Any],
 ) -> list[dict[str, Any]]:
-    folder, seeds = Path(out), whole_number("seeds", seeds, 1, MAX_RUNS)
+    folder, seeds, scheduler = Path(out), whole_number("seeds", request.seeds, 1, MAX_RUNS), request.scheduler
     frames, steps, workers = (
-        None if value is None else whole_number(name, value, 1)
-        for name, value in (("frames", frames), ("steps", steps), ("workers", workers))
+        None if (value := getattr(request, name)) is None else whole_number(name, value, 1)
+        for name in ("frames", "steps", "workers")
     )
+    job_of = partial(Job, steps=steps, interference=request.interference, deterministic=request.deterministic)
     entries = Entries(policies)
     vary = {name: _with_own_names(name, values) for name, values in vary.items()}
     points = _grid(vary, options, seeds * max(len(entries), 1))
     tasks = [task_from(env, options | point) for point in points]
     labelled = [
-        (point, Job(task, entry, frames or known.offer_for(task).frames, seed, seed, steps, interference))
+        (point, job_of(task, entry, frames or known.offer_for(task).frames, seed, seed))
         for point, task in zip(points, tasks, strict=True)
         for entry in entries.for_task(task) or known.offer_for(task).schemes or known.offer_for(task).usual
         for seed in range(seeds)

@@ -14,6 +14,7 @@ class Constants(NamedTuple):
     """All are positive. Prices are in stations at full load, and data is in frames of 1 nat/s/Hz.
 
     The defaults are where a fit starts. A name with `next_` is for the plan of the next frame, which decides who wakes.
+    Graph agents store them in this order, so a new one goes last, with a default that changes nothing.
     """
 
     # The price of leaving data that may wait 0, 1, 2, 3, and 4 or more frames.

@@ -35,6 +35,9 @@ class Seen(NamedTuple):
 class Decision(NamedTuple):
     mode: Ints  # (rows, K)
     power: Floats  # (rows, U)
+    # The rest explains it, for a policy that builds on this rule. It has no rows unless it is asked for.
+    margins: Floats32  # (rows, K, 2) the watts that a station saves by transmitting, in this frame and the next
+    rates: Floats32  # (rows, U, 2) in nats/s/Hz: that expected in this frame, and that from the whole cover
 
 
 class _Search(NamedTuple):
@@ -44,13 +47,17 @@ class _Search(NamedTuple):
     is_fresh: Bools  # Whether that was after the last drop.
     was_served: Bools  # (U,)
     factor: Floats  # (U,) on each listed user's share of the power
+    margin: Floats  # (K,) as in `Decision`
 
 
-def decide(tariff: Tariff, seen: Seen) -> Decision:
+def decide(tariff: Tariff, seen: Seen, explain: bool = False) -> Decision:
     rows, stations, users = seen.snr.shape
-    decision = Decision(np.zeros((rows, stations), np.int64), np.zeros((rows, users)))
+    details = (np.zeros((rows * explain, count, 2), np.float32) for count in (stations, users))
+    decision = Decision(np.zeros((rows, stations), np.int64), np.zeros((rows, users)), *details)
     moves = 2 * stations + users
-    search = _Search(np.zeros(moves), np.zeros(moves, np.bool_), np.zeros(users, np.bool_), np.ones(users))
+    search = _Search(
+        np.zeros(moves), np.zeros(moves, np.bool_), np.zeros(users, np.bool_), np.ones(users), np.zeros(stations)
+    )
     _decide(tariff, seen, Choice.of(stations, users, seen.due.shape[2]), search, decision)
     return decision
 
@@ -68,8 +75,12 @@ def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decisio
             # One that leaves the cover may still be needed for what was planned in the last frame.
             choice.on[station] = is_ready and (seen.cover[row, station] or tariff.cover_changes)
             choice.fixed_w[station] = tariff.ready_w * (2 - seen.cover[row, station]) + is_dozing * tariff.wake_w
-        if _choose(tariff, snr, 0, choice, search):
+        sends = _choose(tariff, snr, 0, choice, search)
+        if sends:
             _serve(tariff, snr, choice, search, modes, decision.power[row])
+        if len(decision.margins):
+            _explain_margins(search, decision.margins[row], 0)
+            _explain_rates(choice, sends, seen.due[row], decision.rates[row])
         if tariff.wakes_at_once or tariff.idle_mode == Mode.READY.value:
             continue
         for station in range(stations):
@@ -82,6 +93,22 @@ def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decisio
         if _choose(tariff, snr, 1, choice, search):
             for station in range(stations):
                 modes[station] = max(modes[station], Mode.READY.value * choice.on[station])
+        if len(decision.margins):
+            _explain_margins(search, decision.margins[row], 1)
+
+
+@inline
+def _explain_margins(search: _Search, margins: Floats32, frame: int) -> None:
+    for station in range(len(margins)):
+        margins[station, frame] = search.margin[station]
+
+
+@inline
+def _explain_rates(choice: Choice, sends: bool, due: Floats32, rates: Floats32) -> None:
+    for index in range(choice.counts[1] if sends else 0):
+        rates[choice.estimate.users[index], 0] = choice.estimate.nats[index]
+    for user in range(len(rates)):
+        rates[user, 1] = choice.cover_rate[user] if due[user, -1] > 0.0 else 0.0
 
 
 @inline
@@ -110,6 +137,7 @@ def _choose(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, search: _
         choice.served[user] = choice.due[user, -1] > 0.0
         if choice.served[user]:
             choice.unserved_cost[user] = cost_of_what_is_left(tariff, frame, choice, user, 0.0, 0.0)
+    fill(search.margin, 0.0)
     cost = cost_of(tariff, snr, frame, choice, level)
     if choice.counts[0] == 0:
         return False
@@ -122,9 +150,14 @@ def _choose(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, search: _
         for move in range(moves):
             best = move if search.saving[move] > search.saving[best] else best
         if not search.saving[best] > 0.0:
+            for station in range(stations):
+                if choice.on[station]:
+                    search.margin[station] = -max(search.saving[station], cost)
             return cost < 0.0
         if search.is_fresh[best]:
             cost -= search.saving[best]
+            if best < 2 * stations:
+                search.margin[best % stations] = -search.saving[best]
             _cost_after(tariff, snr, frame, choice, search, best, True)
             search.saving[best] = -np.inf
             fill(search.is_fresh, False)

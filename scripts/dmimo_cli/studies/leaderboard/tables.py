@@ -94,7 +94,7 @@ def _title(name: str, task: Task, result: Result) -> str:
         return f"{name} †"
     if "tightening" in result:
         return name.replace(named.TIGHTENED, f" (tightened, {result['tightening']:.3g})")
-    return name if named.is_known(name, task) else literal(name)
+    return name if named.is_known(name, task) else literal(name) + f" ({result.get('actions')})" * ("actions" in result)
 
 
 def _cells(name: str, task: Task, table: Standings) -> dict[str, str]:

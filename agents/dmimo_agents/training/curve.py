@@ -1,0 +1,79 @@
+"""What a training achieves, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from dmimo_gym.arrays import Floats
+from dmimo_gym.scenario import AnyScenario, derived
+
+
+class CurvePoint(NamedTuple):
+    """Means over one roll-out, in which the policy still explores."""
+
+    steps: int
+    usage: float
+    violation_rate: float  # Of the user, or the group of like users, who uses most of its target.
+    reward: float
+    power_w: float | None  # In the cell-free family.
+    penalty: float  # The mean weight of a violation.
+
+
+class Meter:
+    """Sums over the steps of a roll-out."""
+
+    def __init__(self, scenario: AnyScenario) -> None:
+        self._scenario, self._group = scenario, derived.interchangeable_users(scenario)
+        self._steps: list[dict[str, Any]] = []
+
+    def add(self, rewards: Floats, info: dict[str, Any]) -> None:
+        self._steps.append(info | {"reward": rewards})
+
+    def by_group(self, name: str) -> Floats:
+        return np.asarray(np.bincount(self._group, self._values(name).sum(axis=0)), np.float64)
+
+    def point(self, steps: int, penalty: float) -> CurvePoint:
+        rates = (self.by_group("violation") / np.maximum(self.by_group("present"), 1))[self._group]
+        usage, reward = (float(self._values(name).mean()) for name in ("usage", "reward"))
+        watts = float(self._values("power_w").mean()) if "power_w" in self._steps[0] else None
+        worst = float(rates[np.argmax(rates / self._scenario.violation_prob)])
+        return CurvePoint(steps, usage, worst, reward, watts, penalty)
+
+    def _values(self, name: str) -> Any:
+        if name == "present" and name not in self._steps[0]:
+            return np.ones_like(self._values("violation"))
+        return np.concatenate([step[name] for step in self._steps])
+
+
+class CurveCallback(BaseCallback):
+    """Logs the usage, the watts, the violation rate and the penalty in a Stable-Baselines3 loop of your own.
+
+        PPO("MlpPolicy", env, tensorboard_log="logs").learn(100_000, callback=CurveCallback())
+
+    They appear under `rollout/`, as with `train`. The penalty is the environment's `delay_weight`.
+    """
+
+    def _on_training_start(self) -> None:
+        self._scenario = self.training_env.get_attr("scenario", 0)[0]
+
+    def _on_rollout_start(self) -> None:
+        self._meter = Meter(self._scenario)
+
+    def _on_step(self) -> bool:
+        infos, normaliser = self.locals["infos"], self.model.get_vec_normalize_env()
+        names = infos[0].keys() & {"usage", "power_w", "violation", "present"}
+        rewards = normaliser.get_original_reward() if normaliser else np.array(self.locals["rewards"])
+        self._meter.add(rewards, {name: np.array([info[name] for info in infos]) for name in names})
+        return True
+
+    def _on_rollout_end(self) -> None:
+        weight = self._scenario.delay_weight
+        point = self._meter.point(0, derived.delay_weight_of(self._scenario) if weight is None else weight)
+        record(self.logger, point)
+
+
+def record(logger: Any, point: CurvePoint) -> None:
+    """An off-policy algorithm has many short roll-outs between two dumps of its log, so it is their mean."""
+    for name, value in zip(point._fields[1:], point[1:], strict=True):
+        logger.record_mean(f"rollout/{name}", value)

@@ -1,0 +1,101 @@
+"""What the trainer needs of a policy, and the learner of Stable-Baselines3's MlpPolicy."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+from stable_baselines3 import PPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
+from torch import Tensor
+
+from dmimo_agents.training.copies import Changes, Copies
+from dmimo_agents.training.warm_start import find_start
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.envs import observation_layout
+from dmimo_gym.scenario import Scenario, Task
+from dmimo_gym.seeding import Purpose, first_seed
+
+_SAMPLE_FRAMES = 32
+Inputs = Sequence[Tensor]  # Each has the batch first.
+
+
+class Learner(Protocol):
+    """It learns in a network of its own. The model's policy is always whole, and takes raw observations."""
+
+    @property
+    def network(self) -> torch.nn.Module: ...
+
+    def reader(self, task: Task) -> Callable[[Floats32], Inputs]:
+        """From observations of this task to the network's inputs."""
+
+    def act(self, inputs: Inputs, step: int) -> tuple[NDArray[Any], Tensor, Tensor, Tensor]:
+        """Actions for the environment, and the choices, their log-probabilities (n, parts) and the values (n,)."""
+
+    def judge(self, inputs: Inputs, choices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-probabilities (n, parts), the mean entropy and the values. Each part has its own clipped ratio."""
+
+    def publish(self) -> None:
+        """Put the network into the model's policy."""
+
+
+class MlpLearner:
+    """It sees standardised observations. `publish` folds that into the first layers, so the model needs no more."""
+
+    def __init__(self, model: PPO, copies: Copies, changes: Changes) -> None:
+        self._model, self.network, task = model, copy.deepcopy(model.policy), copies.task
+        mean, spread = np.zeros(()), np.ones(())
+        self._folds = isinstance(model.policy.features_extractor, FlattenExtractor)
+        if self._folds:
+            mean, spread = _statistics(copies)
+        if self._folds and isinstance(task.scenario, Scenario) and not changes.observations:
+            backlog = observation_layout(task).fields["backlog"]  # Random actions say nothing about a good policy's.
+            mean[backlog], spread[backlog] = 0.3, 0.2
+        self.network.register_buffer("mean", torch.tensor(mean, dtype=torch.float32))
+        self.network.register_buffer("spread", torch.tensor(spread, dtype=torch.float32))
+        if isinstance(task.scenario, Scenario) and not task.discrete and not changes.actions:
+            self.network.action_net.get_parameter("bias").data.copy_(torch.from_numpy(find_start(task).action))
+
+    def reader(self, task: Task) -> Callable[[Floats32], Inputs]:
+        mean, spread = (self.network.get_buffer(name).numpy() for name in ("mean", "spread"))
+        return lambda observations: [torch.from_numpy(np.asarray((observations - mean) / spread, np.float32))]
+
+    def act(self, inputs: Inputs, step: int) -> tuple[NDArray[Any], Tensor, Tensor, Tensor]:
+        model, space = self._model, self._model.action_space
+        if model.use_sde and (step == 0 or (model.sde_sample_freq > 0 and step % model.sde_sample_freq == 0)):
+            self.network.reset_noise(len(inputs[0]))
+        choices, values, log_probs = self.network(inputs[0])
+        actions = choices.numpy()
+        if isinstance(space, spaces.Box):
+            squashes = self.network.squash_output
+            actions = self.network.unscale_action(actions) if squashes else actions.clip(space.low, space.high)
+        return actions, choices, log_probs[:, None], values.flatten()
+
+    def judge(self, inputs: Inputs, choices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values, log_probs, entropy = self.network.evaluate_actions(inputs[0], choices)
+        return log_probs[:, None], (-log_probs if entropy is None else entropy).mean(), values.flatten()
+
+    @torch.no_grad()
+    def publish(self) -> None:
+        policy, state = self._model.policy, self.network.state_dict()
+        mean, spread = (state.pop(name).ravel() for name in ("mean", "spread"))
+        policy.load_state_dict(state)
+        paths = (policy.mlp_extractor.policy_net, policy.action_net), (policy.mlp_extractor.value_net, policy.value_net)
+        for hidden, last in paths if self._folds else ():
+            layer: Any = next(iter(hidden), last)
+            layer.weight /= spread
+            layer.bias -= layer.weight @ mean
+
+
+def _statistics(copies: Copies) -> tuple[Any, Any]:
+    """From a short run with random actions."""
+    actions, seed = batch_space(copies.action_space, copies.count), first_seed(Purpose.STANDARDISATION)
+    actions.seed(seed)
+    copies.reset(seed)
+    sample = np.concatenate([copies.step(actions.sample()).observations for _ in range(_SAMPLE_FRAMES)], dtype=float)
+    mean, spread = sample.mean(axis=0), sample.std(axis=0)
+    return mean, np.where(spread > 1e-3 * np.abs(mean) + 1e-9, spread, np.maximum(np.abs(mean), 1.0))
