@@ -119,7 +119,7 @@ def test_an_untrained_network_acts_as_look_ahead_does(env_id):
     envs = gym.make_vec(env_id, 16)
     scenario = envs.scenario
     policy = GraphPolicy(envs.single_observation_space, envs.single_action_space, lambda _: 0, scenario, "LookAhead")
-    rule = Rule(envs, fitted(variant_of(scenario)))
+    rule = Rule(envs, fitted(variant_of(scenario))._replace(cover_margin=0.9))
     ours, theirs = (record(each, envs, 150) for each in (policy, rule))
     np.testing.assert_allclose(ours["power_w"], theirs["power_w"], rtol=1e-5)
 

@@ -67,6 +67,13 @@ def test_the_model_takes_raw_observations_and_acts_as_the_network_that_learns():
     np.testing.assert_allclose(trainer.model.predict(observations, deterministic=True)[0], expected, atol=1e-4)
 
 
+def test_the_quick_gaussian_is_stable_baselines3s():
+    learner = Trainer(multi(), Plan(steps=1))._learner
+    inputs, choices = learner.reader(None)(observations_of(MULTI, 50)), torch.linspace(-1, 1, 500).reshape(50, 10)
+    values, log_probs, entropy = learner.network.evaluate_actions(inputs[0], choices)
+    torch.testing.assert_close(learner.judge(inputs, choices), (log_probs[:, None], entropy.mean(), values[:, 0]))
+
+
 def test_only_the_late_users_weight_rises():
     penalty = AdaptivePenalty(task := make_task(MULTI), recipe_for(task, {}))
     penalty.adapt(np.array([10_000, 0, 10]), np.full(3, 10**6), step=0.1)

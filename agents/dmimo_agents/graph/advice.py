@@ -25,7 +25,6 @@ from dmimo_gym.toolkit.kernels import Mode, rate_model
 _SPARE_SPACINGS_M, _MARGINS, _MARGIN_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
 # However dense they are, a cover that is too small for the total load falls behind in every layout.
 _TOTAL_LOADS_KBPS, _LEAST_MARGINS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
-_DEFAULTS_MARGIN = 0.9
 
 
 class Advice(NamedTuple):
@@ -42,8 +41,7 @@ class Adviser:
         margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
         margin = margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
         self.cover_margin = max(margin, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_MARGINS)))
-        factor = constants.cover_margin / _DEFAULTS_MARGIN if constants else 1.0
-        self._covers, self._model = CheapestCovers(scenario, factor * self.cover_margin), rate_model(scenario)
+        self._covers, self._model = CheapestCovers(scenario, self.cover_margin), rate_model(scenario)
         self._prices, self._tariff = prices_for(scenario, 1.0), constants and Tariff.of(scenario, constants)
         self._following = FollowingCovers(scenario, constants) if constants and derived.is_mobile(scenario) else None
 

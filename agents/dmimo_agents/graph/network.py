@@ -1,7 +1,7 @@
 """The network, written once for NumPy and torch. Its weights do not depend on the number or order of the nodes.
 
-Stations and users pass messages along the links, twice. The heads then add to the prior's logits: for each station's
-mode, each user's power and each link.
+Stations and users pass messages along the links: once on LookAhead, and twice on QueueAware, which tells it less.
+The heads then add to the prior's logits, for each station's mode, each user's power and each link.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +11,7 @@ from dmimo_agents.graph.choices import CHOICES
 from dmimo_agents.graph.features import MORE_USER_FEATURES, STATION_FEATURES, USER_FEATURES, Graph
 from dmimo_baselines.cell_free import Constants
 
-_WIDTH, _MESSAGE, _ROUNDS = 32, 16, 2
+_WIDTH, _MESSAGE = 32, 16
 # A network on LookAhead keeps that rule's constants among its weights, so that a later fit does not change it.
 CONSTANTS = "rule_constants"
 
@@ -26,11 +26,15 @@ def constants_in(weights: Mapping[str, Any]) -> Constants | None:
     return Constants(*weights[CONSTANTS].tolist()) if CONSTANTS in weights else None
 
 
+def _rounds(has_all_heads: bool) -> int:
+    return 1 if has_all_heads else 2
+
+
 def layer_sizes(has_all_heads: bool) -> dict[str, tuple[int, int]]:
     """Each layer's inputs and outputs. A network on QueueAware has only the head for the modes."""
     user_features = USER_FEATURES + MORE_USER_FEATURES * has_all_heads
     sizes = {"station_in": (STATION_FEATURES, _WIDTH), "user_in": (user_features, _WIDTH)}
-    for index in range(_ROUNDS):
+    for index in range(_rounds(has_all_heads)):
         sizes |= {
             f"user_message_{index}": (_WIDTH, 2 * _MESSAGE),
             f"station_{index}": (_WIDTH + 2 * _MESSAGE, _WIDTH),
@@ -64,7 +68,7 @@ def run_network(weights: Mapping[str, Any], graph: Graph, heads: Sequence[str], 
 
     stations, users = layer("station_in", graph.stations), layer("user_in", graph.users)
     serving = (graph.shares * graph.awake).swapaxes(1, 2)
-    for index in range(_ROUNDS):
+    for index in range(_rounds("link_key.weight" in weights)):
         sent = linear(f"user_message_{index}", users)
         received = 0.5 * (graph.shares @ sent[..., :_MESSAGE]), 0.5 * (graph.strengths @ sent[..., _MESSAGE:])
         stations = stations + layer(f"station_{index}", stations, *received)

@@ -1,6 +1,6 @@
 """What the trainer needs of a policy, and the learner of Stable-Baselines3's MlpPolicy."""
 
-import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 from stable_baselines3 import PPO
+from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from torch import Tensor
 
@@ -47,7 +48,9 @@ class MlpLearner:
     """It sees standardised observations. `publish` folds that into the first layers, so the model needs no more."""
 
     def __init__(self, model: PPO, copies: Copies, changes: Changes) -> None:
-        self._model, self.network, task = model, copy.deepcopy(model.policy), copies.task
+        self._model, task, settings = model, copies.task, model.policy_kwargs | {"use_sde": model.use_sde}
+        self.network = type(model.policy)(model.observation_space, model.action_space, model.lr_schedule, **settings)
+        self.network.load_state_dict(model.policy.state_dict())
         mean, spread = np.zeros(()), np.ones(())
         self._folds = isinstance(model.policy.features_extractor, FlattenExtractor)
         if self._folds:
@@ -76,7 +79,15 @@ class MlpLearner:
         return actions, choices, log_probs[:, None], values.flatten()
 
     def judge(self, inputs: Inputs, choices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values, log_probs, entropy = self.network.evaluate_actions(inputs[0], choices)
+        network = self.network
+        if self._folds and type(network.action_dist) is DiagGaussianDistribution:
+            # The usual case, without torch's distribution objects, which cost a fifth of a training.
+            actor, critic = network.mlp_extractor(inputs[0].flatten(1))
+            deviations = (choices - network.action_net(actor)) * torch.exp(-network.log_std)
+            spread = network.log_std.sum() + choices.shape[1] * math.log(2 * math.pi) / 2
+            log_probs = -0.5 * deviations.square().sum(dim=1, keepdim=True) - spread
+            return log_probs, spread + choices.shape[1] / 2, network.value_net(critic).flatten()
+        values, log_probs, entropy = network.evaluate_actions(inputs[0], choices)
         return log_probs[:, None], (-log_probs if entropy is None else entropy).mean(), values.flatten()
 
     @torch.no_grad()

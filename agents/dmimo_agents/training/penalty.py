@@ -48,7 +48,7 @@ def _add_risks(ages: Floats, bounds: Floats, exponents: Floats, steepness: float
 def _cell_free_terms(task: Task, recipe: Recipe) -> _Terms:
     """In stations at full load, of which a frame of 1 nat/s/Hz takes about one."""
     weight, nats = task.cell_free.delay_weight, 1 / derived.loads_per_nat(task.scenario)
-    return _Terms(lambda info: (weight * info["violation"].sum(axis=1), info["violation"]), 3.5, (0.7, 40.0), nats)
+    return _Terms(lambda info: (weight * info["violation"].sum(axis=1), info["violation"]), 3.5, (0.3, 40.0), nats)
 
 
 _TERMS = {PAPER_FAMILY: _papers_terms, CELL_FREE_FAMILY: _cell_free_terms}

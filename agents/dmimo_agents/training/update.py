@@ -38,18 +38,19 @@ class Updater:
             batches = [batch._replace(advantages=each / spread) for batch, each in zip(batches, centred, strict=True)]
         orders = (torch.randperm(len(batches[0].returns)).split(model.batch_size) for _ in range(model.n_epochs))  # type: ignore[no-untyped-call]
         for part in (batch.rows(rows) for order in orders for rows in order for batch in batches):
-            loss, figures = self._loss(part, is_critic_only)
-            if model.target_kl is not None and figures["approx_kl"] > 1.5 * model.target_kl:
+            loss, changes, figures = self._loss(part, is_critic_only)
+            if model.target_kl is not None and _divergence(changes) > 1.5 * model.target_kl:
                 break
             self._gradient.zero_()
             loss.backward()  # type: ignore[no-untyped-call]
             self._gradient.mul_(min(model.max_grad_norm / (float(self._gradient.norm()) + 1e-6), 1.0))
             self.optimizer.step()
         model._n_updates += model.n_epochs
-        for name, value in figures.items():
+        for name, value in (figures | {"approx_kl": _divergence(changes)}).items():
             model.logger.record(f"train/{name}", value.item())
 
-    def _loss(self, batch: Batch, is_critic_only: bool) -> tuple[Tensor, dict[str, Tensor]]:
+    def _loss(self, batch: Batch, is_critic_only: bool) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """With the changes of the log-probabilities, and figures for the log."""
         model: Any = self._model
         remaining, clip = model._current_progress_remaining, model.clip_range(model._current_progress_remaining)
         log_probs, entropy, values = self._learner.judge(batch.inputs, batch.choices)
@@ -63,10 +64,8 @@ class Updater:
         loss = model.vf_coef * self._recipe.critic_weight * value_loss
         if not is_critic_only:
             loss = loss + (policy_loss - bonus * entropy if bonus else policy_loss)
-        divergence = (ratios.detach() - 1 - changes.detach()).sum() / len(ratios)
-        return loss, {
-            "policy_gradient_loss": policy_loss,
-            "value_loss": value_loss,
-            "entropy": entropy,
-            "approx_kl": divergence,
-        }
+        return loss, changes, {"policy_gradient_loss": policy_loss, "value_loss": value_loss, "entropy": entropy}
+
+
+def _divergence(changes: Tensor) -> Tensor:
+    return (torch.expm1(changes.detach()) - changes.detach()).sum() / len(changes)
