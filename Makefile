@@ -58,5 +58,6 @@ agents: $(INSTALLED)
 	  $(BIN)/dmimo train $$1 --steps $$3 --no-compare --out runs/shipped-$$1 --overwrite; \
 	  $(BIN)/dmimo export runs/shipped-$$1 agents/dmimo_agents/shipped/DMIMO-$$2-v0.safetensors --overwrite; \
 	done
-	$(BIN)/dmimo train cell-free --mixed --steps $(MIXED_STEPS) --no-compare --out runs/shipped-cell-free --overwrite
+	$(BIN)/dmimo train cell-free --mixed --rule QueueAware --n-epochs 2 --ent-coef 0.04 --steps $(MIXED_STEPS) \
+	  --no-compare --out runs/shipped-cell-free --overwrite
 	$(BIN)/dmimo export runs/shipped-cell-free agents/dmimo_agents/shipped/DMIMO-CellFree-v0.safetensors --overwrite

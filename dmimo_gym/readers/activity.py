@@ -76,11 +76,12 @@ def _find_columns(source: Source, table: Table) -> tuple[Row, int | None, int]:
         data = next((row for row in table.head if row.line > data.line), data)
     above = [row for row in table.head if row.line < data.line and len(row.cells) == len(data.cells)]
     header = Row(data.line - 1, above[-1].cells if above else [])
-    filled = [index for index, cell in enumerate(data.cells) if cell]
-    names = {index: letters(re.split(r"[(\[]", header.cell(index))[0]) for index in filled}
+    filled, width = [index for index, cell in enumerate(data.cells) if cell], len(data.cells)
+    names = {index: letters(re.split(r"[(\[]", header.cell(index))[0]) for index in range(width)}
     times = [index for index in filled if re.fullmatch(_TIME, names[index]) or ":" in data.cells[index]]
     others = [index for index in filled if index not in times and is_value(data.cells[index])]
-    values = [index for index in others if re.search(_VALUE, names[index])] or others
+    headed = [index for index in names if index not in times and re.search(_VALUE, names[index])]
+    values = [index for index in headed if index in others] or headed or others
     if not times and len(filled) == len(values) == 2:  # The first must then be evenly spaced, which is checked.
         times, values = values[:1], values[1:]
     if len(values) != 1:

@@ -14,7 +14,7 @@ class CurvePoint(NamedTuple):
 
     steps: int
     usage: float
-    violation_rate: float  # Of the user, or the group of like users, who uses most of its target.
+    violation_rate: float  # Of the user who uses most of its target, scaled to the lowest target.
     reward: float
     power_w: float | None  # In the cell-free family.
     penalty: float  # The mean weight of a violation.
@@ -37,7 +37,7 @@ class Meter:
         rates = (self.by_group("violation") / np.maximum(self.by_group("present"), 1))[self._group]
         usage, reward = (float(self._values(name).mean()) for name in ("usage", "reward"))
         watts = float(self._values("power_w").mean()) if "power_w" in self._steps[0] else None
-        worst = float(rates[np.argmax(rates / self._scenario.violation_prob)])
+        worst = float(np.max(rates * (min(self._scenario.violation_prob) / np.array(self._scenario.violation_prob))))
         return CurvePoint(steps, usage, worst, reward, watts, penalty)
 
     def _values(self, name: str) -> Any:

@@ -85,6 +85,16 @@ def test_a_doubtful_day_names_a_hint_that_works(text, message, tmp_path):
     assert city(activity=path + hint_in(error)).unwrapped.scenario.activity == pytest.approx(DAY)
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", "NaN"])
+def test_a_missing_first_value_is_named_as_that(cell, tmp_path):
+    with pytest.raises(ValueError, match=r"line 2: in column 3, .*(missing|not a plain number)"):
+        city(
+            activity=written(
+                tmp_path, lines("hour,cell,load", [(hour, 1, each) for hour, each in enumerate([cell, *DAY[1:]])])
+            )
+        )
+
+
 def test_a_day_of_another_length_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"25 values.*24:00"):
         city(activity=written(tmp_path, lines("hour,load", enumerate([*DAY, DAY[0]]))))

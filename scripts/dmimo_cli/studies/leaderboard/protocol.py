@@ -39,7 +39,7 @@ PROTOCOLS = {
             {"stations": 64, "users": 32, "area_m": 1000},
         ),
     ),
-    CITY: Protocol(4_000_000),
+    CITY: Protocol(2_000_000),
 }
 
 
