@@ -14,9 +14,9 @@ from dmimo_agents import make_sb3_env, pretrained, train
 from dmimo_agents.storage import shipping
 from dmimo_agents.storage.portable import load_agent
 from dmimo_gym import evaluate
-from helpers import ALL_IDS, CITY, DATA, MULTI, SINGLE, single
+from helpers import DATA, MULTI, SINGLE, single
 
-SHIPPED_IDS = [env_id for env_id in ALL_IDS if "Discrete" not in env_id and "CellFree" not in env_id and env_id != CITY]
+SHIPPED_IDS = [f"DMIMO-{name}-v0" for name in ("SingleUser", "MultiUser", "SlowFading", "Bursty", "Mobile", "Large")]
 
 
 @pytest.mark.parametrize("vec_env_cls", [None, SubprocVecEnv])

@@ -9,10 +9,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from dmimo_agents.trainers import starting_weights
 from stable_baselines3 import PPO
 
 from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.training.graph_learner import starting_weights
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
