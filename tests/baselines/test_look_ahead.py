@@ -41,6 +41,12 @@ def test_it_sets_itself_up_for_another_size_and_load():
     assert (ours.verdict, ours.power_w < 0.75 * nearest.power_w) == ("meets", True)
 
 
+def test_at_a_hundredth_of_the_load_its_cover_still_carries_a_packet():
+    env = cell_free(load_kbps=160)
+    ours, nearest = (evaluate(rule(env), env, 300_000) for rule in (untuned, NearestStation))
+    assert (ours.late_share[0] < 3e-3, ours.power_w < 0.7 * nearest.power_w) == (True, True)
+
+
 def test_where_it_finds_no_setting_it_says_only_that():
     with pytest.raises(InfeasibleError, match=r"LookAhead found no setting.*another policy might not"):
         LookAhead(cell_free(stations=2, users=2, load_kbps=500_000, violation_prob=1e-2))
@@ -54,7 +60,7 @@ def test_the_power_action_and_micro_sleep_each_save_power():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "most_watts"), [({}, 36.3), ({"control": ("mode", "power"), "micro_sleep": True}, 30)]
+    ("options", "most_watts"), [({}, 36.3), ({"control": ("mode", "power"), "micro_sleep": True}, 30.4)]
 )
 def test_it_meets_the_target_with_little_power(options, most_watts):
     report = evaluate(LookAhead(env := cell_free(**options)), env, 2_000_000)

@@ -13,6 +13,7 @@ from dmimo_baselines.cell_free import (
     Seen,
     Tariff,
     decide,
+    margins_for_bursts,
     plan_two_frames,
     prices_for,
 )
@@ -41,7 +42,8 @@ class Adviser:
         margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
         margin = margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
         self.cover_margin = max(margin, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_MARGINS)))
-        self._covers, self._model = CheapestCovers(scenario, self.cover_margin), rate_model(scenario)
+        margins = self.cover_margin * margins_for_bursts(scenario) if constants else self.cover_margin
+        self._covers, self._model = CheapestCovers(scenario, margins), rate_model(scenario)
         self._prices, self._tariff = prices_for(scenario, 1.0), constants and Tariff.of(scenario, constants)
         self._following = FollowingCovers(scenario, constants) if constants and derived.is_mobile(scenario) else None
 

@@ -1,6 +1,6 @@
 """Rules for the cell-free environment."""
 
-from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover
+from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover, margins_for_bursts
 from dmimo_baselines.cell_free.look_ahead.constants import Constants, fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.costs import Tariff
 from dmimo_baselines.cell_free.look_ahead.following import FollowingCovers
@@ -17,6 +17,7 @@ __all__ = [
     "Tariff",
     "decide",
     "fitted",
+    "margins_for_bursts",
     "plan_two_frames",
     "prices_for",
     "variant_of",

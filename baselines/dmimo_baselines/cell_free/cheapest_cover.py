@@ -26,10 +26,16 @@ class Cover(NamedTuple):
     worth: Floats32  # (rows, K) how much higher the cost is without each station than with it
 
 
+def margins_for_bursts(scenario: CellFreeScenario) -> Floats:
+    """However light a user's load is, its cover must still carry one burst within the bound. Shape (U,)."""
+    needed_loads = (derived.burst_frames(scenario) - 1) / (derived.delay_frames(scenario) + 1)
+    return np.asarray(np.maximum(needed_loads, 1.0) ** _DEMAND_EXPONENT)
+
+
 class CheapestCovers:
     """It remembers the last batch's, since a layout lasts for many frames. `margin` multiplies the users' weights."""
 
-    def __init__(self, scenario: CellFreeScenario, margin: float) -> None:
+    def __init__(self, scenario: CellFreeScenario, margin: float | Floats) -> None:
         self._weights = margin * _WEIGHT * (derived.loads_per_nat(scenario) * _DEFAULT_DEMAND) ** -_DEMAND_EXPONENT
         self._antennas = np.array(scenario.station_antennas, np.float64)
         self._last: tuple[Floats32, Cover] | None = None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers
+from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, margins_for_bursts
 from dmimo_baselines.cell_free.look_ahead.constants import Constants
 from dmimo_baselines.cell_free.look_ahead.costs import Tariff
 from dmimo_baselines.cell_free.look_ahead.following import FollowingCovers
@@ -20,7 +20,7 @@ class Rule(CellFreeBaseline):
     def __init__(self, env: Any, constants: Constants) -> None:
         super().__init__(env)
         self._tariff = Tariff.of(scenario := self._task.cell_free, constants)
-        self._covers = CheapestCovers(scenario, constants.cover_margin)
+        self._covers = CheapestCovers(scenario, constants.cover_margin * margins_for_bursts(scenario))
         self._following = FollowingCovers(scenario, constants) if self._tariff.cover_changes else None
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
