@@ -52,9 +52,10 @@ class Situation(NamedTuple):
 
 
 class MenuMaker:
-    def __init__(self, task: Task, heads: tuple[str, ...], preferred: float) -> None:
-        """`preferred` is the logit of the rule's own choice."""
-        self._kit, self._heads, self._preferred, control = Toolkit(task), heads, preferred, task.cell_free.control
+    def __init__(self, task: Task, heads: tuple[str, ...], is_on_look_ahead: bool) -> None:
+        self._kit, self._heads, control = Toolkit(task), heads, task.cell_free.control
+        self._preferred = 2.5 if is_on_look_ahead else 1.5  # The logit of the rule's own choice.
+        self._must_wake_cover = is_on_look_ahead
         self._stations, self._users = len(task.scenario.station_antennas), len(task.scenario.load_kbps)
         self._first_power = self._stations * ("mode" in control)
         self._first_link = self._first_power + self._users * ("power" in control)
@@ -83,8 +84,8 @@ class MenuMaker:
         # A station that is waking ignores its action.
         ignored = _MEANINGFUL[0] * _CHANGES_DEEP_SLEEP[0]
         meaningful = np.where(now.waking > 0, ignored, np.maximum(now.mode @ _MEANINGFUL, now.advice))
-        # Or a short-sighted gradient puts the cover to sleep, and the late data that follow teach nothing.
-        meaningful[..., 0] *= ~now.cover | (now.mode[..., 0] > 0)
+        # Or a short-sighted gradient leaves the cover asleep, and the late data that follow teach nothing.
+        meaningful[..., 0] *= ~now.cover | ((now.mode[..., 0] > 0) & (not self._must_wake_cover))
         return prior + _MEANINGLESS * (1 - meaningful), self._modes, now.listed
 
     def _power_choices(self, now: Situation) -> tuple[Any, Any, Ints]:

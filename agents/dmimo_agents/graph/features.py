@@ -19,7 +19,6 @@ from dmimo_gym.scenario import Task, derived
 STATION_FEATURES, USER_FEATURES, MORE_USER_FEATURES = 23, 25, 5
 _DEFAULT_DEMAND, _DEFAULT_BOUND, _DEFAULT_TARGET = 4.62, 4, 1e-3  # The total load is in nats/s/Hz.
 _DEADLINES = 5
-_PREFERRED = {"QueueAware": 1.5, "LookAhead": 2.5}  # The logit of the rule's own choice.
 _FEWEST_LISTED, _LISTED_A_USER = 6, 0.6
 
 
@@ -49,7 +48,7 @@ class GraphMaker:
             )
         self.heads = scenario.control if constants else ("mode",)
         self._kit, self._adviser = Toolkit(task), Adviser(scenario, constants)
-        self._menu = MenuMaker(task, self.heads, _PREFERRED["LookAhead" if constants else "QueueAware"])
+        self._menu = MenuMaker(task, self.heads, is_on_look_ahead=bool(constants))
         wanted = max(_FEWEST_LISTED, math.ceil(_LISTED_A_USER * users))
         self._listed = min(wanted, stations) if constants and "mode" in self.heads else stations
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)

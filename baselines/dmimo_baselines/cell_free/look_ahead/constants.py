@@ -8,6 +8,7 @@ from dmimo_gym import CellFreeScenario
 from dmimo_gym.scenario import derived
 
 FITTED = Path(__file__).with_name("fitted.json")
+_DOUBTS = {"trust": 0.8, "carried_now": 0.8, "carried_later": 0.62, "weakness": 0.84}  # For each unit of care above 1.
 
 
 class Constants(NamedTuple):
@@ -65,11 +66,14 @@ class Constants(NamedTuple):
     waking_hope: float = 0.7
 
     def careful(self, care: float) -> Self:
-        """A larger cover and higher prices, and above 0 also less trust in the rates. 0 changes nothing."""
+        """A larger cover and higher prices. 0 changes nothing.
+
+        Above 1 it also expects less, above all of later frames, and lets strong users wait less. With few antennas,
+        their rates are no surer than the weak ones'.
+        """
         prices = {name: value * 2 ** (care / 4) for name, value in self._asdict().items() if "price" in name}
         misses = {name: value * 2**care for name, value in self._asdict().items() if "miss" in name}
-        doubt = 0.8 ** max(care - 1, 0)
-        trusts = {"trust": self.trust * doubt, "carried_now": self.carried_now * doubt}
+        trusts = {name: getattr(self, name) * factor ** max(care - 1, 0) for name, factor in _DOUBTS.items()}
         covers = {name: getattr(self, name) * 1.5**care for name in ("cover_margin", "cover_risk", "standby")}
         return self._replace(**covers, **prices, **misses, **trusts)
 
