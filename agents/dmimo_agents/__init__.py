@@ -4,15 +4,18 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
-from dmimo_agents.api import make_sb3_env, train
+import dmimo_gym  # noqa: F401  # It registers the ids.
 from dmimo_agents.extra import require_train_extra
-from dmimo_agents.storage.shipping import pretrained
 
 if TYPE_CHECKING:
+    from dmimo_agents.api import make_sb3_env, train
     from dmimo_agents.graph.policy import GraphPolicy
+    from dmimo_agents.storage.shipping import pretrained
     from dmimo_agents.training.curve import CurveCallback
 
-_NEED_TORCH = {"CurveCallback": "dmimo_agents.training.curve", "GraphPolicy": "dmimo_agents.graph.policy"}
+# Each is imported at its first use, so that the command's help can list the recipe's settings without loading Numba.
+_MODULES = {"make_sb3_env": "api", "train": "api", "pretrained": "storage.shipping"}
+_NEED_TORCH = {"CurveCallback": "training.curve", "GraphPolicy": "graph.policy"}
 __all__ = ["make_sb3_env", "pretrained", "train"]
 # So that `import *` works without the train extra.
 if sys.modules.get("stable_baselines3", True) and importlib.util.find_spec("stable_baselines3"):
@@ -21,7 +24,11 @@ if sys.modules.get("stable_baselines3", True) and importlib.util.find_spec("stab
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 
     def __getattr__(name: str) -> Any:
-        if name not in _NEED_TORCH:
+        if (module := (_MODULES | _NEED_TORCH).get(name)) is None:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        require_train_extra()
-        return getattr(importlib.import_module(_NEED_TORCH[name]), name)
+        if name in _NEED_TORCH:
+            require_train_extra()
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *__all__]
