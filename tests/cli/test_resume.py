@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,7 @@ def test_a_run_that_is_stopped_three_times_has_no_gap_and_no_repeat(network, dmi
 def test_after_sigkill_it_goes_on_from_the_last_checkpoint(dmimo):
     line = f"train single-user {SHORT} --tensorboard --checkpoint-every 1000 --callback stop.py:kill"
     assert subprocess.run([sys.executable, "-m", "dmimo_cli", *line.split()], check=False).returncode == -signal.SIGKILL
+    time.sleep(1)  # TensorBoard orders its files by the second in which they began.
     status, _, err = dmimo(f"train --resume run {QUICK}")
     assert (status, "from frame 128" in err, "without --callback stop.py:kill" in err) == (0, True, True)
     logged = EventAccumulator("run/tensorboard/PPO_1").Reload().Scalars("rollout/usage")
