@@ -48,7 +48,8 @@ class MlpLearner:
     """It sees standardised observations. `publish` folds that into the first layers, so the model needs no more."""
 
     def __init__(self, model: PPO, copies: Copies, changes: Changes) -> None:
-        self._model, task, settings = model, copies.task, model.policy_kwargs | {"use_sde": model.use_sde}
+        self._model, task = model, copies.task
+        settings: dict[str, Any] = model.policy_kwargs | {"use_sde": model.use_sde}
         self.network = type(model.policy)(model.observation_space, model.action_space, model.lr_schedule, **settings)
         self.network.load_state_dict(model.policy.state_dict())
         mean, spread = np.zeros(()), np.ones(())
