@@ -54,6 +54,8 @@ class MlpLearner:
         self.network.load_state_dict(model.policy.state_dict())
         mean, spread = np.zeros(()), np.ones(())
         self._folds = isinstance(model.policy.features_extractor, FlattenExtractor)
+        is_flat = len(model.action_space.shape or ()) == 1
+        self._is_gaussian = self._folds and is_flat and type(self.network.action_dist) is DiagGaussianDistribution
         if self._folds:
             mean, spread = _statistics(copies)
         if self._folds and isinstance(task.scenario, Scenario) and not changes.observations:
@@ -70,6 +72,9 @@ class MlpLearner:
 
     def act(self, inputs: Inputs, step: int) -> tuple[NDArray[Any], Tensor, Tensor, Tensor]:
         model, space = self._model, self._model.action_space
+        if self._is_gaussian and isinstance(space, spaces.Box):
+            choices, log_probs, _, values = self._gaussian(inputs[0], None)
+            return choices.numpy().clip(space.low, space.high), choices, log_probs, values
         if model.use_sde and (step == 0 or (model.sde_sample_freq > 0 and step % model.sde_sample_freq == 0)):
             self.network.reset_noise(len(inputs[0]))
         choices, values, log_probs = self.network(inputs[0])
@@ -80,16 +85,20 @@ class MlpLearner:
         return actions, choices, log_probs[:, None], values.flatten()
 
     def judge(self, inputs: Inputs, choices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        network = self.network
-        if self._folds and type(network.action_dist) is DiagGaussianDistribution:
-            # The usual case, without torch's distribution objects, which cost a fifth of a training.
-            actor, critic = network.mlp_extractor(inputs[0].flatten(1))
-            deviations = (choices - network.action_net(actor)) * torch.exp(-network.log_std)
-            spread = network.log_std.sum() + choices.shape[1] * math.log(2 * math.pi) / 2
-            log_probs = -0.5 * deviations.square().sum(dim=1, keepdim=True) - spread
-            return log_probs, spread + choices.shape[1] / 2, network.value_net(critic).flatten()
-        values, log_probs, entropy = network.evaluate_actions(inputs[0], choices)
+        if self._is_gaussian:
+            return self._gaussian(inputs[0], choices)[1:]
+        values, log_probs, entropy = self.network.evaluate_actions(inputs[0], choices)
         return log_probs[:, None], (-log_probs if entropy is None else entropy).mean(), values.flatten()
+
+    def _gaussian(self, inputs: Tensor, choices: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The choices, drawn unless given, and then as `judge`. Torch's distribution objects take far longer."""
+        network = self.network
+        actor, critic = network.mlp_extractor(inputs.flatten(1))
+        mean, deviation = network.action_net(actor), network.log_std.exp()
+        choices = mean + deviation * torch.randn_like(mean) if choices is None else choices
+        spread = network.log_std.sum() + mean.shape[1] * math.log(2 * math.pi) / 2
+        log_probs = -0.5 * ((choices - mean) / deviation).square().sum(dim=1, keepdim=True) - spread
+        return choices, log_probs, spread + mean.shape[1] / 2, network.value_net(critic).flatten()
 
     @torch.no_grad()
     def publish(self) -> None:
