@@ -51,6 +51,7 @@ constants: $(INSTALLED)
 	$(FIT) mode+power --start mode+power+micro_sleep --generations 12 --step 0.2 --weight 0.03
 	$(FIT) mode+micro_sleep --start mode --generations 16 --step 0.15 --weight 0.03
 	$(FIT) city --start mode+power+micro_sleep --generations 48 --step 0.35 --weight 0.01 --aim 0.4 --copies 32
+	$(FIT) city --start city --generations 32 --step 0.25 --weight 0.008 --aim 0.5 --copies 32 --seed 100
 
 agents: $(INSTALLED)
 	set -e; for agent in $(AGENTS); do \

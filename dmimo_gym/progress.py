@@ -1,7 +1,8 @@
-"""Progress bars, on standard error and only in a terminal."""
+"""Progress bars and the reasons for a wait, on standard error and only in a terminal."""
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 
@@ -9,6 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 _SLOW_SECONDS = 3.0
+_EXPLAINING = threading.Lock()
 
 
 def progress_bar() -> Progress:
@@ -44,3 +46,18 @@ def slow_job_progress(description: str, enabled: bool = True) -> Iterator[Callab
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+@contextlib.contextmanager
+def explained_wait(reason: str) -> Iterator[None]:
+    """Says in a terminal what the block is for, if it takes long. Of nested ones, only the outer does."""
+    if sys.stderr is None or not sys.stderr.isatty() or not _EXPLAINING.acquire(blocking=False):
+        yield
+        return
+    timer = threading.Timer(_SLOW_SECONDS, lambda: print(f"{reason}.", file=sys.stderr, flush=True))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        _EXPLAINING.release()

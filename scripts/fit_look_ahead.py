@@ -23,7 +23,7 @@ from dmimo_baselines.cell_free.look_ahead.constants import (
     stored_fits,
 )
 from dmimo_baselines.cell_free.look_ahead.rule import Rule
-from dmimo_baselines.cell_free.tuning import periods_of
+from dmimo_baselines.cell_free.tuning import parts_of_the_day
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import late_data, native_copies
 from dmimo_gym.scenario import CELL_FREE, CITY, Task, derived, make_task, task_of
@@ -37,6 +37,7 @@ _TASKS = {
     "mode+power+micro_sleep": make_task(CELL_FREE, micro_sleep=True, **_POWERS),
     CITY_VARIANT: make_task(CITY),
 }
+_CITY_START = {"long_frames": 0.7, "power_slope": 0.25}  # Their defaults switch them off, and have no logarithm.
 _POPULATION = 16
 # The unmeasured and the measured frames of a run. In the city, all runs of a generation go on from one warm network.
 _FRAMES, _CITY_FRAMES, _CITY_WARM_UP, _GENERATIONS_A_CITY = (10, 90), (40, 260), 1000, 8
@@ -87,7 +88,8 @@ def _score(starts: list[_Start], constants: Constants, frames: tuple[int, int]) 
 @click.option("--seed", default=0, show_default=True, help="That of the first generation's layouts.")
 @click.option("--workers", default=-1, help="By default, one for each core.")
 def fit(variant: str, start: str | None, generations: int, copies: int, seed: int, workers: int, **search: Any) -> None:
-    mean, is_city = Constants(**stored_fits()[start] if start else {}), variant == CITY_VARIANT
+    is_city = variant == CITY_VARIANT
+    mean = Constants(**(_CITY_START if is_city else {}) | (stored_fits()[start] if start else {}))
     names = [name for name in Constants._fields if name != "cover_margin"] if is_city else list(FITTED_EVERYWHERE)
     scales = [0.3 if name in _SMALL_STEPS else 1.0 for name in names]
     settings = {"popsize": _POPULATION, "seed": 1, "verbose": -9, "CMA_stds": scales}
@@ -98,7 +100,7 @@ def fit(variant: str, start: str | None, generations: int, copies: int, seed: in
             **{name: float(f"{np.exp(each):.3g}") for name, each in zip(names, logarithms, strict=True)}
         )
 
-    shares, tasks = zip(*periods_of(_TASKS[variant]), strict=True)
+    shares, tasks = zip(*parts_of_the_day(_TASKS[variant]), strict=True)
     sizes, frames = ([int(_QUIET_COPIES * copies), copies], _CITY_FRAMES) if is_city else ([copies], _FRAMES)
     weights, means, starts = search["weight"], [], list[_Start]()
     with joblib.Parallel(workers) as parallel:

@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import tempfile
 from typing import NamedTuple
 
 import pytest
@@ -21,6 +22,21 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Every run tunes its baselines afresh, and once: the workers inherit the folder."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["DMIMO_CACHE_DIR"] = folder.name
+
+
+@pytest.fixture(autouse=True)
+def no_cache_for_patched_baselines(request):
+    """The cache's key knows nothing of a patch."""
+    if request.path.parent.name == "baselines" and "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv("DMIMO_CACHE_DIR", "")
 
 
 class Finished(NamedTuple):

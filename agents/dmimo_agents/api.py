@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import gymnasium as gym
 import numpy as np
@@ -11,11 +11,14 @@ from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_gym.evaluation import Settings, measure
 from dmimo_gym.options import whole_number
 from dmimo_gym.progress import slow_job_progress
+from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 if TYPE_CHECKING:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecEnv
+
+    from dmimo_agents.steering.agent import SteeredAgent
 
 
 def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
@@ -27,6 +30,9 @@ def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
     return adapt(gym.make_vec(env_id, whole_number("n_envs", n_envs, 1), **options))
 
 
+@overload
+def train(env: Any, seed: int = 0, *, policy: Literal["SteeredRule"], **settings: Any) -> "SteeredAgent": ...
+@overload
 def train(
     env: Any,
     seed: int = 0,
@@ -37,7 +43,18 @@ def train(
     start_from: Any = None,
     callback: Any = None,
     **settings: Any,
-) -> "PPO":
+) -> "PPO": ...
+def train(
+    env: Any,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+    tensorboard_log: str | os.PathLike[str] | None = None,
+    check: bool = True,
+    start_from: Any = None,
+    callback: Any = None,
+    **settings: Any,
+) -> Any:
     """Train PPO on copies of `env`, and return an ordinary model that takes `env`'s own observations.
 
     Args:
@@ -51,16 +68,21 @@ def train(
         callback: a Stable-Baselines3 callback, or a list of them. If one stops the run, you get the model so far.
         settings: any of PPO's, such as `learning_rate` or `policy_kwargs`, in place of the recipe's. A number for
             `learning_rate` or `ent_coef` is the value at the start, and falls to zero. There are also `policy`,
-            `rule`, `n_envs`, `aim` and `service_bonus`; `dmimo train --help` describes them all.
+            `rule`, `n_envs`, `aim` and a few more; `dmimo train --help` describes them all.
 
     Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
     In the cell-free family, the model's policy is a `GraphPolicy`.
+
+    With `policy="SteeredRule"` it trains as our best agents do: small networks learn to steer our best rule, by an
+    evolution strategy. The result has `predict` and `save`, but is no Stable-Baselines3 model.
     """
     require_train_extra()
-    from dmimo_agents.training.graph_learner import starting_weights
-    from dmimo_agents.training.trainer import Plan, Trainer
+    from dmimo_agents.training.recipe import Plan
+    from dmimo_agents.training.start import starting_weights
+    from dmimo_agents.training.trainer import trainer_for
 
-    trainer = Trainer(env, Plan(seed, steps, settings, starting_weights(start_from, env)), callback)
+    weights = starting_weights(start_from, task_of(env), settings.get("policy"))
+    trainer = trainer_for(env, Plan(seed, steps, settings, weights), callback)
     with slow_job_progress("Training") as on_progress:
         trainer.run(lambda point: on_progress(point.steps / trainer.recipe.steps), tensorboard_log)
     model = trainer.model
@@ -69,7 +91,7 @@ def train(
     return model
 
 
-def _warn_unless_it_meets(model: "PPO", env: Any) -> None:
+def _warn_unless_it_meets(model: Any, env: Any) -> None:
     with one_torch_thread(), slow_job_progress("Evaluating") as on_progress:
         report = measure(model, env, None, first_seed(Purpose.TRIAL), Settings(judges_periods=True), on_progress)
     if report.verdict != "meets":

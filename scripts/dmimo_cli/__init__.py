@@ -1,4 +1,4 @@
-"""The `dmimo` command, and its comparison and sweep as functions. Only the names in `__all__` are public.
+"""The `dmimo` command, and its studies, figures and tables as functions. Only the names in `__all__` are public.
 
 Work is imported only when it runs, so that `dmimo --help` is quick.
 """
@@ -7,9 +7,13 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["compare", "sweep"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["compare", "plot", "sweep", "table"]
 
 
 def compare(
@@ -46,18 +50,18 @@ def compare(
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.
     """
-    from dmimo_cli.plots.delays import plot_delays
+    from dmimo_cli.plots.figure import save_figure
     from dmimo_cli.studies.comparison import Request, run_comparison
 
     comparison = run_comparison(
         env, policies, (), Request(frames, seed, layouts, plot, workers, scheduler, deterministic), options
     )
     if plot is not None:
-        plot_delays(Path(plot), comparison.task, comparison.rows)
+        save_figure(comparison.printable().panels(), Path(plot))
     for row in comparison.rows_with_floor:
         for message in [f"it failed. {row['reason']}"] if row["status"] == "failed" else row.get("warnings", ()):
             warnings.warn(f"{row['policy']}: {message}", stacklevel=2)
-    return comparison.rows
+    return comparison.printable()
 
 
 def sweep(
@@ -96,3 +100,44 @@ def sweep(
 
     request = SweepRequest(seeds, frames, steps, interference, deterministic, workers, scheduler)
     return run_sweep(env, vary or {}, policies, out, request, options)
+
+
+def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, seed: int = 0) -> "Figure":
+    """A Matplotlib figure for one column of a paper. Its `savefig` embeds TrueType fonts.
+
+    Args:
+        source: what `compare` or `sweep` returned, a run folder, or an environment as `compare` takes it.
+        panel: draw only this one. A comparison has "delay_1" for user 1 and so on, in the cell-free family "trade_off",
+            and over a day "watts_by_hour" and "violations_by_hour". A run has "cost" and "violations", a sweep "cost",
+            and an environment "map" and "links".
+        ax: axes of your own to draw the panel into. The fonts are then your figure's, so set
+            `matplotlib.rcParams["pdf.fonttype"] = 42`.
+        seed: of an environment's layout, where it is random.
+    """
+    from dmimo_cli.plots.figure import draw
+    from dmimo_cli.plots.learning_curve import run_panels
+    from dmimo_cli.plots.network import network_panels
+    from dmimo_cli.tasks import task_from
+
+    if isinstance(source, list):
+        return draw(_printable(source).panels(), panel, ax)
+    is_run = isinstance(source, str | os.PathLike) and Path(source).is_dir()
+    return draw(run_panels(Path(source)) if is_run else network_panels(task_from(source, {}), seed), panel, ax)
+
+
+def table(rows: list[dict[str, Any]], form: str = "markdown") -> str:
+    """What `compare` or `sweep` returned, as a table with intervals, verdicts and a line for a paper's methods.
+
+    Args:
+        rows: as they were returned.
+        form: "markdown", "csv", or "latex", which needs the package booktabs.
+    """
+    return str(_printable(rows).table.text(form))
+
+
+def _printable(rows: Any) -> Any:
+    from dmimo_cli.studies.printing import Rows
+
+    if not isinstance(rows, Rows) or rows != rows.as_returned:
+        raise TypeError("Give the very list that compare or sweep returned. A part of it does not know its scenario.")
+    return rows

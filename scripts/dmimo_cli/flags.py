@@ -1,6 +1,7 @@
 """The environments' options as flags. This only parses text; the scenario checks the values."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -100,15 +101,22 @@ agent_flag = click.option(
 
 # The policies are spelt out, because importing them would make the help slow. A test keeps the list complete.
 ENVIRONMENTS = f"Environments: {', '.join(preset.name for preset in PRESETS.values())}; an id; or a scenario file."
+table_flag = click.option(
+    "--table",
+    "tables",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    help="Write the results for a paper into this .tex, .md or .csv file. May be repeated.",
+)
 NAMES = f"""{ENVIRONMENTS}
 
 \b
 Policies for one user:  IBS-TS, OGBS-PT, 'Fixed cardinality', Optimal-TS
 Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
                         'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
-Policies for cell-free: AlwaysOn, SwitchOff, NearestStation, LookAhead
-Policies for city:      AlwaysOn, NearestStation, LookAhead
-Policies for all:       PPO; but for city, QueueAware and 'Shipped agent'; for the paper's, Floor
+Policies for cell-free: AlwaysOn, SwitchOff, NearestStation, LookAhead, 'Plain PPO', 'Graph PPO'
+Policies for city:      the same, but for SwitchOff
+Policies for all:       PPO, 'Shipped agent'; but for city, QueueAware; for the paper's, Floor
 Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
 """
 

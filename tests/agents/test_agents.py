@@ -99,7 +99,7 @@ def test_each_shipped_agent_is_small_and_keeps_its_queues(env_id):
     assert evaluate(agent, env, 64_000).violation_rate.max() < 5e-4
 
 
-@pytest.mark.parametrize(("env_id", "most"), [(SINGLE, 1.196), (MULTI, 0.834)])
+@pytest.mark.parametrize(("env_id", "most"), [(SINGLE, 1.196), (MULTI, 0.8226)])
 def test_the_shipped_agents_are_near_the_floor(env_id, most):
     report = evaluate(pretrained(env_id), gym.make(env_id))
     assert report.verdict == "meets"

@@ -13,12 +13,13 @@ import torch
 from stable_baselines3 import PPO
 
 from dmimo_agents import GraphPolicy, make_sb3_env, pretrained, train
-from dmimo_agents.graph.training_range import outside_the_range
 from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.training_range import outside_the_range
 from dmimo_baselines.cell_free import fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.rule import Rule
-from dmimo_gym import CellFreeScenario, Toolkit, evaluate, record
-from helpers import CELL_FREE, CITY, DATA, cell_free
+from dmimo_gym import Toolkit, evaluate, record
+from dmimo_gym.scenario import make_task
+from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free
 
 
 def visited(envs, agent, frames=25):
@@ -78,10 +79,11 @@ def test_the_shipped_agent_warns_only_outside_its_range():
         assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
 
 
-def test_the_shipped_agent_needs_no_torch():
+@pytest.mark.parametrize("env_id", [CELL_FREE, CITY, MULTI])
+def test_a_shipped_agent_needs_no_torch(env_id):
     script = (
         "import sys; sys.modules['torch'] = None; import gymnasium as gym, dmimo_agents; "
-        f"env = gym.make({CELL_FREE!r}); env.step(dmimo_agents.pretrained(env).predict(env.reset()[0])[0])"
+        f"env = gym.make({env_id!r}); env.step(dmimo_agents.pretrained(env).predict(env.reset()[0])[0])"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
@@ -107,11 +109,11 @@ def test_the_shipped_agent_meets_the_target_in_a_dense_and_heavily_loaded_networ
 def test_the_range_looks_at_where_given_sites_stand():
     def doubts(side_m):
         grid = np.linspace(0, side_m, 4)
-        return outside_the_range(CellFreeScenario(stations=[(x, y) for x in grid for y in grid]))
+        return outside_the_range(make_task(CELL_FREE, stations=[(x, y) for x in grid for y in grid]))
 
     assert doubts(375) == []
     assert "stations that are spread over the square" in " ".join(doubts(150))
-    assert outside_the_range(CellFreeScenario(speed_kmh=3)) == ["the default speed_kmh"]
+    assert outside_the_range(make_task(CELL_FREE, speed_kmh=3)) == ["the default speed_kmh"]
 
 
 @pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
@@ -149,3 +151,14 @@ def test_a_file_of_format_version_3_acts_as_when_it_was_written():
     stored = json.loads((DATA / "v3" / "actions.json").read_text())
     actions = load_agent(DATA / "v3" / "agent.safetensors").predict(np.array(stored["observations"], np.float32))[0]
     np.testing.assert_allclose(actions, stored["actions"], atol=1e-5)
+
+
+def test_a_network_on_no_rule_asks_none_and_exports_as_it_acts(dmimo, monkeypatch):
+    monkeypatch.setattr("dmimo_agents.graph.advice._Rule", None)
+    flags = "--rule none --steps 1500 --n-envs 16 --no-compare --frames 500 --workers 1 --out run"
+    assert dmimo(f"train cell-free --stations 7 --users 3 --control mode,power {flags}").status == 0
+    assert dmimo("export run agent.safetensors").status == 0
+    envs, model = gym.make_vec(CELL_FREE, 50, stations=7, users=3, control="mode,power"), PPO.load("run/model.zip")
+    observations, agent = visited(envs, model), load_agent(Path("agent.safetensors"))
+    np.testing.assert_array_equal(agent.predict(observations)[0], model.predict(observations, deterministic=True)[0])
+    assert (agent.builds_on, model.policy.builds_on) == (None, None)

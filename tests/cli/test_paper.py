@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 
 from dmimo_cli.runner.backends import open_backend
+from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.studies.leaderboard import page, protocol
+from dmimo_cli.studies.leaderboard.tables import standings
 from dmimo_cli.studies.paper.claims import judge_claims
 from dmimo_cli.studies.paper.figures import PANELS
 from dmimo_cli.studies.paper.reproduction import reproduce_figures
@@ -105,7 +107,7 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     jobs = [Job(task, name, 1600) for name in ("Fixed cardinality", "IBS-TS", "Floor")]
     jobs += [Job(task, "PPO", 1600, training_seed=seed, steps=1) for seed in range(2)]
     with open_backend(1) as backend:
-        page.build_leaderboard(jobs, tmp_path, tmp_path / "store", backend)
+        page.write_page(tmp_path, standings(jobs, run_jobs(jobs, backend, tmp_path / "store")))
     rows = [
         line.split(" | ")
         for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines()

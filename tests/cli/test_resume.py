@@ -15,7 +15,7 @@ import pytest
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from dmimo_agents.training.checkpoint import load_checkpoint
+from dmimo_agents.tensor_file import load_checkpoint
 from dmimo_agents.training.trainer import Plan, Trainer
 from dmimo_cli import compare, sweep
 from dmimo_cli.storage import run_folder

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dmimo_agents.graph.advice import NO_RULE
 from dmimo_agents.graph.features import GraphMaker
-from dmimo_agents.graph.network import CONSTANTS, Operations, constants_in, layer_sizes, run_network
+from dmimo_agents.graph.network import CONSTANTS, Operations, basis_of, layer_sizes, run_network
 from dmimo_baselines.cell_free import Cover
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
@@ -29,10 +30,6 @@ _NUMPY = Operations(
 )
 
 
-def decides_modes(task: Task) -> bool:
-    return "mode" in task.cell_free.control
-
-
 class GraphAgent:
     """A trained graph network, set up for `scenario`."""
 
@@ -41,16 +38,18 @@ class GraphAgent:
     ) -> None:
         """An exported agent always takes the most likely action. One that stands for a model `can_sample` too."""
         task.require(CELL_FREE_FAMILY, "A graph agent")
+        basis = basis_of(weights)
         expected = {
             f"{name}.{part}": shape
-            for name, (inputs, outputs) in layer_sizes(CONSTANTS in weights).items()
+            for name, (inputs, outputs) in layer_sizes(basis.rule).items()
             for part, shape in (("weight", (outputs, inputs)), ("bias", (outputs,)))
         }
         if {name: array.shape for name, array in weights.items() if name != CONSTANTS} != expected:
             raise ValueError("its layers are not those of the graph network")
         self._task, self._weights, self._training = task, dict(weights), training
         self._can_sample = can_sample
-        self._make_graph = GraphMaker(task, constants_in(weights))
+        self._make_graph = GraphMaker(task, basis)
+        self.builds_on = None if basis.rule == NO_RULE else basis.rule
         self.env_id, self.scenario = task.env_id, task.scenario
         self.observation_space, self.action_space = observation_space(task), action_space(task)
 

@@ -6,12 +6,14 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from dmimo_agents.graph.advice import LOOK_AHEAD, NO_RULE, QUEUE_AWARE
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.envs import action_space
 from dmimo_gym.scenario import Task
 
 CHOICES = 4
+_PREFERRED = {LOOK_AHEAD: 2.5, QUEUE_AWARE: 1.5, NO_RULE: 0.0}  # The logit of the rule's own choice.
 # The logits that the network adds to: against starting or ending a deep sleep without the rule, and for a link.
 _DEEP_CHANGE, _LINKED, _MEANINGLESS = -5.0, 5.0, -1e4
 # By the station's mode. A sleeping station has one way to wake.
@@ -52,10 +54,10 @@ class Situation(NamedTuple):
 
 
 class MenuMaker:
-    def __init__(self, task: Task, heads: tuple[str, ...], is_on_look_ahead: bool) -> None:
+    def __init__(self, task: Task, heads: tuple[str, ...], rule: str) -> None:
         self._kit, self._heads, control = Toolkit(task), heads, task.cell_free.control
-        self._preferred = 2.5 if is_on_look_ahead else 1.5  # The logit of the rule's own choice.
-        self._must_wake_cover = is_on_look_ahead
+        self._preferred = _PREFERRED[rule]
+        self._must_wake_cover = rule == LOOK_AHEAD
         self._stations, self._users = len(task.scenario.station_antennas), len(task.scenario.load_kbps)
         self._first_power = self._stations * ("mode" in control)
         self._first_link = self._first_power + self._users * ("power" in control)

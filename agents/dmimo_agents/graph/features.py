@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_agents.graph.advice import Adviser
+from dmimo_agents.graph.advice import LOOK_AHEAD, NO_RULE, QUEUE_AWARE, Basis, adviser_for
 from dmimo_agents.graph.choices import CHOICES, Menu, MenuMaker, Situation
-from dmimo_baselines.cell_free import Constants, Cover
+from dmimo_baselines.cell_free import Cover
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import deadlines
@@ -35,22 +35,23 @@ class Graph(NamedTuple):
 
 
 class GraphMaker:
-    """With LookAhead's `constants`, it builds on that rule and decides all of `control`. Without, on QueueAware.
+    """On QueueAware it decides the modes, and otherwise all of `control`.
 
     Most stations just stay in deep sleep. So on LookAhead it lists only those that matter, and the rest do as advised.
     """
 
-    def __init__(self, task: Task, constants: Constants | None) -> None:
+    def __init__(self, task: Task, basis: Basis) -> None:
         scenario, stations, users = task.cell_free, len(task.scenario.station_antennas), len(task.scenario.load_kbps)
-        if not constants and "mode" not in scenario.control:
+        if basis.rule == QUEUE_AWARE and "mode" not in scenario.control:
             raise ValueError(
                 f"This graph agent chooses the stations' modes, and control={scenario.control} has no 'mode'."
             )
-        self.heads = scenario.control if constants else ("mode",)
-        self._kit, self._adviser = Toolkit(task), Adviser(scenario, constants)
-        self._menu = MenuMaker(task, self.heads, is_on_look_ahead=bool(constants))
+        self.heads = ("mode",) if basis.rule == QUEUE_AWARE else scenario.control
+        self._has_rule = basis.rule != NO_RULE
+        self._kit, self._adviser = Toolkit(task), adviser_for(scenario, basis)
+        self._menu = MenuMaker(task, self.heads, basis.rule)
         wanted = max(_FEWEST_LISTED, math.ceil(_LISTED_A_USER * users))
-        self._listed = min(wanted, stations) if constants and "mode" in self.heads else stations
+        self._listed = min(wanted, stations) if basis.rule == LOOK_AHEAD and "mode" in self.heads else stations
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
         self._entries = np.linspace(0, deadlines(scenario).shape[1] - 1, _DEADLINES).round().astype(np.int64)
         self._unit_w, self._antennas = derived.full_load_w(scenario), np.array(scenario.station_antennas, np.float64)
@@ -69,7 +70,7 @@ class GraphMaker:
         snr, all_awake = np.expm1(fields["log_snr"], order="C"), 1 - fields["mode"][..., :1]
         cover = known or self._adviser.cover(snr, fields)
         rule = self._adviser(snr, fields, cover)
-        all_advice = np.eye(CHOICES, dtype=np.float32)[rule.mode]
+        all_advice = np.eye(CHOICES, dtype=np.float32)[rule.mode] * np.float32(self._has_rule)
         signal = snr * self._antennas.astype(np.float32)[:, None]
         groups = np.concatenate([all_awake, fields["mode"][..., 2:], all_advice[..., 3:], np.ones_like(all_awake)], 2)
         totals = signal.swapaxes(1, 2) @ groups  # (n, U, groups)

@@ -1,18 +1,20 @@
 """The network, written once for NumPy and torch. Its weights do not depend on the number or order of the nodes.
 
-Stations and users pass messages along the links: once on LookAhead, and twice on QueueAware, which tells it less.
+Stations and users pass messages along the links: once on LookAhead, which tells it most, and otherwise twice.
 The heads then add to the prior's logits, for each station's mode, each user's power and each link.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from dmimo_agents.graph.advice import LOOK_AHEAD, NO_RULE, QUEUE_AWARE, Basis
 from dmimo_agents.graph.choices import CHOICES
 from dmimo_agents.graph.features import MORE_USER_FEATURES, STATION_FEATURES, USER_FEATURES, Graph
 from dmimo_baselines.cell_free import Constants
 
 _WIDTH, _MESSAGE = 32, 16
 # A network on LookAhead keeps that rule's constants among its weights, so that a later fit does not change it.
+# A network on no rule keeps none under this name, and one on QueueAware lacks the name.
 CONSTANTS = "rule_constants"
 
 
@@ -22,19 +24,18 @@ class Operations(NamedTuple):
     join: Callable[[list[Any]], Any]  # Along the last axis.
 
 
-def constants_in(weights: Mapping[str, Any]) -> Constants | None:
-    return Constants(*weights[CONSTANTS].tolist()) if CONSTANTS in weights else None
+def basis_of(weights: Mapping[str, Any]) -> Basis:
+    if CONSTANTS not in weights:
+        return Basis(QUEUE_AWARE)
+    return Basis(LOOK_AHEAD, Constants(*weights[CONSTANTS].tolist())) if len(weights[CONSTANTS]) else Basis(NO_RULE)
 
 
-def _rounds(has_all_heads: bool) -> int:
-    return 1 if has_all_heads else 2
-
-
-def layer_sizes(has_all_heads: bool) -> dict[str, tuple[int, int]]:
+def layer_sizes(rule: str) -> dict[str, tuple[int, int]]:
     """Each layer's inputs and outputs. A network on QueueAware has only the head for the modes."""
+    has_all_heads = rule != QUEUE_AWARE
     user_features = USER_FEATURES + MORE_USER_FEATURES * has_all_heads
     sizes = {"station_in": (STATION_FEATURES, _WIDTH), "user_in": (user_features, _WIDTH)}
-    for index in range(_rounds(has_all_heads)):
+    for index in range(1 if rule == LOOK_AHEAD else 2):
         sizes |= {
             f"user_message_{index}": (_WIDTH, 2 * _MESSAGE),
             f"station_{index}": (_WIDTH + 2 * _MESSAGE, _WIDTH),
@@ -68,7 +69,7 @@ def run_network(weights: Mapping[str, Any], graph: Graph, heads: Sequence[str], 
 
     stations, users = layer("station_in", graph.stations), layer("user_in", graph.users)
     serving = (graph.shares * graph.awake).swapaxes(1, 2)
-    for index in range(_rounds("link_key.weight" in weights)):
+    for index in range(1 + ("user_1.weight" in weights)):
         sent = linear(f"user_message_{index}", users)
         received = 0.5 * (graph.shares @ sent[..., :_MESSAGE]), 0.5 * (graph.strengths @ sent[..., _MESSAGE:])
         stations = stations + layer(f"station_{index}", stations, *received)

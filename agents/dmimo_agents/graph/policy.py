@@ -10,10 +10,11 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor
 
+from dmimo_agents.graph.advice import LOOK_AHEAD, NO_RULE, QUEUE_AWARE, Basis
 from dmimo_agents.graph.choices import Menu
 from dmimo_agents.graph.features import Graph, GraphMaker
-from dmimo_agents.graph.network import CONSTANTS, Operations, constants_in, layer_sizes, run_network
-from dmimo_baselines.cell_free import Constants, fitted, variant_of
+from dmimo_agents.graph.network import CONSTANTS, Operations, basis_of, layer_sizes, run_network
+from dmimo_baselines.cell_free import fitted, variant_of
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.envs import action_space as actions_of
 from dmimo_gym.envs import observation_layout
@@ -25,19 +26,25 @@ _TORCH = Operations(torch.nn.functional.linear, torch.relu_, lambda parts: torch
 
 
 class GraphNetwork(torch.nn.ModuleDict):
-    """With its first weights, it acts as the rule that it builds on: LookAhead with `constants`, or else QueueAware."""
+    """With its first weights, it acts as the rule that it builds on."""
 
-    def __init__(self, constants: Constants | None) -> None:
-        super().__init__({name: torch.nn.Linear(*sizes) for name, sizes in layer_sizes(bool(constants)).items()})
-        if constants:
-            self.register_buffer(CONSTANTS, torch.tensor(constants, dtype=torch.float64))
+    def __init__(self, basis: Basis) -> None:
+        super().__init__({name: torch.nn.Linear(*sizes) for name, sizes in layer_sizes(basis.rule).items()})
+        if basis.rule != QUEUE_AWARE:
+            self.register_buffer(CONSTANTS, torch.tensor(basis.constants or (), dtype=torch.float64))
         with torch.no_grad():
             for name, parameter in self.named_parameters():
                 if name.startswith(("logits", "value", "user_value")):
                     parameter.mul_(0.01)
 
-    def rules_constants(self) -> Constants | None:
-        return constants_in(dict(self.named_buffers()))
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Weights that were stored when LookAhead had fewer constants get the defaults of the newer ones."""
+        if prefix + CONSTANTS in state and (constants := basis_of({CONSTANTS: state[prefix + CONSTANTS]}).constants):
+            state[prefix + CONSTANTS] = torch.tensor(constants, dtype=torch.float64)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def basis(self) -> Basis:
+        return basis_of(dict(self.named_buffers()))
 
     def forward(self, graph: Graph, prior: Tensor, heads: tuple[str, ...]) -> tuple[Tensor, Tensor]:
         """The values follow the log-probabilities, which are (n, 4, parts): a softmax is slow on a short last axis."""
@@ -95,7 +102,8 @@ class GraphPolicy(ActorCriticPolicy):
         scenario: the environment's. It gives the policy what no observation holds: the loads, the antennas and the
             power model. Without it, the defaults are assumed for all but the sizes.
         rule: "LookAhead", on which it decides all of `control`, or "QueueAware", on which it decides only the modes.
-            The latter is the default where only modes are controlled and users stand still.
+            The latter is the default where only modes are controlled and users stand still. With "none" it learns
+            from nothing.
         arguments: those of Stable-Baselines3's `ActorCriticPolicy`. The network's own shape is fixed.
     """
 
@@ -111,20 +119,22 @@ class GraphPolicy(ActorCriticPolicy):
         self.knows_its_scenario = scenario is not None
         self.scenario = scenario or _scenario_of_spaces(observation_space, action_space)
         task, is_plain = Task(CELL_FREE, self.scenario), self.scenario.control == ("mode",)
-        usual = "QueueAware" if is_plain and not derived.is_mobile(self.scenario) else "LookAhead"
-        self.rule = kinds.choice("LookAhead", "QueueAware").check("rule", rule or usual)
+        usual = QUEUE_AWARE if is_plain and not derived.is_mobile(self.scenario) else LOOK_AHEAD
+        self.rule = kinds.choice(LOOK_AHEAD, QUEUE_AWARE, NO_RULE).check("rule", rule or usual)
+        self.builds_on = None if self.rule == NO_RULE else self.rule
         if (observation_space.shape, action_space) != (observations_of(task).shape, actions_of(task)):
             raise ValueError(
                 f"GraphPolicy needs the own observations and actions of {CELL_FREE} for its scenario: the shape "
                 f"{observations_of(task).shape} and {actions_of(task)}, not "
                 f"{observation_space.shape} and {action_space}."
             )
-        self._made: tuple[Constants | None, GraphMaker] | None = None
+        self._made: tuple[Basis, GraphMaker] | None = None
         self._unsigned = observation_layout(task).low >= 0
         super().__init__(observation_space, action_space, lr_schedule, **arguments)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = GraphNetwork(fitted(variant_of(self.scenario)) if self.rule == "LookAhead" else None)
+        constants = fitted(variant_of(self.scenario)) if self.rule == LOOK_AHEAD else None
+        self.network = GraphNetwork(Basis(self.rule, constants))
         settings: dict[str, Any] = {"lr": lr_schedule(1)} | self.optimizer_kwargs
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
@@ -134,9 +144,9 @@ class GraphPolicy(ActorCriticPolicy):
 
     def graph_maker(self) -> GraphMaker:
         """Loading weights can bring other constants."""
-        constants = self.network.rules_constants()
-        if self._made is None or self._made[0] != constants:
-            self._made = constants, GraphMaker(Task(CELL_FREE, self.scenario), constants)
+        basis = self.network.basis()
+        if self._made is None or self._made[0] != basis:
+            self._made = basis, GraphMaker(Task(CELL_FREE, self.scenario), basis)
         return self._made[1]
 
     def _run(self, observations: Any) -> tuple[Distribution, Tensor]:

@@ -1,33 +1,39 @@
 """Agents as safetensors files, which run on NumPy alone. docs/training.md describes the format."""
 
-import hashlib
 import itertools
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.numpy
 from numpy.typing import NDArray
-from safetensors import SafetensorError, safe_open
 
 from dmimo_agents.graph.agent import GraphAgent
 from dmimo_agents.graph.network import CONSTANTS
+from dmimo_agents.steering.agent import SteeredAgent
 from dmimo_agents.storage.loading import load_weights
+from dmimo_agents.tensor_file import (
+    AGENT,
+    GRAPH_VERSION,
+    LAYERS_VERSION,
+    LOOK_AHEAD_GRAPH_VERSION,
+    STEERING_VERSION,
+    agent_bytes,
+    layer_names,
+)
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
-from dmimo_gym.scenario import Task, task_from_json, task_to_json
+from dmimo_gym.scenario import Task, task_from_json
 
-# Version 2 adds the graph network, and version 3 the one on LookAhead. Each agent is written in the oldest version that
-# can hold it, so that older releases open it.
-LAYERS_VERSION, GRAPH_VERSION, FORMAT_VERSION = 1, 2, 3
+PORTABLE_SUFFIX = ".safetensors"
 
 Layer = tuple[Floats32, Floats32]  # The weight (outputs, inputs) and the bias.
 
 
 class PortableAgent:
     """A trained network with ReLU between its layers. It is only known to work on `scenario`."""
+
+    builds_on = None
 
     def __init__(self, task: Task, layers: list[Layer], training: dict[str, Any]) -> None:
         self._task, self._layers, self._training = task, layers, training
@@ -80,7 +86,7 @@ def _actor_weights(tensors: dict[str, Floats32], arguments: str) -> dict[str, Fl
     ]
     if not actor or "activation.ReLU'" not in arguments:
         raise ValueError("Only a network of linear layers and ReLU, as `dmimo train` makes, can be exported.")
-    return dict(zip(_layer_names(len(actor) // 2), actor, strict=True))
+    return dict(zip(layer_names(len(actor) // 2), actor, strict=True))
 
 
 def weights_of(policy: Any) -> dict[str, Floats32] | None:
@@ -91,53 +97,27 @@ def weights_of(policy: Any) -> dict[str, Floats32] | None:
 
 
 def to_bytes(task: Task, model: Path, training: dict[str, Any]) -> bytes:
-    """`model` is the zip of a Stable-Baselines3 model that `train` made."""
+    """`model` is the file that `train` made: the zip of a Stable-Baselines3 model, or an agent already."""
+    if model.suffix == PORTABLE_SUFFIX:
+        tensors, version = AGENT.load(model, lambda tensors, _, version: (tensors, version))
+        return agent_bytes(task, tensors, training, version)
     stored, arguments = load_weights(model)
-    tensors = graph_weights(stored)
-    version = FORMAT_VERSION if CONSTANTS in (tensors or {}) else GRAPH_VERSION
-    if tensors is None:
-        version, tensors = LAYERS_VERSION, _actor_weights(stored, arguments)
-    description = json.dumps(task_to_json(task) | {"training": training})
-    return safetensors.numpy.save(
-        tensors,
-        {
-            "format_version": str(version),
-            "description": description,
-            "sha256": _checksum(description, tensors, version),
-        },
-    )
+    if (tensors := graph_weights(stored)) is None:
+        return agent_bytes(task, _actor_weights(stored, arguments), training, LAYERS_VERSION)
+    return agent_bytes(task, tensors, training, LOOK_AHEAD_GRAPH_VERSION if CONSTANTS in tensors else GRAPH_VERSION)
 
 
-def load_agent(path: Path) -> PortableAgent | GraphAgent:
-    version = None
-    try:
-        with safe_open(path, "numpy") as file:
-            metadata = file.metadata() or {}
-            if (version := int(metadata["format_version"])) <= FORMAT_VERSION:
-                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-                if _checksum(metadata["description"], tensors, version) != metadata["sha256"]:
-                    raise ValueError("its checksum does not match")
-                description = json.loads(metadata["description"])
-                if version > LAYERS_VERSION:
-                    return GraphAgent(task_from_json(description), tensors, description["training"])
-                arrays = [tensors[name] for name in _layer_names(len(tensors) // 2)]
-                return PortableAgent(
-                    task_from_json(description),
-                    list(zip(arrays[::2], arrays[1::2], strict=True)),
-                    description["training"],
-                )
-    except (SafetensorError, KeyError, ValueError) as error:
-        kind = f" in format version {version}" if version else ""
-        raise ValueError(f"{path} is damaged, or not an agent of dmimo-gym{kind}: {error}.") from error
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dmimo-gym."
-    )
+Agent = PortableAgent | GraphAgent | SteeredAgent
 
 
-def _layer_names(layers: int) -> list[str]:
-    return [f"{index}.{part}" for index in range(layers) for part in ("weight", "bias")]
+def load_agent(path: Path) -> Agent:
+    agent: Agent = AGENT.load(path, _agent_of)
+    return agent
 
 
-def _checksum(description: str, tensors: dict[str, Floats32], version: int) -> str:
-    names = _layer_names(len(tensors) // 2) if version == LAYERS_VERSION else sorted(tensors)
-    return hashlib.sha256(description.encode() + b"".join(tensors[name].tobytes() for name in names)).hexdigest()
+def _agent_of(tensors: dict[str, Any], description: dict[str, Any], version: int) -> Agent:
+    task, training = task_from_json(description), description["training"]
+    if version > LAYERS_VERSION:
+        return (SteeredAgent if version == STEERING_VERSION else GraphAgent)(task, tensors, training)
+    arrays = [tensors[name] for name in layer_names(len(tensors) // 2)]
+    return PortableAgent(task, list(zip(arrays[::2], arrays[1::2], strict=True)), training)

@@ -1,10 +1,17 @@
 """What a training achieves, in the user's units."""
 
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.utils import configure_logger
 
+from dmimo_agents.extra import require_train_extra
 from dmimo_gym.arrays import Floats
 from dmimo_gym.scenario import AnyScenario, derived
 
@@ -18,6 +25,28 @@ class CurvePoint(NamedTuple):
     reward: float
     power_w: float | None  # In the cell-free family.
     penalty: float  # The mean weight of a violation.
+
+
+def mean_point(points: Sequence[CurvePoint], shares: Sequence[float] | None = None) -> CurvePoint:
+    means = (None if each[0] is None else float(np.average(each, weights=shares)) for each in zip(*points, strict=True))
+    return CurvePoint._make(means)._replace(steps=points[0].steps)
+
+
+def with_point(state: dict[str, Any], point: CurvePoint | None) -> dict[str, Any]:
+    """A trainer's state keeps its curve as an array."""
+    rows = np.array([point] if point else [], np.float64).reshape(-1, len(CurvePoint._fields))
+    return state | {"curve": np.concatenate([state["curve"], rows]) if "curve" in state else rows}
+
+
+def curve_of(state: dict[str, Any]) -> list[CurvePoint]:
+    rows = ([None if math.isnan(each) else each for each in row] for row in state["curve"].tolist())
+    return [CurvePoint._make([int(row[0] or 0), *row[1:]]) for row in rows]
+
+
+def rate_of_the_worst(scenario: AnyScenario, rates: Floats) -> float:
+    """From each group's violation rate."""
+    targets = np.array(scenario.violation_prob)
+    return float(np.max(rates[derived.interchangeable_users(scenario)] * (targets.min() / targets)))
 
 
 class Meter:
@@ -34,10 +63,9 @@ class Meter:
         return np.asarray(np.bincount(self._group, self._values(name).sum(axis=0)), np.float64)
 
     def point(self, steps: int, penalty: float) -> CurvePoint:
-        rates = (self.by_group("violation") / np.maximum(self.by_group("present"), 1))[self._group]
         usage, reward = (float(self._values(name).mean()) for name in ("usage", "reward"))
         watts = float(self._values("power_w").mean()) if "power_w" in self._steps[0] else None
-        worst = float(np.max(rates * (min(self._scenario.violation_prob) / np.array(self._scenario.violation_prob))))
+        worst = rate_of_the_worst(self._scenario, self.by_group("violation") / np.maximum(self.by_group("present"), 1))
         return CurvePoint(steps, usage, worst, reward, watts, penalty)
 
     def _values(self, name: str) -> Any:
@@ -77,3 +105,17 @@ def record(logger: Any, point: CurvePoint) -> None:
     """An off-policy algorithm has many short roll-outs between two dumps of its log, so it is their mean."""
     for name, value in zip(point._fields[1:], point[1:], strict=True):
         logger.record_mean(f"rollout/{name}", value)
+
+
+@contextlib.contextmanager
+def open_logger(verbose: int, log: str | os.PathLike[str] | None, name: str, steps: int) -> Iterator[Logger]:
+    """`log` is a folder for TensorBoard, and `steps` those that a resumed run has done."""
+    if log is not None:
+        require_train_extra("tensorboard")
+    logger = configure_logger(verbose, log and os.fspath(log), name, not steps)  # type: ignore[arg-type]
+    for each in logger.output_formats if steps else ():
+        if isinstance(each, TensorBoardOutputFormat):  # A killed run has logged past its checkpoint.
+            each.writer.close()
+            each.writer = type(each.writer)(each.writer.log_dir, purge_step=steps + 1)
+    with contextlib.closing(logger):
+        yield logger

@@ -1,9 +1,7 @@
 """How the trainer learns a GraphPolicy. Each part of an action has a clipped ratio of its own."""
 
 import copy
-import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -11,18 +9,14 @@ from numpy.typing import NDArray
 from stable_baselines3 import PPO
 from torch import Tensor
 
-from dmimo_agents.graph.agent import GraphAgent
 from dmimo_agents.graph.choices import Menu
 from dmimo_agents.graph.features import Graph, GraphMaker
-from dmimo_agents.graph.network import CONSTANTS
+from dmimo_agents.graph.network import basis_of
 from dmimo_agents.graph.policy import GraphPolicy, sample, tensors_of
-from dmimo_agents.storage.loading import load_weights
-from dmimo_agents.storage.portable import graph_weights, load_agent, weights_of
-from dmimo_agents.storage.shipping import pretrained
 from dmimo_agents.training.learner import Inputs
 from dmimo_agents.training.recipe import Recipe
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE, CELL_FREE_FAMILY, Task, own_stages, task_of
+from dmimo_gym.scenario import Task, own_stages
 
 _GRAPH = len(Graph._fields)
 
@@ -47,7 +41,7 @@ class GraphLearner:
         self._heads = self._policy.graph_maker().heads
 
     def reader(self, task: Task) -> Callable[[Floats32], Inputs]:
-        make_graph = GraphMaker(task, self.network.rules_constants())
+        make_graph = GraphMaker(task, self.network.basis())
         return lambda observations: [tensor for part in make_graph(observations) for tensor in tensors_of(part)]
 
     def act(self, inputs: Inputs, step: int) -> tuple[NDArray[Any], Tensor, Tensor, Tensor]:
@@ -65,24 +59,4 @@ class GraphLearner:
 
 
 def rule_of(weights: Mapping[str, Floats32]) -> str:
-    return "LookAhead" if CONSTANTS in weights else "QueueAware"
-
-
-def starting_weights(start_from: Any, env: Any) -> dict[str, Floats32] | None:
-    if start_from is None:
-        return None
-    task_of(env).require(CELL_FREE_FAMILY, "Going on from an earlier agent")
-    agent = start_from
-    if start_from == "shipped":
-        agent = pretrained(CELL_FREE)
-    elif isinstance(start_from, str | os.PathLike):
-        path = Path(start_from) / "model.zip" if Path(start_from).is_dir() else Path(start_from)
-        if not (path := path if path.is_file() else Path(f"{path}.zip")).is_file():
-            raise FileNotFoundError(f"There is no run folder or model file at {start_from}.")
-        agent = load_agent(path) if path.suffix == ".safetensors" else graph_weights(load_weights(path)[0])
-    if isinstance(agent, GraphAgent):
-        return agent._weights
-    weights = agent if isinstance(agent, dict) else weights_of(getattr(agent, "policy", agent))
-    if weights is None:
-        raise ValueError(f"{start_from} is not a graph agent of {CELL_FREE}, so training cannot go on from it.")
-    return weights
+    return basis_of(weights).rule

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dmimo_gym.options import closest, invalid, kinds, option, options_of
 from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Task, derived
 
 MAX_SEED = 2**32 - 1
-MLP, GRAPH = "MlpPolicy", "GraphPolicy"
+MLP, GRAPH, STEERED = "MlpPolicy", "GraphPolicy", "SteeredRule"
+SCENARIOS_AN_UPDATE = 4  # Of a mix.
 _SHARE, _COUNT, _SIZE = kinds.number(0.0, 1.0), kinds.whole_number(1, 10**7), kinds.number(1e-12, 1e6)
 # As format version 1 of a run folder spells them.
 _STORED_NAMES = {
@@ -21,14 +22,33 @@ _STORED_NAMES = {
 }
 
 
+class Plan(NamedTuple):
+    """What a user asks of a training. `train` says what these mean."""
+
+    seed: int = 0
+    steps: int | None = None
+    settings: Mapping[str, Any] = {}
+    weights: Mapping[str, Any] | None = None  # Those of an earlier agent, to go on from.
+    mixed: bool = False  # Whether it learns on the shipped agent's whole range.
+    state: Mapping[str, Any] | None = None  # Of the trainer, if the run is being resumed.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The options are a user's to set. Those from `n_steps` to `verbose` are PPO's own."""
 
-    policy: str = option(MLP, kinds.choice(MLP, GRAPH), "The network. GraphPolicy is for the cell-free family.")
-    rule: str = option("LookAhead", kinds.choice("LookAhead", "QueueAware"), "What a GraphPolicy builds on.")
+    policy: str = option(
+        MLP,
+        kinds.choice(MLP, GRAPH, STEERED),
+        "The network. GraphPolicy is for the cell-free family. A SteeredRule learns by an evolution strategy.",
+    )
+    rule: str = option("LookAhead", kinds.choice("LookAhead", "QueueAware", "none"), "What a GraphPolicy builds on.")
     aim: float = option(0.1, kinds.number(1e-3, 1.0), "The share of the target that the penalty aims at.")
     service_bonus: float = option(0.7, kinds.number(0.0, 100.0), "The bonus for served data, over its price.")
+    noise: float = option(0.4, kinds.number(1e-6, 10.0), "The size of the changes that a SteeredRule tries at first.")
+    constants_only: bool = option(
+        False, kinds.SWITCH, "An ablation: a SteeredRule sees nothing, and so fits its rule's constants."
+    )
     n_envs: int = option(256, kinds.whole_number(1, 100_000), "The copies of the environment.")
     n_steps: int = option(32, _COUNT, "The frames of each copy in one update.")
     batch_size: int = option(1024, _COUNT, "The frames in one step of the optimiser.")
@@ -62,6 +82,7 @@ class Recipe:
     penalty_rise: float = 25.0
     penalty_step: float = 0.2
     most_excess: float = 1.0
+    settling_frames: int = 4  # On top of the delay bound, before an evolution strategy measures a change.
     mixed: bool = False
 
     def to_json(self) -> dict[str, Any]:
@@ -78,6 +99,9 @@ _HARMLESS |= {"rollout_buffer_kwargs": (None, {}), "stats_window_size": (100,)}
 _SEVERAL_USERS: dict[str, Any] = {"batch_size": 2048, "gamma": 0.97, "ent_coef": 0.01, "service_bonus": 0.5}
 # Walkers are slow, so they are often put somewhere new. Their violations come in long runs, which need a wider margin.
 _WALKERS: dict[str, Any] = {"episode_frames": 200, "aim": 0.02}
+_EVOLUTION: dict[str, Any] = {"policy": STEERED, "penalty_rise": 6.0, "most_excess": 2.0}
+_ONLY_EVOLUTIONS = {"noise", "constants_only"}
+_EVOLUTIONS_SETTINGS = {"policy", "aim", "n_envs", "n_steps", "learning_rate", "verbose", *_ONLY_EVOLUTIONS}
 _STAYS_AN_EPISODE = 10  # So that the start, where all gains are measured, is a small part of it.
 
 
@@ -122,11 +146,30 @@ def _for_cell_free(task: Task) -> Recipe:
     )
 
 
+def _steering_queue_aware(task: Task) -> Recipe:
+    aim = 0.05 if derived.is_mobile(task.scenario) else 0.4
+    own: dict[str, Any] = {"n_envs": 1024, "n_steps": 100, "settling_frames": 15, "noise": 0.3, "learning_rate": 0.06}
+    return Recipe(rule="QueueAware", steps=20_000_000, aim=aim, **own | _EVOLUTION)
+
+
+def _steering_look_ahead(task: Task) -> Recipe:
+    own: dict[str, Any] = {"n_envs": 1024, "n_steps": 80, "noise": 0.6}
+    if task.cell_free.stay_s:
+        own = {"n_envs": 320, "n_steps": 160, "noise": 0.3, "episode_frames": _for_cell_free(task).episode_frames}
+    return Recipe(steps=20_000_000, aim=0.75, learning_rate=0.12, **own | _EVOLUTION)
+
+
+_STEERING_RECIPES = {PAPER_FAMILY: _steering_queue_aware, CELL_FREE_FAMILY: _steering_look_ahead}
 _RECIPES = {PAPER_FAMILY: _for_the_paper, CELL_FREE_FAMILY: _for_cell_free}
 
 
 def recipe_for(task: Task, settings: Mapping[str, Any]) -> Recipe:
-    recipe, checked = _RECIPES[task.family](task), checked_settings(settings)
+    checked = checked_settings(settings)
+    is_steered = checked.get("policy") == STEERED
+    recipe = (_STEERING_RECIPES if is_steered else _RECIPES)[task.family](task)
+    for name in checked.keys() - _EVOLUTIONS_SETTINGS if is_steered else checked.keys() & _ONLY_EVOLUTIONS:
+        if checked[name] != getattr(recipe, name):
+            raise ValueError(f"{name} does not apply to policy={checked.get('policy', recipe.policy)!r}.")
     if checked.get("policy") == GRAPH:
         task.require(CELL_FREE_FAMILY, GRAPH)
     checked["policy_kwargs"] = {**recipe.policy_kwargs, **checked.get("policy_kwargs", {})}

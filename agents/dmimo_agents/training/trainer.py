@@ -7,47 +7,45 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import TensorBoardOutputFormat
-from stable_baselines3.common.utils import LinearSchedule, configure_logger
+from stable_baselines3.common.utils import LinearSchedule
 from torch.distributions import Distribution
 
-from dmimo_agents.extra import one_torch_thread, require_train_extra
-from dmimo_agents.graph.training_range import mixed_tasks
+from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.training.copies import Changes, Copies, Step, changes_by_wrappers
-from dmimo_agents.training.curve import CurvePoint, record
+from dmimo_agents.training.curve import CurvePoint, curve_of, mean_point, open_logger, record, with_point
+from dmimo_agents.training.evolution import Evolution
 from dmimo_agents.training.experience import Experience
 from dmimo_agents.training.graph_learner import GraphLearner, graph_arguments, rule_of
 from dmimo_agents.training.learner import Learner, MlpLearner
-from dmimo_agents.training.recipe import GRAPH, MAX_SEED, MLP, PPO_SETTINGS, Recipe, recipe_for
+from dmimo_agents.training.recipe import (
+    GRAPH,
+    MAX_SEED,
+    MLP,
+    PPO_SETTINGS,
+    SCENARIOS_AN_UPDATE,
+    STEERED,
+    Plan,
+    Recipe,
+    recipe_for,
+)
 from dmimo_agents.training.update import Updater
+from dmimo_agents.training_range import mixed_tasks
 from dmimo_agents.vec_env import adapt
-from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies, running_copies
 from dmimo_gym.options import invalid, whole_number
-from dmimo_gym.scenario import derived, own_stages, task_of
+from dmimo_gym.scenario import derived, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
 # In this first part of a run, violations say that the policy is untrained, not that the penalty is light.
 _UNTRAINED_SHARE = 0.08
-_SCENARIOS_AN_UPDATE = 4  # Of a mix.
 _SEEDS_AN_UPDATE, _RESUMED_WARM_UP = 2**20, 50
-
-
-class Plan(NamedTuple):
-    """What a user asks of a training. `train` says what these mean."""
-
-    seed: int = 0
-    steps: int | None = None
-    settings: Mapping[str, Any] = {}
-    weights: Mapping[str, Floats32] | None = None  # Those of a graph network, to go on from.
-    mixed: bool = False  # Whether it learns on the shipped agent's whole range.
 
 
 class _StoppedError(Exception):
@@ -57,14 +55,14 @@ class _StoppedError(Exception):
 class Trainer:
     """`model` acts on the environment's own observations at all times. `state` is as the last whole update left it."""
 
+    method = "PPO"
+
     @running_copies()
     def __init__(self, env: Any, plan: Plan, callback: Any = None) -> None:
         self._seed, task = whole_number("seed", plan.seed, 0, MAX_SEED), task_of(env)
         recipe, changes = recipe_for(task, plan.settings), changes_by_wrappers(env)
-        recipe = _allow_for(changes, recipe, plan)
-        if plan.mixed and (changed := own_stages(task.scenario)):
-            raise ValueError(f"The mix of networks has the built-in model, so it cannot use your {', '.join(changed)}.")
-        self._at_once = _SCENARIOS_AN_UPDATE if plan.mixed else 1
+        recipe = _allow_for(changes, recipe, plan, has_packets=derived.has_packets(task.scenario))
+        self._at_once = SCENARIOS_AN_UPDATE if plan.mixed else 1
         count = -(-recipe.n_envs // self._at_once)
         self.update_frames = self._at_once * count * recipe.n_steps
         wanted = recipe.steps if plan.steps is None else whole_number("steps", plan.steps, 1)
@@ -84,12 +82,21 @@ class Trainer:
             raise TypeError(f"callback must be a Stable-Baselines3 callback, or a list of them, not {callback!r}.")
         self._callback, self._updater = callback, Updater(self.model, self._learner, recipe)
         explores = not (changes.observations or derived.has_packets(task.scenario))
-        all_copies = [Copies(native_copies(each, 1), count) for each in mixed_tasks()] if plan.mixed else [own]
+        all_copies = [Copies(native_copies(each, 1), count) for each in mixed_tasks(task)] if plan.mixed else [own]
         exploring = int(explores * recipe.exploring_share * count)
         self._experiences = [Experience(each, self._learner, recipe, exploring) for each in all_copies]
-        self.curve: list[CurvePoint] = []
         self.state: dict[str, Any] = {}
-        self._keep()
+        self._keep(None)
+        if plan.state:
+            self.restore(dict(plan.state))
+
+    @property
+    def curve(self) -> list[CurvePoint]:
+        return curve_of(self.state)
+
+    @property
+    def steps(self) -> int:
+        return len(self.state["curve"]) * self.update_frames
 
     @property
     def penalty_weights(self) -> list[float]:
@@ -110,15 +117,14 @@ class Trainer:
             callback.on_training_start({"self": model, "total_timesteps": self.recipe.steps}, {})
             try:
                 for update in range(done, self.recipe.steps // self.update_frames):
-                    self._update(update, callback)
-                    on_update(self.curve[-1])
+                    on_update(self._update(update, callback))
             except _StoppedError:
                 pass
             finally:
                 self.restore(self.state)  # An interruption can come in the middle of an update.
             callback.on_training_end()
 
-    def _update(self, update: int, callback: BaseCallback) -> None:
+    def _update(self, update: int, callback: BaseCallback) -> CurvePoint:
         model, recipe, updates = self.model, self.recipe, self.recipe.steps // self.update_frames
 
         def on_step(actions: Any, step: Step) -> None:
@@ -136,24 +142,22 @@ class Trainer:
         callback.on_rollout_start()
         batches, meters = zip(*(each.collect(penalty_step, on_step) for each in turns), strict=True)
         points = [meter.point(model.num_timesteps, float(np.mean(self.penalty_weights))) for meter in meters]
-        means = [None if each[0] is None else float(np.mean(each)) for each in zip(*points, strict=True)]
-        record(model.logger, point := CurvePoint(model.num_timesteps, *means[1:]))  # type: ignore[arg-type]
+        record(model.logger, point := mean_point(points))
         callback.on_rollout_end()
         model._current_progress_remaining = 1 - update / updates
         self._updater.learn(batches, is_critic_only=update < min(recipe.critic_only_updates, updates - 1))
-        self.curve.append(point)
-        self._keep()
+        self._keep(point)
         model.dump_logs(update + 1)
+        return point
 
-    def _keep(self) -> None:
+    def _keep(self, point: CurvePoint | None) -> None:
         optimiser = self._updater.optimizer.state_dict()["state"].get(0, {})
         tensors = {f"network.{name}": each for name, each in self._learner.network.state_dict().items()}
         tensors |= {f"optimiser.{name}": each for name, each in optimiser.items() if each is not None}
         state = {name: torch.as_tensor(each).numpy().copy() for name, each in tensors.items()}
         for index, each in enumerate(self._experiences):
             state |= {f"penalty.{index}": each.penalty.weights, f"mean_reward.{index}": each.mean_reward}
-        last = np.array(self.curve[-1:], np.float64).reshape(-1, len(CurvePoint._fields))
-        self.state = state | {"curve": np.concatenate([self.state["curve"], last]) if self.curve else last}
+        self.state = with_point(self.state | state, point)
         self._learner.publish()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -167,28 +171,26 @@ class Trainer:
         optimiser.load_state_dict(optimiser.state_dict() | {"state": {0: own} if (own := part("optimiser.")) else {}})
         for index, each in enumerate(self._experiences):
             each.penalty.weights, each.mean_reward = state[f"penalty.{index}"], state[f"mean_reward.{index}"]
-        rows = ([None if math.isnan(each) else each for each in row] for row in state["curve"].tolist())
-        self.curve = [CurvePoint._make([int(row[0] or 0), *row[1:]]) for row in rows]
-        self.state, self.model.num_timesteps = state, len(self.curve) * self.update_frames
+        self.state, self.model.num_timesteps = state, len(state["curve"]) * self.update_frames
         self._learner.publish()
 
     @contextlib.contextmanager
     def _logging(self, log: str | os.PathLike[str] | None) -> Iterator[None]:
         model = self.model
-        if log is not None:
-            require_train_extra("tensorboard")
-        model._logger = configure_logger(model.verbose, log and os.fspath(log), "PPO", not self.curve)  # type: ignore[arg-type]
-        for each in model.logger.output_formats if self.curve else ():
-            if isinstance(each, TensorBoardOutputFormat):  # A killed run has logged past its checkpoint.
-                each.writer.close()
-                each.writer = type(each.writer)(each.writer.log_dir, purge_step=model.num_timesteps + 1)
         model.start_time, model._num_timesteps_at_start = time.time_ns(), model.num_timesteps
         model.ep_info_buffer, model.ep_success_buffer = collections.deque(maxlen=100), collections.deque(maxlen=100)
-        with contextlib.closing(model.logger):
+        with open_logger(model.verbose, log, "PPO", self.steps) as model._logger:
             yield
 
 
-def _allow_for(changes: Changes, recipe: Recipe, plan: Plan) -> Recipe:
+AnyTrainer = Trainer | Evolution
+
+
+def trainer_for(env: Any, plan: Plan, callback: Any = None) -> AnyTrainer:
+    return (Evolution if plan.settings.get("policy") == STEERED else Trainer)(env, plan, callback)
+
+
+def _allow_for(changes: Changes, recipe: Recipe, plan: Plan, has_packets: bool) -> Recipe:
     goes_on = plan.weights is not None or plan.mixed
     if recipe.policy == MLP and goes_on:
         raise ValueError(f"Only a {GRAPH} can go on from an earlier agent, or learn on the mix of networks.")
@@ -200,14 +202,13 @@ def _allow_for(changes: Changes, recipe: Recipe, plan: Plan) -> Recipe:
             )
         recipe, lacking = dataclasses.replace(recipe, policy=MLP), ["the graph policy and the rule that it builds on"]
     elif recipe.exploring_share:
-        lacking = ["exploring starts"] * changes.observations + [
-            "a first action that carries the load"
-        ] * changes.actions
+        lacking = ["exploring starts"] * (changes.observations and not has_packets)
+        lacking += ["a first action that carries the load"] * changes.actions
     if lacking:
         warnings.warn(
             f"A wrapper changes the observations or the actions, so training does without {' and '.join(lacking)}. "
             "That is a weaker recipe, and may need more steps.",
-            stacklevel=5,
+            stacklevel=6,
         )
     if plan.weights is None:
         return recipe

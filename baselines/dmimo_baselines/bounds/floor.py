@@ -16,6 +16,7 @@ import numpy as np
 from dmimo_baselines.bounds.dual import maximise_dual, maximise_in_windows
 from dmimo_baselines.bounds.enumeration import best_rates, largest_listed, subsets_up_to
 from dmimo_baselines.bounds.profit import SubsetRates, respond
+from dmimo_baselines.cache import remembered
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Floats
 from dmimo_gym.scenario import MULTI_USER, Task, derived, task_of
@@ -63,7 +64,9 @@ def usage_floor(env: Any) -> FloorUsage:
     Raises:
         InfeasibleError: if nothing carries the loads.
     """
-    floor = find_floor(task_of(env).require_paper("The floor"))
+    scenario = (task := task_of(env)).require_paper("The floor")
+    found = remembered(usage_floor, task, lambda: find_floor(scenario)._asdict())
+    floor = Floor(**{name: each.item() for name, each in found.items()})
     if not floor.has_converged:
         warnings.warn(
             f"The search for the floor did not converge. {floor.usage:.4g} is valid, but may be far too low.",

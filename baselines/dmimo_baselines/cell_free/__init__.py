@@ -1,24 +1,27 @@
 """Rules for the cell-free environment."""
 
-from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover, margins_for_bursts
+from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover
 from dmimo_baselines.cell_free.look_ahead.constants import Constants, fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.costs import Tariff
-from dmimo_baselines.cell_free.look_ahead.following import FollowingCovers
+from dmimo_baselines.cell_free.look_ahead.rule import Covers, Rule
 from dmimo_baselines.cell_free.look_ahead.search import Seen, decide
-from dmimo_baselines.cell_free.planning import plan_two_frames, prices_for
+from dmimo_baselines.cell_free.look_ahead.steering import Steering
+from dmimo_baselines.cell_free.planning import plan_two_frames, prices_for, slacks
 
-# What graph agents build on. Stored agents must act as they did, so these may not change their results.
+# What agents build on. Stored agents must act as they did, so these may not change their results.
 __all__ = [
     "CheapestCovers",
     "Constants",
     "Cover",
-    "FollowingCovers",
+    "Covers",
+    "Rule",
     "Seen",
+    "Steering",
     "Tariff",
     "decide",
     "fitted",
-    "margins_for_bursts",
     "plan_two_frames",
     "prices_for",
+    "slacks",
     "variant_of",
 ]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers
 from dmimo_baselines.cell_free.planning import plan_two_frames, prices_for
-from dmimo_baselines.cell_free.tuning import TunedBaseline, cheapest_setting
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_setting
 from dmimo_baselines.trial import lateness
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.toolkit.kernels import rate_model
@@ -30,12 +30,15 @@ class CellFreeQueueAware(TunedBaseline):
         super().__init__(env)
         self._warn_of_assumptions()
         self._model = rate_model(self._task.cell_free)
+        self._tune()
+
+    def _search(self) -> Found:
         setting, report = cheapest_setting(self._task, _SETTINGS, _USUAL_SETTING, self._at)
         is_late = lateness(report, self._task).max() > 1
         if is_late:
             doubt, report = cheapest_setting(self._task, _DOUBTS, 2, lambda doubt: self._at(_SETTINGS + doubt))
             setting = _SETTINGS + doubt
-        self._settle_on(setting, self._task, report, must_beat_nearest=is_late)
+        return Found(setting, self._task, report, must_beat_nearest=is_late)
 
     def _at(self, setting: int) -> Self:
         doubt = max(setting + 1 - _SETTINGS, 0)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.cover import covers
-from dmimo_baselines.cell_free.tuning import TunedBaseline, cheapest_setting
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_setting
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.options import number
 from dmimo_gym.toolkit.kernels import Mode
@@ -33,11 +33,14 @@ class SwitchOff(TunedBaseline):
         super().__init__(env)
         self._antennas = np.array(self._task.scenario.station_antennas, np.float64)
         if level_db is None:
-            setting, report = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
-            self._settle_on(setting, self._task, report, must_beat_nearest=False)
+            self._tune()
         else:
             self.level_db = level_db
         self.level_db = number("level_db", self.level_db, -100, 200)
+
+    def _search(self) -> Found:
+        setting, report = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
+        return Found(setting, self._task, report, must_beat_nearest=False)
 
     def _at(self, setting: int) -> Self:
         self.level_db = _LEVELS_DB[min(max(setting, 0), len(_LEVELS_DB) - 1)]

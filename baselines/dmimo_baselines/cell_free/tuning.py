@@ -5,11 +5,12 @@ import functools
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dmimo_baselines.cache import remembered
 from dmimo_baselines.cell_free.simple import AlwaysOn, CellFreeBaseline, NearestStation
 from dmimo_baselines.errors import InfeasibleError, format_loads
 from dmimo_baselines.trial import lateness, warn_unless_shown
@@ -30,6 +31,7 @@ _FEWEST_PRESENT = 0.25  # Of the places. An emptier network is no quicker to run
 _AIM, _ENOUGH, _MOST_USED = 0.62, 0.53, 0.72
 _CLEARLY_SAFE, _CLEAR_MISS = 0.1, 3.0  # Beyond these, a short trial is enough.
 _LEAST_CARE, _MOST_CARE, _LEAST_STEP, _MOST_TRIALS = -4.0, 10.0, 0.2, 7
+_STAND_INS = {each.name: each for each in (NearestStation, AlwaysOn)}
 
 
 def short_trial(policy: Policy, task: Task) -> Report:
@@ -76,7 +78,7 @@ def cheapest_setting(task: Task, settings: int, usual: int, policy_at: Callable[
     return setting, report
 
 
-def periods_of(task: Task) -> list[tuple[float, Task]]:
+def parts_of_the_day(task: Task) -> list[tuple[float, Task]]:
     """The parts of the day that must each meet the target, the quiet one first, with their shares of the time."""
     if not derived.spans_the_day(task.scenario):
         return [(1.0, task)]
@@ -134,12 +136,22 @@ def _frames_to_show(task: Task) -> int:
     return int(_LONG_FRAMES * np.clip(min(needed, affordable), 0.15, _MOST_SCALE))
 
 
+class Found(NamedTuple):
+    setting: float
+    task: Task  # The part of the day that decided.
+    trial: Report
+    must_beat_nearest: bool
+
+
 class TunedBaseline(CellFreeBaseline):
     """A rule with a setting that trades power for safety. A larger setting is more careful."""
 
     _trade_off_steps: tuple[float, ...]  # From the setting that it chose, for a plot.
     _setting: float
     _stand_in: CellFreeBaseline | None = None
+
+    @abstractmethod
+    def _search(self) -> Found: ...
 
     @abstractmethod
     def _at(self, setting: Any) -> Self: ...
@@ -150,11 +162,17 @@ class TunedBaseline(CellFreeBaseline):
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         return (self._stand_in._act(observations, state)[0] if self._stand_in else self._decide(observations)), None
 
-    def _settle_on(self, setting: float, task: Task, report: Report, must_beat_nearest: bool) -> None:
-        """`report` is its trial on `task`. The last settings of every rule are NearestStation and AlwaysOn."""
-        is_late = bool(lateness(report, task).max() > 1)
-        self._setting = setting
-        self._at(setting)
+    def _tune(self) -> None:
+        found = remembered(type(self), self._task, lambda: self._checked(self._search()))
+        self._setting = found["setting"].item()
+        self._at(self._setting)
+        if "stand_in" in found:
+            self._stand_in = _STAND_INS[str(found["stand_in"])](native_copies(self._task, 1))
+
+    def _checked(self, found: Found) -> dict[str, Any]:
+        """The last settings of every rule are NearestStation and AlwaysOn."""
+        setting, task, report, must_beat_nearest = found
+        is_late, result = bool(lateness(report, task).max() > 1), dict[str, Any](setting=setting)
         for simple in (NearestStation, AlwaysOn) if is_late else (NearestStation,) if must_beat_nearest else ():
             rule = simple(native_copies(task, 1))
             glance = short_trial(rule, task)
@@ -164,7 +182,7 @@ class TunedBaseline(CellFreeBaseline):
                 warnings.warn(
                     f"{self.name} found no setting that beats {rule.name} here, and acts as that.", stacklevel=4
                 )
-                self._stand_in, report, is_late = rule, trial, False
+                result["stand_in"], report, is_late = rule.name, trial, False
                 break
         if is_late:
             raise InfeasibleError(
@@ -174,6 +192,7 @@ class TunedBaseline(CellFreeBaseline):
                 "AlwaysOn miss it too, though another policy might not."
             )
         warn_unless_shown(self.name, report, task)
+        return result
 
     def _neighbours(self) -> list[Policy]:
         steps = () if self._stand_in or not hasattr(self, "_setting") else self._trade_off_steps

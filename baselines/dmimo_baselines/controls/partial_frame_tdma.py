@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import infeasible
 from dmimo_baselines.paper.common.constraint import largest_scale, lowest_safe, safe_excess
 from dmimo_baselines.paper.common.scheme import PaperScheme
@@ -29,7 +30,10 @@ class PartialFrameTDMA(PaperScheme):
         self._require(task, multi_user=True)
 
     def _prepare(self) -> None:
-        most = _common_multiples(self._sample().rate)[:, -1]
+        self.margin = float(self._calibrated(self._least_margin))
+
+    def _least_margin(self, sample: ChannelState) -> float:
+        most = _common_multiples(sample.rate)[:, -1]
 
         def excess(log_margin: float) -> float:
             served = np.minimum(most, 1 + _LEAST_MARGIN + np.exp(min(log_margin, 80)))
@@ -38,7 +42,7 @@ class PartialFrameTDMA(PaperScheme):
         if excess(80) > 0:
             scale = min(largest_scale(most.astype(np.float32), exponent) for exponent in self._qos_exponents)
             raise infeasible(self.name, self._design, scale)
-        self.margin = _LEAST_MARGIN + (0.0 if excess(-80) <= 0 else float(np.exp(lowest_safe(excess, -4.0, 1e-2))))
+        return _LEAST_MARGIN + (0.0 if excess(-80) <= 0 else float(np.exp(lowest_safe(excess, -4.0, 1e-2))))
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         rate = self._channel_state(observations).rate

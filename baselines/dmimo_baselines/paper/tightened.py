@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dmimo_baselines.cache import remembered
 from dmimo_baselines.errors import CalibrationError, InfeasibleError
 from dmimo_baselines.paper.common.scheme import PaperScheme
 from dmimo_baselines.trial import lateness, trial_run
@@ -26,13 +27,18 @@ def tightened(scheme: type[S], env: Any) -> S:
 
     Raises `InfeasibleError` if the scheme runs out of capacity, or of tightenings, before it gets there.
     """
+    found = remembered(scheme, task_of(env), lambda: {"tightening": _least_tightening(scheme, env)}, "tightened")
+    return scheme(env, tightening=float(found["tightening"]))
+
+
+def _least_tightening(scheme: type[PaperScheme], env: Any) -> float:
     task = task_of(env)
 
-    def attempt(step: int) -> tuple[S, float] | None:
-        """The scheme and its usage, if it passes."""
+    def attempt(step: int) -> tuple[float, float] | None:
+        """The tightening and its usage, if it passes."""
         policy = scheme(env, tightening=_TIGHTENINGS[step])
         report = trial_run(policy, task, _ACCEPTED, extend=False)
-        return (policy, report.usage) if np.all(lateness(report, task) <= _ACCEPTED) else None
+        return (policy.tightening, report.usage) if np.all(lateness(report, task) <= _ACCEPTED) else None
 
     if best := attempt(0):
         return best[0]

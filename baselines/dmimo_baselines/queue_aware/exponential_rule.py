@@ -6,7 +6,6 @@ This takes the hybrid scheme's exact allocation, and multiplies each user's mult
 
 from dmimo_baselines.baseline import busy_fraction
 from dmimo_baselines.channel_state import ChannelState
-from dmimo_baselines.paper.multi_user.calibration import calibrate
 from dmimo_baselines.paper.multi_user.modes import BOTH_METHODS, AccessModes
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Bools, Floats
@@ -18,10 +17,10 @@ _PIVOT = 0.5
 
 
 class ExponentialRule:
-    """Raises `InfeasibleError` where the hybrid scheme cannot carry the loads."""
+    """`log_multiplier` is the hybrid scheme's."""
 
-    def __init__(self, name: str, scenario: Scenario, sample: ChannelState) -> None:
-        self._log_multiplier = calibrate(name, scenario, BOTH_METHODS, sample)
+    def __init__(self, scenario: Scenario, log_multiplier: Floats) -> None:
+        self.log_multiplier = log_multiplier
         self._modes, self._bounds = AccessModes.of(scenario, BOTH_METHODS), derived.delay_frames(scenario)
 
     def serve(self, csi: ChannelState, waiting: Floats, budget: Floats) -> tuple[Floats, Bools, Floats]:
@@ -30,6 +29,6 @@ class ExponentialRule:
         `waiting` (rows, U) counts this frame's arrival. A `budget` (U,) of 0 is the safest.
         """
         urgency = self._modes.problem.qos_exponent * (waiting - 1 - _PIVOT * budget * self._bounds)
-        choice = self._modes.choose(csi, self._log_multiplier + urgency)
+        choice = self._modes.choose(csi, self.log_multiplier + urgency)
         fraction = busy_fraction(waiting, choice.rate)
         return fraction * top_duties(choice.active, csi.rate.shape[1]), choice.diagonalise, choice.share

@@ -6,18 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import RankedBaseline
+from dmimo_baselines.cache import remembered
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import CalibrationError, InfeasibleError, format_loads, infeasible
-from dmimo_baselines.paper.multi_user.modes import AccessModes
+from dmimo_baselines.paper.multi_user.calibration import calibrate
+from dmimo_baselines.paper.multi_user.modes import BOTH_METHODS, AccessModes
 from dmimo_baselines.queue_aware.drift_plus_penalty.off_rank import OffRankSubsets
-from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
+from dmimo_baselines.queue_aware.drift_plus_penalty.rule import DriftPlusPenalty, Tuning
 from dmimo_baselines.queue_aware.drift_plus_penalty.tuning import all_on_rates, reserves, tune_costs
 from dmimo_baselines.queue_aware.exponential_rule import ExponentialRule
+from dmimo_baselines.queue_aware.markov_chain import Grid
 from dmimo_baselines.queue_aware.policy_iteration import INSIDE_THE_BOUND, BacklogPrices, solve_one_user
 from dmimo_baselines.trial import lateness, trial_run, warn_unless_shown
 from dmimo_gym import Report
-from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.envs import deadlines
+from dmimo_gym.arrays import Bools, Floats32
 from dmimo_gym.scenario import Task, derived
 
 # It aims at this share of the target, so that an evaluation can tell that the target is met.
@@ -43,33 +45,47 @@ class RankedQueueAware(RankedBaseline):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        scenario, sample = self._task.paper, self._sample()
-        self._bounds, aims = derived.delay_frames(scenario), _AIM * np.array(scenario.violation_prob)
-        self._budget = np.ones(len(aims))
-        self._limits = self._bounds
+        scenario = self._task.paper
+        self._bounds = derived.delay_frames(scenario)
         self._prices: BacklogPrices | None = None
         self._exponential_rule: ExponentialRule | None = None
+        found = remembered(type(self), self._task, self._tune)
+        self._budget = found["budget"]
+        if "prices" in found:
+            self._prices = BacklogPrices(Grid.up_to(float(found["bound"])), found["prices"])
+        elif "log_multiplier" in found:
+            self._exponential_rule = ExponentialRule(scenario, found["log_multiplier"])
+        else:
+            self._drift = DriftPlusPenalty(scenario, Tuning(**found))
+
+    def _tune(self) -> dict[str, Any]:
+        scenario, sample = self._task.paper, self._sample()
+        aims, self._budget = _AIM * np.array(scenario.violation_prob), np.ones(len(self._bounds))
         if len(aims) == 1 and not derived.has_packets(scenario):
             self._prices = solve_one_user(self.name, scenario, sample.rate, aims[0])
             if derived.has_memory(scenario):
                 self._require_targets(self._tighten_by_trials(), 1.0)
-            return
+            return {"budget": self._budget, "bound": self._prices.grid.bound, "prices": self._prices.prices}
         all_on, scale = all_on_rates(scenario, sample)
-        self._problem = AccessModes.of(scenario, ()).problem
-        self._limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
-        self._deadlines, self._safe_rate = deadlines(scenario), np.quantile(all_on, _RARE_FRAMES, axis=0)
-        self._off_rank = OffRankSubsets.fit(scenario)
+        limits = INSIDE_THE_BOUND * (self._bounds - reserves(scenario, all_on, aims))
+        off_rank = OffRankSubsets.fit(scenario)
         try:
-            self._costs = tune_costs(scenario, self._problem, sample, self._off_rank, self._limits)
+            costs = tune_costs(scenario, AccessModes.of(scenario, ()).problem, sample, off_rank, limits)
         except InfeasibleError as error:
             if scale >= 1:
                 raise
             # The floor's largest load ignores the delay target, so it is more than this policy can carry.
             raise infeasible(self.name, scenario, scale) from error
+        safe_rate = np.quantile(all_on, _RARE_FRAMES, axis=0)
+        tuning = Tuning(*costs, limits, safe_rate, self._budget, off_rank.coefficients, off_rank.shortfall)
+        self._drift = DriftPlusPenalty(scenario, tuning)
         trial = self._tighten_by_trials()
         if not derived.has_packets(scenario) and (scale * _NEAR_CAPACITY < 1 or self._failing(trial).any()):
             trial = self._try_exponential_rule(sample, trial)
         self._require_targets(trial, scale)
+        if self._exponential_rule:
+            return {"budget": self._budget, "log_multiplier": self._exponential_rule.log_multiplier}
+        return tuning._replace(budget=self._budget)._asdict()
 
     def _check_task(self, task: Task) -> None:
         self._require(task, task.multi_user)
@@ -99,7 +115,7 @@ class RankedQueueAware(RankedBaseline):
             return max(float(np.max(lateness(trial, self._task))), _ACCEPTED), trial.usage
 
         try:
-            self._exponential_rule = ExponentialRule(self.name, scenario, sample)
+            self._exponential_rule = ExponentialRule(scenario, calibrate(self.name, scenario, BOTH_METHODS, sample))
         except (InfeasibleError, CalibrationError):
             return to_beat
         trial = self._tighten_by_trials()
@@ -123,26 +139,19 @@ class RankedQueueAware(RankedBaseline):
         warn_unless_shown(self.name, trial, self._task)
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
-        csi, (waiting, limit) = self._channel_state(observations), self._queues(observations)
+        csi = self._channel_state(observations)
         if self._prices is not None:
-            duty, _ = self._prices.serve(csi.rate, waiting[:, 0], float((1 - self._budget[0]) * self._bounds[0]))
-            diagonalise, share = np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
+            reserve = float((1 - self._budget[0]) * self._bounds[0])
+            duty, _ = self._prices.serve(csi.rate, self._waiting(observations)[:, 0], reserve)
+            decision = duty, np.zeros(len(duty), np.bool_), np.ones((len(duty), 1))
         elif self._exponential_rule is not None:
-            duty, diagonalise, share = self._exponential_rule.serve(csi, waiting, self._budget)
+            decision = self._exponential_rule.serve(csi, self._waiting(observations), self._budget)
         else:
-            duty, method, share, _ = serve_users(self._problem, self._costs, csi, self._off_rank, waiting, limit)
-            diagonalise = method[:, 0] > 0
-        return self._kit.action(duty, diagonalise, share), None
+            self._drift.tuning = self._drift.tuning._replace(budget=self._budget)
+            decision = self._drift.serve(csi, self._kit.fields(observations))
+        return self._kit.action(*decision), None
 
-    def _queues(self, observations: Floats32) -> tuple[Floats, Floats]:
-        """The data that each user has waiting, and how much of it may safely be left."""
-        fields = self._kit.fields(observations)
-        if "due" not in fields:
-            waiting = self._waiting(observations)
-            return waiting, np.tile(self._budget * self._limits, (len(waiting), 1))
-        due = fields["due"] * (1 + 1e-6)
-        # An entry may hold data due as early as just after the entry before it.
-        frames_left = np.minimum(self._deadlines, np.pad(self._deadlines[:, :-1] + 1, ((0, 0), (1, 0))))
-        needed_now = np.max(due - frames_left * (self._budget * self._safe_rate)[:, None], axis=2)
-        waiting = due[:, :, -1].astype(np.float64)
-        return waiting, np.clip(waiting - needed_now, 0.0, None)
+    def drift_tuning(self) -> Tuning | None:
+        """None where it acts by another rule than drift-plus-penalty."""
+        is_other = self._prices is not None or self._exponential_rule is not None
+        return None if is_other else self._drift.tuning

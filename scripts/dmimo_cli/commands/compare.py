@@ -17,6 +17,7 @@ from dmimo_cli.flags import (
     policy_flag,
     sampled_flag,
     scheduler_flag,
+    table_flag,
     workers_flag,
 )
 
@@ -34,6 +35,7 @@ from dmimo_cli.flags import (
     "Over a day, it also draws both by the hour.",
 )
 @click.option("--layouts", type=COUNT, help="Cell-free only: spread the frames over so many layouts.")
+@table_flag
 @sampled_flag
 @frames_flag
 @workers_flag
@@ -47,6 +49,7 @@ def compare(
     as_json: bool,
     plot: Path | None,
     layouts: int | None,
+    tables: tuple[Path, ...],
     deterministic: bool,
     frames: int | None,
     workers: int | None,
@@ -57,10 +60,13 @@ def compare(
 
     ENV is an environment from the list below. The first agent's run gives the default, with its options.
     """
-    from dmimo_cli.plots.delays import plot_delays
+    from dmimo_cli.plots.figure import save_figure
+    from dmimo_cli.storage.print_table import check_table_path
     from dmimo_cli.studies.comparison import Request, run_comparison
     from dmimo_cli.studies.comparison_table import show_comparison
 
+    for path in tables:
+        check_table_path(path)
     comparison = run_comparison(
         env, policies, agents, Request(frames, seed, layouts, plot, workers, scheduler, deterministic), given(flags)
     )
@@ -68,8 +74,10 @@ def compare(
         click.echo(json.dumps(comparison.to_json(), indent=2))
     else:
         show_comparison(comparison)
+    for path in tables:
+        comparison.printable().table.save(path)
     if plot:
-        plot_delays(plot, comparison.task, comparison.rows)
+        save_figure(comparison.printable().panels(), plot)
     for row in comparison.rows:
         if row["status"] == "failed":
             raise click.ClickException(f"{row['policy']} failed. {row['reason']}")

@@ -14,8 +14,7 @@ def export(run: Path, out: Path, overwrite: bool) -> None:
 
     Only the weights are read, so nothing in RUN is unpickled.
     """
-    from dmimo_agents.storage.portable import to_bytes
-    from dmimo_cli.policies.agent_files import PORTABLE_SUFFIX
+    from dmimo_agents.storage.portable import PORTABLE_SUFFIX, to_bytes
     from dmimo_cli.storage import files, run_folder
 
     if out.suffix != PORTABLE_SUFFIX:

@@ -6,7 +6,16 @@ from typing import Any
 
 import click
 
-from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, sampled_flag, scheduler_flag, workers_flag
+from dmimo_cli.flags import (
+    NAMES,
+    given,
+    option_flags,
+    policy_flag,
+    sampled_flag,
+    scheduler_flag,
+    table_flag,
+    workers_flag,
+)
 
 
 @click.command(epilog=NAMES)
@@ -22,6 +31,7 @@ from dmimo_cli.flags import NAMES, given, option_flags, policy_flag, sampled_fla
     show_default=True,
     help="Finished runs are kept here, and reused.",
 )
+@table_flag
 @sampled_flag
 @workers_flag
 @scheduler_flag
@@ -31,6 +41,7 @@ def leaderboard(
     policies: tuple[str, ...],
     out: Path,
     store: Path,
+    tables: tuple[Path, ...],
     deterministic: bool,
     workers: int | None,
     scheduler: str | None,
@@ -48,9 +59,10 @@ def leaderboard(
     from dmimo_cli.runner.backends import open_backend
     from dmimo_cli.runner.execute import run_jobs
     from dmimo_cli.storage import files
-    from dmimo_cli.studies.leaderboard.page import PAGE, build_leaderboard
+    from dmimo_cli.storage.print_table import check_table_path
+    from dmimo_cli.studies.leaderboard.page import PAGE, write_page
     from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
-    from dmimo_cli.studies.leaderboard.tables import section, standings
+    from dmimo_cli.studies.leaderboard.tables import print_table, section, standings
     from dmimo_cli.summary import announce
     from dmimo_cli.tasks import env_id_of
 
@@ -73,15 +85,20 @@ def leaderboard(
         require_train_extra()
     if env is None:
         files.require_writable(out)
+    for path in tables:
+        check_table_path(path)
     with open_backend(workers, scheduler) as backend:
         announce(*dict.fromkeys(job.task for job in jobs))
-        if env is None:
-            build_leaderboard(jobs, out, store, backend)
-            click.echo(f"Saved {out / PAGE}.")
-            return
         results = run_jobs(jobs, backend, store, "Leaderboard")
+    by_task = standings(jobs, results)
+    for path in tables:
+        print_table(by_task).save(path)
+    if env is None:
+        write_page(out, by_task)
+        click.echo(f"Saved {out / PAGE}.")
+        return
     for warning in dict.fromkeys(
         f"{job.label}: {each}" for job, result in zip(jobs, results, strict=True) for each in result.get("warnings", ())
     ):
         click.echo(f"Warning, {warning}", err=True)
-    click.echo("\n".join(section(*each) for each in standings(jobs, results).items()))
+    click.echo("\n".join(section(*each) for each in by_task.items()))

@@ -19,8 +19,8 @@ from dmimo_cli.flags import ENVIRONMENTS, SEED, env_flags, given
 @env_flags
 def show(env: str | None, out: Path | None, overwrite: bool, seed: int, **flags: Any) -> None:
     """Draw the network as it was read, and print its summary, without running anything."""
-    from dmimo_cli.plots.network import plot_network
-    from dmimo_cli.plots.style import check_figure_path
+    from dmimo_cli.plots.figure import check_figure_path, save_figure
+    from dmimo_cli.plots.network import network_panels
     from dmimo_cli.storage import files
     from dmimo_cli.summary import describe
     from dmimo_cli.tasks import task_from
@@ -31,5 +31,5 @@ def show(env: str | None, out: Path | None, overwrite: bool, seed: int, **flags:
     check_figure_path(out)
     files.refuse_existing(out, overwrite)
     click.echo("\n".join(describe(task)))
-    plot_network(out, task, seed)
+    save_figure(network_panels(task, seed), out)
     click.echo(f"Saved {out}.")

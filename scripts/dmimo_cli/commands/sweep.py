@@ -45,7 +45,7 @@ from dmimo_cli.flags import (
 @scheduler_flag
 @env_flags
 def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> None:
-    """Run a grid of options, by policies, by seeds, into results.csv and a plot.
+    """Run a grid of options, by policies, by seeds, into results.csv, a plot and a table.
 
     Example: dmimo sweep single-user --vary load_kbps=500,700,900 --policy IBS-TS --policy PPO --seeds 3 --out study
     """
@@ -53,7 +53,7 @@ def sweep(env: str | None, vary: tuple[str, ...], out: Path, **flags: Any) -> No
     counts = Counter(row["status"] for row in rows)
     click.echo(
         f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}. "
-        f"Saved results.csv and usage.png in {out}."
+        f"Saved results.csv, the plot usage.png and .pdf, and table.tex, .md and .csv in {out}."
     )
     for policy, warning in dict.fromkeys((row["policy"], row["warnings"]) for row in rows if row.get("warnings")):
         click.echo(f"Warning, {policy}: {warning}", err=True)

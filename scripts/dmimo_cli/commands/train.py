@@ -17,7 +17,7 @@ from dmimo_gym.progress import progress_bar
 from dmimo_gym.scenario import CELL_FREE_FAMILY, all_options
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.trainer import Trainer
+    from dmimo_agents.training.trainer import AnyTrainer
     from dmimo_cli.studies.training import Run
 
 _VERDICTS = {
@@ -93,14 +93,14 @@ def _setting_flags() -> list[click.Option]:
 @workers_flag
 @env_flags
 def train(resume: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
-    """Train PPO, evaluate it beside the baselines, and write a run folder.
+    """Train an agent, evaluate it beside the baselines, and write a run folder.
 
     ENV is an environment from the list below; by default single-user. --resume goes on after any stop.
     """
     from dmimo_agents.extra import require_train_extra
 
     require_train_extra(*["tensorboard"] * flags["tensorboard"])
-    from dmimo_agents.training.trainer import Trainer
+    from dmimo_agents.training.trainer import trainer_for
     from dmimo_baselines.bounds.capacity import require_carried
     from dmimo_cli.storage import run_folder
     from dmimo_cli.summary import announce
@@ -118,7 +118,7 @@ def train(resume: Path | None, out: Path | None, overwrite: bool, **flags: Any) 
         with progress_bar() as bar:
             bar.add_task("Preparing (the first run compiles the simulator)", total=None)
             require_carried(make_env(run.task))
-            trainer = Trainer(make_env(run.task), run.plan, callbacks or None)
+            trainer = trainer_for(make_env(run.task), run.plan, callbacks or None)
         folder = resume or out or run_folder.new_folder(short_name(run.task))
         if not resume:
             stack.enter_context(run_folder.locked(folder))
@@ -129,11 +129,10 @@ def train(resume: Path | None, out: Path | None, overwrite: bool, **flags: Any) 
 
 
 def _run_of(resume: Path | None, flags: dict[str, Any]) -> "Run":
-    from dmimo_agents.training.graph_learner import starting_weights
-    from dmimo_agents.training.recipe import SETTINGS, checked_settings
-    from dmimo_agents.training.trainer import Plan
+    from dmimo_agents.training.recipe import SETTINGS, Plan, checked_settings
+    from dmimo_agents.training.start import starting_weights
     from dmimo_cli.studies.training import Run, resumed_run
-    from dmimo_cli.tasks import make_env, task_from
+    from dmimo_cli.tasks import task_from
 
     options = given({name: flags[name] for name in (*all_options(), "scenario")})
     settings = read_keys(flags["settings"]) if flags["settings"] else {}
@@ -154,7 +153,7 @@ def _run_of(resume: Path | None, flags: dict[str, Any]) -> "Run":
     task = task_from(flags["env"], options)
     if flags["mixed"]:
         task.require(CELL_FREE_FAMILY, "--mixed")
-    weights = starting_weights(flags["start_from"], make_env(task))
+    weights = starting_weights(flags["start_from"], task, settings.get("policy"))
     return Run(
         task,
         Plan(flags["seed"] or 0, flags["steps"], settings, weights, flags["mixed"]),
@@ -175,16 +174,14 @@ def _callback(reference: str) -> Any:
         yield made
 
 
-def _learn(folder: Path, run: "Run", trainer: "Trainer", every_s: float) -> None:
-    from dmimo_cli.plots.learning_curve import plot_learning_curve
-    from dmimo_cli.storage import run_folder
-    from dmimo_cli.studies.training import TerminatedError, train_into
+def _learn(folder: Path, run: "Run", trainer: "AnyTrainer", every_s: float) -> None:
+    from dmimo_cli.studies.training import TerminatedError, draw_run, train_into
 
-    if run.state:
-        trainer.restore(run.state)
-    family, planned, done = run.task.family, trainer.recipe.steps, trainer.model.num_timesteps
-    resumed = f", from frame {done:,}" * bool(run.state)
-    click.echo(f"Training PPO on {run.task.env_id} for {planned:,} frames{resumed}, into {folder}.", err=True)
+    family, planned, done = run.task.family, trainer.recipe.steps, trainer.steps
+    resumed = f", from frame {done:,}" * bool(run.plan.state)
+    click.echo(
+        f"Training {trainer.method} on {run.task.env_id} for {planned:,} frames{resumed}, into {folder}.", err=True
+    )
     try:
         with progress_bar() as bar:
             line = bar.add_task("Training", total=planned, completed=done)
@@ -195,35 +192,33 @@ def _learn(folder: Path, run: "Run", trainer: "Trainer", every_s: float) -> None
 
             train_into(folder, run, trainer, every_s, show)
     except KeyboardInterrupt as error:
-        if trainer.curve:
-            plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve)
+        draw_run(folder, trainer)
         way_on = f"The model so far is in {folder}. To go on: dmimo train --resume {folder}"
         if isinstance(error, TerminatedError):
             click.echo(f"Terminated. {way_on}", err=True)
             sys.exit(128 + signal.SIGTERM)
         raise click.Abort(way_on) from None
-    if trainer.model.num_timesteps < planned:
-        click.echo(f"A callback stopped the run after {trainer.model.num_timesteps:,} frames.", err=True)
-    if trainer.curve:
-        plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve)
+    if trainer.steps < planned:
+        click.echo(f"A callback stopped the run after {trainer.steps:,} frames.", err=True)
+    draw_run(folder, trainer)
 
 
-def _judge(folder: Path, run: "Run", trainer: "Trainer", flags: dict[str, Any]) -> None:
-    from dmimo_cli.plots.learning_curve import plot_learning_curve
+def _judge(folder: Path, run: "Run", trainer: "AnyTrainer", flags: dict[str, Any]) -> None:
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder
     from dmimo_cli.studies.comparison import Request, compare_policies
     from dmimo_cli.studies.comparison_table import show_comparison
+    from dmimo_cli.studies.training import draw_run
 
     baselines = named.default_policies(run.task) if flags["compare"] else []
+    name = named.PPO if trainer.method == named.PPO else "Steered rule"
     request = Request(flags["frames"], workers=flags["workers"], deterministic=flags["deterministic"])
-    comparison = compare_policies(run.task, [open_agent(str(folder), named.PPO), *baselines], request)
+    comparison = compare_policies(run.task, [open_agent(str(folder), name), *baselines], request)
     files.write_json(folder / run_folder.RESULTS, comparison.to_json())
-    if trainer.curve:
-        plot_learning_curve(folder / run_folder.PLOT, run.task, trainer.curve, comparison.rows_with_floor)
+    draw_run(folder, trainer)
     show_comparison(comparison)
-    click.echo(f"Saved {folder / run_folder.MODEL} and {folder / run_folder.PLOT}.")
+    click.echo(f"Saved {run_folder.find_model(folder)[0]} and {folder / run_folder.PLOT}.")
     own = comparison.rows[0]
     scope = ", pooled over users and layouts" * bool(own.get("pooled"))
     click.echo(_VERDICTS.get(own.get("verdict", ""), "The agent could not be evaluated.").format(scope))

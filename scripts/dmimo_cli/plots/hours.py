@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dmimo_cli.plots.style import style_of
+from dmimo_cli.plots.style import TARGET, label_of, style_of
 from dmimo_gym.scenario import Task, derived
 
 _UNDER_THE_TARGET = 100  # Rates this many times under it, and hours without a violation, lie on the axis.
@@ -16,25 +16,25 @@ _UNDER_THE_TARGET = 100  # Rates this many times under it, and hours without a v
 def draw_watts_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> None:
     for index, row in enumerate(rows):
         _draw(axes, row, index, row["by_hour"]["power_w"])
-    _frame(axes, task, "Power of the network (W)")
+    _frame(axes, task, "Power (W)")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def draw_violations_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]], user: int) -> None:
-    target = task.scenario.violation_prob[user]
+def draw_violations_by_hour(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> None:
+    """Of the class of users that uses most of its target in that hour."""
     for index, row in enumerate(rows):
-        rates = np.array(row["by_hour"]["violation_rate"])[:, user]
-        _draw(axes, row, index, np.maximum(rates, target / _UNDER_THE_TARGET))
-    axes.axhline(target, color="red", linewidth=0.8)
-    _frame(axes, task, "Violation rate")
-    axes.set_ylim(bottom=target / _UNDER_THE_TARGET)
+        used = np.divide(row["by_hour"]["violation_rate"], task.scenario.violation_prob).max(axis=1)
+        _draw(axes, row, index, np.maximum(used, 1 / _UNDER_THE_TARGET))
+    axes.axhline(1, **TARGET)
+    _frame(axes, task, "Violations / target")
+    axes.set_ylim(bottom=1 / _UNDER_THE_TARGET)
 
 
 def _draw(axes: Axes, row: dict[str, Any], index: int, values: Any) -> None:
-    middles = np.add(row["by_hour"]["hour"], 0.5)
-    axes.plot(middles, values, **style_of(row["policy"], index), markersize=3, linewidth=1, clip_on=False)
+    middles, style = np.add(row["by_hour"]["hour"], 0.5), style_of(row["policy"], index)
+    axes.plot(middles, values, **style, markersize=3, markevery=(index % 2, 2), clip_on=False, label=label_of(row))
 
 
 def _frame(axes: Axes, task: Task, label: str) -> None:

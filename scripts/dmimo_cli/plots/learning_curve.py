@@ -1,72 +1,72 @@
 """The plot of a training run, with the baselines drawn across it."""
 
+import csv
+import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from dmimo_cli.plots.curves import axis_label
-from dmimo_cli.plots.style import new_figure, save_figure, style_of
-from dmimo_cli.policies import named
+from dmimo_cli.plots.figure import Panel, Panels
+from dmimo_cli.plots.style import TARGET, label_of, style_of
+from dmimo_cli.storage import run_folder
+from dmimo_gym.arrays import Floats
+from dmimo_gym.rendering.palette import VERMILION
 from dmimo_gym.scenario import Task
-
-if TYPE_CHECKING:
-    from dmimo_agents.training.curve import CurvePoint
 
 _SMOOTHING_POINTS = 60
 # A baseline that needs this many times the agent's stations is named in the legend, but left off the axis.
 _FAR_ABOVE = 1.35
+_CURVE: dict[str, Any] = {"color": VERMILION, "marker": ".", "markersize": 2.5, "label": "While it explores"}
+_STEPS = "Training frames (millions)"
 
 
-def plot_learning_curve(
-    path: Path, task: Task, curve: Sequence["CurvePoint"], rows: Sequence[dict[str, Any]] = ()
-) -> None:
-    """`rows` are those of a comparison, its floor included."""
-    cost = task.family.cost
-    groups = np.array_split(
-        np.array([(point.steps, getattr(point, cost), point.violation_rate) for point in curve]),
-        min(len(curve), _SMOOTHING_POINTS),
+def run_panels(folder: Path) -> Panels:
+    """With the run's closing comparison, if it has one. There, the agent comes first."""
+    _, task = run_folder.find_model(folder)
+    curve = list(csv.DictReader((folder / run_folder.CURVE).read_text(encoding="utf-8").splitlines()))
+    if task is None or not curve:
+        raise ValueError(f"{folder} has no learning curve.")
+    results = json.loads(path.read_bytes()) if (path := folder / run_folder.RESULTS).is_file() else {}
+    rows = results.get("policies", []) + [{"policy": "Floor", "usage": results.get("floor")}] * bool(
+        results.get("floor")
     )
-    steps, usage, violation_rate = np.array([group.mean(axis=0) for group in groups]).T
-    figure, colour = new_figure(8.6, 5.6), style_of(named.PPO)["color"]
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    top.plot(steps / 1e6, usage, ".-", color=colour, label="PPO while it explores")
-    levels = [usage[-1], np.quantile(usage, 0.8)]
-    for row in (row for row in rows if cost in row):
-        is_near = row[cost] < _FAR_ABOVE * usage[-1]
-        label = f"{row['policy']}: {task.family.cost_text.format(row[cost])}" + (
-            ", misses" if row.get("verdict") == "misses" else ""
-        )
-        if row["policy"] == named.PPO:
-            top.plot(
-                steps[-1] / 1e6,
-                row[cost],
-                "*",
-                color=colour,
-                markersize=13,
-                markeredgecolor="white",
-                label=label,
-                zorder=5,
-            )
+    points = np.array(
+        [[point[name] for name in ("steps", task.family.cost, "violation_rate")] for point in curve], float
+    )
+    groups = np.array_split(points, min(len(curve), _SMOOTHING_POINTS))
+    steps, costs, rates = np.array([group.mean(axis=0) for group in groups]).T
+    return {
+        "cost": Panel(lambda axes: _draw_costs(axes, task, steps / 1e6, costs, rows)),
+        "violations": Panel(lambda axes: _draw_rates(axes, task, steps / 1e6, rates), 1.3),
+    }
+
+
+def _draw_costs(axes: Axes, task: Task, steps: Floats, costs: Floats, rows: Sequence[dict[str, Any]]) -> None:
+    cost, levels = task.family.cost, [costs[-1], np.quantile(costs, 0.8)]
+    axes.plot(steps, costs, **_CURVE)
+    for index, row in ((index, row) for index, row in enumerate(rows) if cost in row):
+        is_near = bool(row[cost] < _FAR_ABOVE * costs[-1])
+        label = label_of(row) + " (above)" * (not is_near)
+        if index == 0:
+            axes.plot(steps[-1], row[cost], "*", color=VERMILION, markersize=10, mec="white", label=label, zorder=5)
         else:
-            top.axhline(
-                row[cost],
-                **style_of(row["policy"]) | {"marker": ""},
-                label=label + ("" if is_near else " (above)"),
-            )
-        levels += [row[cost]] if is_near else []
+            marks: dict[str, Any] = {"markevery": (1 + index % 4, 4), "label": label}
+            axes.plot(np.linspace(0, steps[-1], 17), np.full(17, row[cost]), **style_of(row["policy"]) | marks)
+        levels += [row[cost]] * is_near
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)
-    top.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), ylabel=axis_label(cost), title=task.env_id)
-    top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), xlim=(0, 1.04 * steps[-1]))
+    axes.set(xlabel=_STEPS, ylabel=axis_label(cost), title=task.env_id)
+
+
+def _draw_rates(axes: Axes, task: Task, steps: Floats, rates: Floats) -> None:
     target = min(task.scenario.violation_prob)
-    bottom.plot(steps / 1e6, violation_rate, ".-", color=colour, clip_on=False)
-    bottom.axhline(target, color="black", linestyle="--", label="Target")
-    bottom.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(target) - 1))
-    bottom.set(
-        ylim=(0, max(violation_rate.max(), 10 * target)),
-        xlabel="Training frames (millions)",
-        ylabel="Violation rate",
+    axes.plot(steps, rates, **_CURVE, clip_on=False)
+    axes.axhline(target, **TARGET)
+    axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(target) - 1))
+    axes.set(
+        ylim=(0, max(rates.max(), 10 * target)), xlim=(0, 1.04 * steps[-1]), xlabel=_STEPS, ylabel="Violation rate"
     )
-    bottom.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    save_figure(figure, path)

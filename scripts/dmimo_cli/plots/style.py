@@ -1,18 +1,15 @@
-"""One look for each policy in every figure, and how figures are saved."""
+"""One look for each policy in every figure."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_hex, to_rgb
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dmimo_cli.storage import files
 from dmimo_gym.rendering.palette import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
-# Markers and dashes repeat what the colours say.
+# Markers and dashes repeat what the colours say, so that a figure can be read in grey.
 _STYLES = {
     "IBS-TS": (BLUE, "o", "-"),
     "Optimal-TS": (BLACK, "+", ":"),
@@ -28,13 +25,16 @@ _STYLES = {
     "AlwaysOn": (PURPLE, "^", "-."),
     "SwitchOff": (ORANGE, "s", "--"),
     "NearestStation": (BLUE, "o", "-"),
-    "QueueAware": (GREEN, "h", "-"),
+    "QueueAware": (GREEN, "v", "-."),
     "LookAhead": (SKY, "D", "-"),
-    "PPO": (VERMILION, "*", "-"),
+    "PPO": (VERMILION, "x", "-"),
+    "Plain PPO": (VERMILION, "X", ":"),
+    "Graph PPO": (GREY, "P", ":"),
     "Shipped agent": (BLACK, "*", "--"),
     "Floor": (GREY, "", ":"),
 }
-_SPARE_MARKERS = ">Xd1234"
+TARGET: dict[str, Any] = {"color": BLACK, "linewidth": 0.7, "linestyle": (0, (6, 1.5)), "label": "Target"}
+_SPARE_MARKERS = "><H1234"
 _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#663300")
 _SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
 _HIDDEN_WITHIN = 0.008  # Of the axes' size.
@@ -69,14 +69,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
 
 
-def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def check_figure_path(path: Path) -> None:
-    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ValueError(f"{path} must end in .png, .pdf, .svg or .jpg.")
-    files.require_writable(path.parent)
+def label_of(row: dict[str, Any]) -> str:
+    """Of a comparison's row."""
+    cost = f"usage {row['usage']:.3f}" if row.get("power_w") is None else f"{row['power_w']:.1f} W"
+    return literal(f"{row['policy']}: {cost}" + f", {row.get('verdict')}" * ("verdict" in row))
 
 
 def uncover(lines: Sequence[Line2D]) -> None:
@@ -95,10 +91,5 @@ def uncover(lines: Sequence[Line2D]) -> None:
                 layers[index] = max(layers[index], layers[later] + 1)
     for line, layer in zip(lines, layers, strict=True):
         if layer:
-            line.set(linewidth=line.get_linewidth() + 1.5 * layer, markersize=line.get_markersize() + 3.5 * layer)
+            line.set(linewidth=line.get_linewidth() + 1.1 * layer, markersize=line.get_markersize() + 2.5 * layer)
             line.set_alpha(0.75**layer)
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with files.atomic(path) as temporary:
-        figure.savefig(temporary, dpi=130, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from dmimo_cli.plots.curves import Curves
-from dmimo_cli.plots.style import literal, new_figure, save_figure, style_of, variant_of
+from dmimo_cli.plots.figure import Panel, Panels
+from dmimo_cli.plots.style import literal, style_of, variant_of
 from dmimo_gym.evaluation import mean_interval
 from dmimo_gym.scenario import make_task
 
@@ -17,7 +18,11 @@ Row = dict[str, Any]
 _LOGARITHMIC_FROM = 50
 
 
-def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: str | None = None) -> None:
+def sweep_panels(rows: Sequence[Row], varied: Sequence[str]) -> Panels:
+    return {"cost": Panel(lambda axes: _draw(axes, rows, varied))}
+
+
+def _draw(axes: Axes, rows: Sequence[Row], varied: Sequence[str]) -> None:
     """Each policy has a curve for each combination of the other varied options."""
     x_name, others = (varied[0], varied[1:]) if varied else ("env_id", [])
     cost = _shared_cost(rows)
@@ -31,8 +36,6 @@ def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: st
     series: dict[tuple[str, str], dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         series[row["policy"], "".join(f", {name}={row[name]}" for name in others)][row[x_name]].append(row)
-    figure = new_figure(8.6 + 1.5 * len(others), 4.8)
-    axes = figure.subplots()
     curves, settings, names = (
         Curves(axes),
         list(dict.fromkeys(key[1] for key in series)),
@@ -48,8 +51,7 @@ def plot_sweep(path: Path, rows: Sequence[Row], varied: Sequence[str], title: st
         axes.set_xticks(range(len(values)), [literal(str(value)) for value in values])
     elif min(values) > 0 and max(values) > _LOGARITHMIC_FROM * min(values):
         axes.set_xscale("log")
-    curves.finish(title or f"{rows[0]['env_id']}: means over the seeds, with 95% intervals", x_name, cost)
-    save_figure(figure, path)
+    curves.finish(rows[0]["env_id"], x_name, cost)
 
 
 def _shared_cost(rows: Sequence[Row]) -> str:

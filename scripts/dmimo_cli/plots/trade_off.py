@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
-from dmimo_cli.plots.style import literal, style_of
+from dmimo_cli.plots.style import TARGET, label_of, style_of
 from dmimo_cli.runner.rows import periods_of
 from dmimo_gym.scenario import Task
 
@@ -30,19 +31,20 @@ def draw_trade_off(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> No
             continue
         style = style_of(row["policy"], index)
         curve = [(rate(rates), watts) for watts, rates in row.get("trade_off", ())]
-        axes.plot(*zip(*curve, strict=True), **style, markersize=3, linewidth=1)
+        axes.plot(*zip(*curve, strict=True), **style, markersize=2.5, linewidth=0.8)
         worst = max(periods_of(row).values(), key=lambda rates: rate(rates["violation_rate"]))
         own = rate(worst["violation_rate"])
         low, high = (rate(ends) for ends in np.transpose(worst["violation_ci"]))
         errors = [[max(own - low, 0)], [max(high - own, 0)]]
         point: dict[str, Any] = style | {
             "linestyle": "",
-            "markersize": 8,
+            "markersize": 6,
             "elinewidth": 0.8,
-            "label": literal(row["policy"]),
+            "label": label_of(row),
         }
         axes.errorbar(own, row["power_w"], xerr=errors, **point)
-    axes.axvline(targets.min(), color="red", linewidth=0.8, label="Target")
+    axes.axvline(targets.min(), **TARGET)
     pooled = ", pooled" * bool(rows[0].get("pooled"))
-    axes.set(xscale="log", xlabel=f"Violation rate{pooled}", ylabel="Power of the network (W)")
+    axes.set(xscale="log", xlabel=f"Violation rate{pooled}", ylabel="Power (W)")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)

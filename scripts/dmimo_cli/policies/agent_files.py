@@ -9,16 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from dmimo_agents.graph.agent import GraphAgent
+from dmimo_agents.steering.agent import SteeredAgent
 from dmimo_agents.storage.loading import load_policy
-from dmimo_agents.storage.portable import load_agent, weights_of
+from dmimo_agents.storage.portable import PORTABLE_SUFFIX, load_agent, weights_of
 from dmimo_cli.storage.run_folder import find_model
 from dmimo_cli.tasks import env_id_of, is_scenario_file, runnable, task_from
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import check_policy
 from dmimo_gym.options import known_options, split_hints
 from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, what_differs
-
-PORTABLE_SUFFIX = ".safetensors"
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,11 @@ class AgentFile:
     statistics: bytes = field(default=b"", repr=False)  # Those of a VecNormalize.
 
     def policy_for(self, task: Task) -> Any:
-        """A graph policy fits any cell-free scenario, and is set up for this one."""
+        """A graph policy or a steered rule fits any cell-free scenario, and is set up for this one."""
         policy = self.policy()
         if task.family is not CELL_FREE_FAMILY:
             return policy
-        if isinstance(policy, GraphAgent):
+        if isinstance(policy, GraphAgent | SteeredAgent):
             return policy._for_task(task)
         if (weights := weights_of(policy)) and policy.knows_its_scenario:
             return GraphAgent(task, weights, {}, can_sample=True)

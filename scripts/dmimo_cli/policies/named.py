@@ -18,9 +18,12 @@ from dmimo_cli.policies.families import OPTIMAL as OPTIMAL
 from dmimo_cli.policies.families import TIGHTENED as TIGHTENED
 from dmimo_cli.policies.families import offer_for as offer_for
 from dmimo_cli.tasks import make_env
-from dmimo_gym.scenario import PRESETS, Task, make_task
+from dmimo_gym.scenario import CELL_FREE_FAMILY, PRESETS, Task, make_task
 
 PPO, SHIPPED = "PPO", "Shipped agent"
+# Yardsticks for the cell-free family, which learn from nothing.
+PLAIN_PPO, GRAPH_PPO = "Plain PPO", "Graph PPO"
+TRAINED: dict[str, dict[str, Any]] = {PPO: {}, PLAIN_PPO: {"policy": "MlpPolicy"}, GRAPH_PPO: {"rule": "none"}}
 _ALIASES = {
     "fixed": FixedCardinality.name,
     "hybrid": HybridBDTDMA.name,
@@ -47,9 +50,14 @@ def default_policies(task: Task) -> list[str]:
     return [*offer.usual, *([SHIPPED] if has_shipped_agent(task) else []), *offer.bounds]
 
 
+def yardsticks(task: Task) -> list[str]:
+    """In the paper's family, the PPO row is one already."""
+    return [PLAIN_PPO, GRAPH_PPO] if task.family is CELL_FREE_FAMILY else []
+
+
 def _names(task: Task) -> list[str]:
     offer = offer_for(task)
-    return [*offer.baselines, PPO, SHIPPED, *offer.bounds, *offer.other_figures]
+    return [*offer.baselines, PPO, *yardsticks(task), SHIPPED, *offer.bounds, *offer.other_figures]
 
 
 def policy_name(text: str, task: Task) -> str:

@@ -6,6 +6,7 @@ import json
 import threading
 import traceback
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -62,7 +63,11 @@ class Job:
 
     @property
     def needs_torch(self) -> bool:
-        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self.policy == named.PPO
+        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self._is_trained
+
+    @property
+    def _is_trained(self) -> bool:
+        return isinstance(self.policy, str) and self.policy in named.TRAINED
 
     @property
     def code_digest(self) -> str | None:
@@ -73,13 +78,16 @@ class Job:
     @property
     def key(self) -> str:
         """A digest of the settings. Own code counts by its name, so that a sweep goes on when it changes."""
+        return self.key_with(shipped_digest)
+
+    def key_with(self, digest_of_shipped: Callable[[str], str]) -> str:
         if isinstance(self.policy, AgentFile):
             policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
         elif isinstance(self.policy, Maker):
             policy = f"maker {self.policy.name}"
         else:
-            policy = shipped_digest(self.task.env_id) if self.policy == named.SHIPPED else self.policy
-        training = [self.training_seed, self.steps] if self.policy == named.PPO else None
+            policy = digest_of_shipped(self.task.env_id) if self.policy == named.SHIPPED else self.policy
+        training = [self.training_seed, self.steps] if self._is_trained else None
         task, declared = task_to_json(self.task, portable=True), self.task.declared_options
         options = {
             name: value
@@ -136,9 +144,11 @@ def _measure(job: Job) -> Result:
     if job.policy == named.OPTIMAL:
         return optimal_time_sharing(named.baseline_env(job.task), interference=job.interference)._asdict()
     with contextlib.ExitStack() as stack:
-        if job.policy == named.PPO:
+        if isinstance(job.policy, str) and job.policy in named.TRAINED:
             env = make_env(job.task)
-            policy: Any = dmimo_agents.train(env, job.training_seed, steps=job.steps, check=False)
+            policy: Any = dmimo_agents.train(
+                env, job.training_seed, steps=job.steps, check=False, **named.TRAINED[job.policy]
+            )
         else:
             stack.enter_context(seeded_generators(job.training_seed))  # A maker may draw its weights, or train.
             policy, env = stack.enter_context(ready(job.policy, job.task))
@@ -156,6 +166,8 @@ def _measure(job: Job) -> Result:
             result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
         if not isinstance(policy, Baseline):
             result |= _kind_of_actions(policy, env, job.deterministic)
+        if isinstance(job.policy, str) and not isinstance(policy, Baseline):
+            result["builds_on"] = getattr(getattr(policy, "policy", policy), "builds_on", None)
     is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)
     return result | ({"tightening": policy.tightening} if is_tightened else {})
 

@@ -92,6 +92,11 @@ def paired_difference(result: Result, other: Result) -> tuple[float, tuple[float
     return float(differences.mean()), interval(differences, 0.95)
 
 
+def with_difference(result: Result, rule: Result | None) -> Result:
+    difference, interval = (rule and paired_difference(result, rule)) or (None, None)
+    return result | {"difference": difference, "difference_ci": interval and list(interval)}
+
+
 def periods_of(result: Result) -> dict[str, Result]:
     """The rates that the verdict rests on. Without a day there is one period, with no name."""
     return result.get("by_period") or {"": result}
@@ -101,7 +106,9 @@ def verdict_text(result: Result) -> str:
     return str(result.get("verdict", "")) + " (pooled)" * bool(result.get("pooled"))
 
 
-def difference_text(difference: float | None, interval: Sequence[float] | None, is_reference: bool) -> str:
+def difference_text(
+    difference: float | None, interval: Sequence[float] | None, is_reference: bool, digits: int = 2
+) -> str:
     if is_reference or difference is None or interval is None:
         return "0" * is_reference
-    return f"{difference:+z.2f} ± {interval[1] - difference:.2f}"
+    return f"{difference:+z.{digits}f} ± {interval[1] - difference:.{digits}f}"

@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import filelock
 
+from dmimo_agents import tensor_file
+from dmimo_agents.training.recipe import SETTINGS as NAMES
+from dmimo_agents.training.recipe import STEERED
+from dmimo_agents.training.start import AGENT, MODELS, ZIP
 from dmimo_cli.storage import files
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.trainer import Trainer
+    from dmimo_agents.training.trainer import AnyTrainer
 
-FORMAT_VERSION = 1
-MODEL, SETTINGS, CURVE, PLOT, RESULTS = (
-    "model.zip",
-    "run.json",
-    "curve.csv",
-    "learning_curve.png",
-    "results.json",
-)
+# Version 2 has an exported agent in place of the zip. A run is written in the oldest version that can hold it.
+ZIP_VERSION, FORMAT_VERSION = 1, 2
+SETTINGS, CURVE, PLOT, RESULTS = "run.json", "curve.csv", "learning_curve.png", "results.json"
 CHECKPOINT, TENSORBOARD, _LOCK = "checkpoint.safetensors", "tensorboard", ".lock"
 _RUNS = Path("runs")
 _PACKAGES = ("dmimo-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
@@ -64,13 +63,11 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @files.uninterrupted()
-def save_run(folder: Path, task: Task, seed: int, trainer: "Trainer", about: dict[str, Any]) -> None:
+def save_run(folder: Path, task: Task, seed: int, trainer: "AnyTrainer", about: dict[str, Any]) -> None:
     """The checkpoint needs no other file. It is written first, and removed last when the run is finished."""
-    from dmimo_agents.training import checkpoint
-    from dmimo_agents.training.recipe import SETTINGS as NAMES
-
-    recipe, steps = trainer.recipe, trainer.model.num_timesteps
-    run = {"format_version": FORMAT_VERSION, **task_to_json(task), "seed": seed, "steps": steps, **about}
+    recipe, steps = trainer.recipe, trainer.steps
+    model, other, version = (AGENT, ZIP, FORMAT_VERSION) if recipe.policy == STEERED else (ZIP, AGENT, ZIP_VERSION)
+    run = {"format_version": version, **task_to_json(task), "seed": seed, "steps": steps, **about}
     run |= {"interrupted": steps < recipe.steps, "planned_steps": recipe.steps, "mixed": recipe.mixed}
     if run["interrupted"]:
         again = {
@@ -79,8 +76,10 @@ def save_run(folder: Path, task: Task, seed: int, trainer: "Trainer", about: dic
         }
         again |= {"portable_options": task_to_json(task, portable=True)["options"]}
         with files.atomic(folder / CHECKPOINT) as temporary:
-            temporary.write_bytes(checkpoint.to_bytes(trainer.state, run | again))
-    with files.atomic(folder / MODEL) as temporary:
+            temporary.write_bytes(
+                tensor_file.CHECKPOINT.to_bytes(trainer.state, run | again, tensor_file.CHECKPOINT.newest)
+            )
+    with files.atomic(folder / model) as temporary:
         trainer.model.save(temporary)
     columns = list(dict.fromkeys(["steps", "usage", "violation_rate", "reward", task.family.cost, "penalty"]))
     files.write_csv(
@@ -89,23 +88,24 @@ def save_run(folder: Path, task: Task, seed: int, trainer: "Trainer", about: dic
     versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
     run |= {"recipe": recipe.to_json(), "penalty_weights": trainer.penalty_weights, "versions": versions}
     files.write_json(folder / SETTINGS, run)
-    # The first two describe an earlier model.
-    for stale in (PLOT, RESULTS) if run["interrupted"] else (PLOT, RESULTS, CHECKPOINT):
+    # The first three belong to an earlier model.
+    for stale in (other, PLOT, RESULTS, *[CHECKPOINT] * (not run["interrupted"])):
         (folder / stale).unlink(missing_ok=True)
-    files.remove_leftovers(folder, (CHECKPOINT, MODEL, CURVE, SETTINGS))
+    files.remove_leftovers(folder, (CHECKPOINT, *MODELS, CURVE, SETTINGS))
 
 
 def find_model(path: Path) -> tuple[Path, Task | None]:
     """The model file of a run folder or a file, and the task that it was trained on, where a run folder tells."""
     if path.is_dir():
-        if not (path / SETTINGS).is_file() or not (path / MODEL).is_file():
-            raise FileNotFoundError(f"{path} is not a run folder: it needs {SETTINGS} and {MODEL}.")
-        path = path / MODEL
+        model = path / (AGENT if (path / AGENT).is_file() and not (path / ZIP).is_file() else ZIP)
+        if not (path / SETTINGS).is_file() or not model.is_file():
+            raise FileNotFoundError(f"{path} is not a run folder: it needs {SETTINGS} and {ZIP}.")
+        path = model
     if not path.exists() and Path(f"{path}.zip").is_file():  # Stable-Baselines3 adds the suffix when it saves.
         path = Path(f"{path}.zip")
     if not path.is_file():
         raise FileNotFoundError(f"There is no run folder or model file at {path}.")
-    if path.name != MODEL or not path.with_name(SETTINGS).is_file():
+    if path.name not in MODELS or not path.with_name(SETTINGS).is_file():
         return path, None
     settings = read_settings(path.parent)
     try:

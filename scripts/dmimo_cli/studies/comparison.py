@@ -4,17 +4,21 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dmimo_cli.plots.style import check_figure_path
+from dmimo_cli.plots.comparison import comparison_panels
+from dmimo_cli.plots.figure import check_figure_path
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile, check_agent, open_agent, task_for_agents
 from dmimo_cli.policies.entries import Entries, Entry
 from dmimo_cli.runner.backends import open_backend
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import best_rule, gap_to_floor, paired_difference
+from dmimo_cli.runner.rows import best_rule, gap_to_floor, with_difference
+from dmimo_cli.storage.print_table import PrintTable
+from dmimo_cli.studies.printing import Rows, line_of, methods_line
 from dmimo_cli.summary import announce, describe
 from dmimo_gym.evaluation import frames_for_layouts
 from dmimo_gym.options import whole_number
@@ -35,6 +39,12 @@ class Comparison:
     @property
     def rows_with_floor(self) -> list[Result]:
         return [*self.rows, {"policy": named.FLOOR} | self.floor] if self.floor else self.rows
+
+    def printable(self) -> Rows:
+        lines = [line_of({"policy": row["policy"]}, self.task, [row]) for row in self.rows_with_floor]
+        frames = [row["frames"] for row in self.rows if "frames" in row] or [self.frames]
+        table = PrintTable(lines, methods_line([self.task], [self.seed], frames))
+        return Rows(self.rows, table, partial(comparison_panels, self.task, self.rows))
 
     def to_json(self) -> dict[str, Any]:
         floor = self.floor or {}
@@ -88,12 +98,11 @@ def compare_policies(task: Task, entries: Sequence[Entry], request: Request) -> 
     rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in offer.baselines}
     best, rows = best_rule(rules), []
     for job, result in runs:
-        difference, interval = (best and paired_difference(result, rules[best])) or (None, None)
+        paired = with_difference(result, rules[best] if best else None)
         rows.append(
             {"policy": job.label}
-            | {name: value for name, value in result.items() if name != "batch_costs"}
+            | {name: value for name, value in paired.items() if name != "batch_costs"}
             | {"gap_to_floor": gap_to_floor(result, floor), "best_rule": best}
-            | {"difference": difference, "difference_ci": interval and list(interval)}
         )
     return Comparison(task, frames, seed, rows, floor)
 

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,14 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_agents.extra import require_train_extra
-from dmimo_cli.plots.sweep import plot_sweep
+from dmimo_cli.plots.figure import save_figure
+from dmimo_cli.plots.sweep import sweep_panels
 from dmimo_cli.policies import named as known
 from dmimo_cli.policies.entries import Entries
 from dmimo_cli.runner.backends import check_backend, open_backend
+from dmimo_cli.runner.corrections import EARLIER_AGENTS
 from dmimo_cli.runner.execute import run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
+from dmimo_cli.storage.print_table import PrintTable
+from dmimo_cli.studies.printing import Rows, line_of, methods_line
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
 from dmimo_gym.options import OwnStage, invalid, whole_number
@@ -26,6 +31,8 @@ from dmimo_gym.scenario import all_options
 
 FORMAT_VERSION = 1
 MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
+TABLES = "table.tex", "table.md", "table.csv"
+EARLIER_RESULTS = "results-with-earlier-agent.csv"
 MAX_RUNS = 100_000
 
 
@@ -48,7 +55,7 @@ def run_sweep(
     out: str | os.PathLike[str],
     request: SweepRequest,
     options: dict[str, Any],
-) -> list[dict[str, Any]]:
+) -> Rows:
     folder, seeds, scheduler = Path(out), whole_number("seeds", request.seeds, 1, MAX_RUNS), request.scheduler
     frames, steps, workers = (
         None if (value := getattr(request, name)) is None else whole_number(name, value, 1)
@@ -75,7 +82,7 @@ def run_sweep(
     }
     check_backend(workers, scheduler)
     # A sweep that began without floors goes on without them, so that its table keeps its columns.
-    manifest["floors"] = _check_folder(folder, manifest).get("floors", False) and all(
+    manifest["floors"] = _check_folder(folder, manifest, jobs).get("floors", False) and all(
         known.offer_for(task).bounds for task in tasks
     )
     with open_backend(workers, scheduler) as backend:
@@ -97,8 +104,19 @@ def run_sweep(
     columns = columns_of(rows)
     rows = [dict.fromkeys(columns) | row for row in rows]
     files.write_csv(folder / RESULTS, columns, rows)
-    plot_sweep(folder / PLOT, rows, list(vary))
-    return rows
+    lines = [
+        line_of(
+            {name: rows[first][name] for name in (*vary, "policy")}, jobs[first].task, results[first : first + seeds]
+        )
+        for first in range(0, len(jobs), seeds)
+    ]
+    lengths = [result.get("frames") or job.frames or 0 for job, result in zip(jobs, results, strict=True)]
+    table = PrintTable(lines, methods_line(tasks, range(seeds), lengths, vary))
+    printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
+    save_figure(printable.panels(), folder / PLOT, (folder / PLOT).with_suffix(".pdf"))
+    for name in TABLES:
+        table.save(folder / name)
+    return printable
 
 
 def _with_own_names(option: str, values: Any) -> Any:
@@ -138,12 +156,15 @@ def _as_cell(value: Any) -> Any:
     return value if isinstance(value, int | float) else "none" if value is None else str(value)
 
 
-def _check_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+def _check_folder(folder: Path, manifest: dict[str, Any], jobs: Sequence[Job]) -> dict[str, Any]:
     """Returns the settings of the sweep that the folder holds, or those of a new one."""
     files.require_writable(folder)
     if (folder / MANIFEST).is_file():
         stored = files.read_versioned_json(folder / MANIFEST, "sweep", FORMAT_VERSION)
-        if stored.get("runs") != manifest["runs"]:
+        earlier = sorted({job.key_with(lambda env_id: EARLIER_AGENTS.get(env_id, "")) for job in jobs})
+        if stored.get("runs") == earlier != manifest["runs"]:
+            _set_earlier_agent_aside(folder)
+        elif stored.get("runs") != manifest["runs"]:
             raise FileExistsError(
                 f"{folder} holds a different sweep: other options, policies, seeds or frames. Choose another folder."
             )
@@ -151,3 +172,14 @@ def _check_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
     if any(not path.name.startswith(".") for path in folder.iterdir()):
         raise FileExistsError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
     return {"floors": True}
+
+
+def _set_earlier_agent_aside(folder: Path) -> None:
+    """Its runs stay in the store, under keys of their own."""
+    if (folder / RESULTS).is_file():
+        (folder / RESULTS).replace(folder / EARLIER_RESULTS)
+    warnings.warn(
+        f"The shipped agent has been trained anew since {folder} was begun, so its rows are measured again. "
+        f"Any earlier table is kept as {EARLIER_RESULTS}.",
+        stacklevel=5,
+    )

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dmimo_agents.training.checkpoint import load_checkpoint
+from dmimo_agents.tensor_file import load_checkpoint
 from dmimo_agents.training.curve import CurvePoint
-from dmimo_agents.training.recipe import checked_settings
-from dmimo_agents.training.trainer import Plan, Trainer
+from dmimo_agents.training.recipe import Plan, checked_settings
+from dmimo_agents.training.trainer import AnyTrainer
+from dmimo_cli.plots.figure import save_figure
+from dmimo_cli.plots.learning_curve import run_panels
 from dmimo_cli.storage import files, run_folder
 from dmimo_cli.tasks import env_id_of, is_scenario_file, runnable
 from dmimo_gym.scenario import Task, task_from_json, task_to_json, what_differs
@@ -21,7 +23,6 @@ class Run(NamedTuple):
     task: Task
     plan: Plan
     about: dict[str, Any]  # What else run.json records: `start_from`, `callbacks`, `tensorboard`, the given `settings`.
-    state: dict[str, Any] | None = None  # Of the trainer, if the run is being resumed.
 
 
 class TerminatedError(KeyboardInterrupt):
@@ -29,7 +30,7 @@ class TerminatedError(KeyboardInterrupt):
 
 
 def train_into(
-    folder: Path, run: Run, trainer: Trainer, every_s: float, on_update: Callable[[CurvePoint], None]
+    folder: Path, run: Run, trainer: AnyTrainer, every_s: float, on_update: Callable[[CurvePoint], None]
 ) -> None:
     """The folder is brought up to date after the first update, then `every_s`, and at the end whatever that is."""
     due = 0.0
@@ -53,6 +54,11 @@ def train_into(
         except OSError as error:
             way_on = f" Make room, and run: dmimo train --resume {folder}" * (folder / run_folder.CHECKPOINT).exists()
             raise OSError(f"{folder} cannot be written: {error}.{way_on}") from error
+
+
+def draw_run(folder: Path, trainer: AnyTrainer) -> None:
+    if trainer.steps:
+        save_figure(run_panels(folder), folder / run_folder.PLOT)
 
 
 @contextlib.contextmanager
@@ -86,16 +92,14 @@ def resumed_run(folder: Path, env: str | None, options: dict[str, Any], given: d
         differences.append(f"steps ({stored['planned_steps']:,})")
     if "policy_kwargs" in asked:
         asked["policy_kwargs"] = values["policy_kwargs"] | asked["policy_kwargs"]
-    differences += [f"{name} ({values[name]})" for name, value in asked.items() if values[name] != value]
+    differences += [f"{name} ({values.get(name)})" for name, value in asked.items() if values.get(name) != value]
     if differences:
         raise ValueError(
             f"{folder} was started with another {', '.join(dict.fromkeys(differences))}, and a run cannot change. "
             "Give the same, or start a new run."
         )
-    plan = Plan(stored["seed"], stored["planned_steps"], stored["all_settings"], mixed=stored["mixed"])
-    return Run(
-        task, plan, {name: stored[name] for name in ("start_from", "callbacks", "tensorboard", "settings")}, state
-    )
+    plan = Plan(stored["seed"], stored["planned_steps"], stored["all_settings"], mixed=stored["mixed"], state=state)
+    return Run(task, plan, {name: stored[name] for name in ("start_from", "callbacks", "tensorboard", "settings")})
 
 
 def _why_not(folder: Path) -> str:

@@ -7,9 +7,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from PIL import Image
 
-from dmimo_cli.plots.style import new_figure, style_of, uncover, variant_of
+from dmimo_cli.plots.style import style_of, uncover, variant_of
 from helpers import MULTI, multi, roll, single
 
 
@@ -64,7 +65,7 @@ def test_render_writes_two_policies_side_by_side(dmimo, refusal):
 
 
 def test_only_a_curve_that_stays_hidden_is_widened_and_its_variants_differ_in_shade():
-    axes = new_figure().subplots()
+    axes = Figure().subplots()
     curves = ([1, 1, 4, 6, 9], [1, 1, 1, 2, 3], [1, 1, 1, 2, 3])
     lines = [axes.plot(y, **variant_of(style_of("IBS-TS"), index, 3))[0] for index, y in enumerate(curves)]
     uncover(lines)

@@ -1,6 +1,7 @@
 """LookAhead's constants. `scripts/fit_look_ahead.py` fits them, and writes fitted.json."""
 
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -15,7 +16,7 @@ class Constants(NamedTuple):
     """All are positive. Prices are in stations at full load, and data is in frames of 1 nat/s/Hz.
 
     The defaults are where a fit starts. A name with `next_` is for the plan of the next frame, which decides who wakes.
-    Graph agents store them in this order, so a new one goes last, with a default that changes nothing.
+    Agents store them in this order, so a new one goes last, with a default that changes nothing.
     """
 
     # The price of leaving data that may wait 0, 1, 2, 3, and 4 or more frames.
@@ -49,9 +50,9 @@ class Constants(NamedTuple):
     # With the power action, the level at which stations are compared. With micro sleep, the factor on the airtime.
     level: float = 0.7
     airtime: float = 1.1
-    # The rest are fitted in the city alone, where they matter, and hold everywhere.
-    patience: float = 0.5  # The price of data that may wait n > 4 frames is `price_4` x (4 / n) to this power.
-    leniency: float = 0.5  # A user's miss costs (the lowest target / its own) to this power times as much.
+    # The rest are fitted in the city alone. Its cover's hold everywhere, and the others only there.
+    patience: float = 0.559  # The price of data that may wait n > 4 frames is `price_4` x (4 / n) to this power.
+    leniency: float = 1.15  # A user's miss costs (the lowest target / its own) to this power times as much.
     # Those of the cover that follows the users. following.py has its formula.
     cover_airtime: float = 4.0
     cover_risk: float = 3.0
@@ -64,6 +65,10 @@ class Constants(NamedTuple):
     hope: float = 6.0
     hope_power: float = 0.9
     waking_hope: float = 0.7
+    # With micro sleep, the users whose queues take longer than this to empty may be left out all at once.
+    long_frames: float = math.inf
+    # Choices are compared with each user's power at `level` x (100 / its signal-to-noise ratio) to this power.
+    power_slope: float = 0.0
 
     def careful(self, care: float) -> Self:
         """A larger cover and higher prices. 0 changes nothing.
@@ -78,7 +83,9 @@ class Constants(NamedTuple):
         return self._replace(**covers, **prices, **misses, **trusts)
 
 
-CITY_VARIANT, FITTED_EVERYWHERE = "city", Constants._fields[: Constants._fields.index("patience")]
+CITY_VARIANT, _NAMES = "city", Constants._fields
+FITTED_EVERYWHERE = _NAMES[: _NAMES.index("patience")]
+_FOLLOWING = _NAMES[_NAMES.index("cover_airtime") : _NAMES.index("long_frames")]
 
 
 def variant_of(scenario: CellFreeScenario) -> str:
@@ -93,4 +100,4 @@ def stored_fits() -> dict[str, dict[str, float]]:
 
 def fitted(variant: str) -> Constants:
     fits = stored_fits()
-    return Constants(**fits[CITY_VARIANT] | fits[variant])
+    return Constants(**{name: fits[CITY_VARIANT][name] for name in _FOLLOWING} | fits[variant])

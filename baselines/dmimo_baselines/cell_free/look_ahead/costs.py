@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmimo_baselines.cell_free.look_ahead.constants import Constants
+from dmimo_baselines.cell_free.look_ahead.steering import CROWDING, MISS, POWER, PRICE, TRUST
 from dmimo_baselines.cell_free.planning import can_doze, slacks
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
@@ -22,6 +23,7 @@ from dmimo_gym.toolkit.kernels import (
 
 # In nats/s/Hz: the rate from the cover at which prices hold as they are, and that under which fading spreads less.
 _USUAL_RATE, _STEADY_RATE = 4.0, 0.5
+_USUAL_SNR = 100.0
 _LATER_SPREAD = 0.2  # What not knowing the later frame's choice adds to the spread.
 
 
@@ -97,15 +99,16 @@ class Choice(NamedTuple):
     due: Floats  # (U, entries) in frames of 1 nat/s/Hz
     cover_rate: Floats  # (U,) what the cover's awake stations give each user alone
     weight: Floats  # (U,) on its prices
+    power: Floats  # (U,) on `level`, while choices are compared
     unserved_cost: Floats  # (U,)
     spread: Floats  # (U,) of each listed user's rate
+    factors: Floats  # (U, 5) the steering of this plan
 
     @classmethod
     def of(cls, stations: int, users: int, entries: int) -> Self:
         flags = np.zeros(stations, np.bool_), np.zeros(users, np.bool_), np.zeros(2, np.int64)
-        return cls(
-            *flags, Estimate.of(stations, users), np.zeros(stations), np.zeros((users, entries)), *np.zeros((4, users))
-        )
+        by_user = np.zeros((users, entries)), *np.zeros((5, users)), np.ones((users, 5))
+        return cls(*flags, Estimate.of(stations, users), np.zeros(stations), *by_user)
 
 
 @inline
@@ -114,6 +117,9 @@ def weigh_user(tariff: Tariff, choice: Choice, user: int, usable_snr: float, cov
     choice.cover_rate[user] = _lone_rate(tariff, usable_snr)
     rate = choice.cover_rate[user] if cover_snr == usable_snr else _lone_rate(tariff, cover_snr)
     choice.weight[user] = (rate / _USUAL_RATE) ** -tariff.constants.weakness
+    choice.power[user] = 1.0
+    if tariff.sets_powers and tariff.constants.power_slope > 0.0:
+        choice.power[user] = min((_USUAL_SNR / usable_snr) ** tariff.constants.power_slope, 1 / tariff.constants.level)
 
 
 @inline
@@ -122,8 +128,8 @@ def _lone_rate(tariff: Tariff, snr: float) -> float:
 
 
 @inline
-def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, level: float) -> float:
-    """Of the stations that are `on` and the users who are `served`, with the default shares of the power."""
+def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice) -> float:
+    """Of the stations that are `on` and the users who are `served`, at their usual powers."""
     work, stations, users = choice.estimate, 0, 0
     for station in range(len(choice.on)):
         work.stations[stations] = station
@@ -136,7 +142,24 @@ def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, level: fl
         return 0.0
     solve_beams(tariff.model, snr, stations, users, work)
     _find_spreads(tariff, snr, choice)
-    return cost_at_powers(tariff, snr, frame, choice, level)
+    for index in range(users):
+        work.weight[index] *= usual_power(choice, index)
+    return cost_at_powers(tariff, snr, frame, choice, usual_level(tariff, choice))
+
+
+@inline
+def usual_power(choice: Choice, index: int) -> float:
+    user = choice.estimate.users[index]
+    return float(choice.power[user] * choice.factors[user, POWER])
+
+
+@inline
+def usual_level(tariff: Tariff, choice: Choice) -> float:
+    """As with the power action, the largest of the listed users' powers counts."""
+    largest = 0.0
+    for index in range(choice.counts[1]):
+        largest = max(largest, usual_power(choice, index))
+    return min(tariff.constants.level * largest, 1.0) if tariff.sets_powers else 1.0
 
 
 @inline
@@ -166,7 +189,8 @@ def cost_at_powers(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, le
     for place in range(stations):
         cost += choice.fixed_w[work.stations[place]]
     for index in range(users):
-        user, rate = work.users[index], tariff.constants.trust * work.nats[index]
+        user = work.users[index]
+        rate = tariff.constants.trust * choice.factors[user, TRUST] * work.nats[index]
         spread = choice.spread[index] * rate / (rate + _STEADY_RATE)
         cost += cost_of_what_is_left(tariff, frame, choice, user, rate, spread) - choice.unserved_cost[user]
         airtime = max(airtime, choice.due[user, -1] / (min(work.nats[index], tariff.most_nats) + 1e-9))
@@ -185,11 +209,11 @@ def cost_of_what_is_left(tariff: Tariff, frame: int, choice: Choice, user: int, 
         if data != before:  # A smooth form of max(data - carried, 0).
             left = min(0.5 * (data - carried + math.sqrt((data - carried) ** 2 + smoothing)), data)
             before = data
-        crowded = tariff.quadratic[frame, user, entry] * left / choice.cover_rate[user]
+        crowded = choice.factors[user, CROWDING] * tariff.quadratic[frame, user, entry] * left / choice.cover_rate[user]
         priced += (tariff.linear[frame, user, entry] + crowded) * left
         if tariff.miss[frame, user, entry] > 0.0:
             later = tariff.slack[frame, user, entry]
             need = data - later * tariff.constants.carried_later * choice.cover_rate[user]
             surplus = ((rate if need < tariff.most_nats else carried) - need) / (spread + later * _LATER_SPREAD + 1e-9)
             misses += tariff.miss[frame, user, entry] / (1.0 + math.exp(min(surplus, 50.0)))
-    return float(choice.weight[user] * priced + misses)
+    return float(choice.factors[user, PRICE] * choice.weight[user] * priced + choice.factors[user, MISS] * misses)

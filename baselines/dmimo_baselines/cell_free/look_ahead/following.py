@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmimo_baselines.cell_free.look_ahead.constants import Constants
+from dmimo_baselines.cell_free.look_ahead.steering import AIRTIME, FLOOR, HOPE, RISK, Steering
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.scenario import derived, own_stages
@@ -62,6 +63,7 @@ class _Inputs(NamedTuple):
 
     status: Ints  # (rows, K)
     signal: Floats32  # (rows, K, U + points) of all antennas together, and hopeful where it is not known
+    steering: Steering
     members: Bools  # (rows, K) the result
 
 
@@ -72,6 +74,8 @@ class _Work(NamedTuple):
     needs: _Needs
     total: Floats
     trial_total: Floats
+    terms: Floats
+    member_cost: Floats  # (K,)
     kept: Bools  # (K,) the members that may yet be dropped
     trial_kept: Bools
 
@@ -89,12 +93,13 @@ class FollowingCovers:
         self._needs = _needs(scenario, constants, len(grid))
         self._last: tuple[Floats32, _Inputs] | None = None
 
-    def __call__(self, snr: Floats32, fields: dict[str, Floats32]) -> Bools:
+    def __call__(self, snr: Floats32, fields: dict[str, Floats32], steering: Steering) -> Bools:
         """Shape (rows, K), from the links' ratios (rows, K, U) and the observation's fields."""
         (rows, stations, users), width = snr.shape, len(self._needs.risk)
         is_deep = fields["mode"][..., Mode.DEEP_SLEEP] > 0
         status = np.where(is_deep, np.where(fields["waking"] > 0, _WAKING, _ASLEEP), _AWAKE)
-        now = _Inputs(status, np.empty((rows, stations, width), np.float32), np.zeros((rows, stations), np.bool_))
+        signal = np.empty((rows, stations, width), np.float32)
+        now = _Inputs(status, signal, steering, np.zeros((rows, stations), np.bool_))
         sites = np.array(fields.get("station_position", np.zeros((rows, stations, 2))), np.float32, order="C")
         is_known = self._last is not None and len(self._last[0]) == rows
         last_sites, last = self._last if self._last and is_known else (sites, now)
@@ -106,12 +111,8 @@ class FollowingCovers:
             if self._explores:
                 places = np.array(fields["user_position"], order="C")
                 _hope(self._prior, self._constants, snr, sites, places, now)
-        work = _Work(
-            np.zeros((stations, width)),
-            _Needs._make(np.zeros((3, width))),
-            *np.zeros((2, width)),
-            *np.zeros((2, stations), np.bool_),
-        )
+        by_user, kept = np.zeros((6, width)), np.zeros((2, stations), np.bool_)
+        work = _Work._make([np.zeros((stations, width)), _Needs(*by_user[:3]), *by_user[3:], np.zeros(stations), *kept])
         _choose_covers(self._needs, self._constants.inertia, is_known, last, now, work)
         self._last = sites, now
         return now.members
@@ -164,6 +165,7 @@ def _hope(prior: _Prior, constants: Constants, snr: Floats32, sites: Floats32, p
                 tolerance = _ROUNDING + _STEEPEST * prior.drift_m[user] / (ground_m + prior.model.height_m / 2)
                 if abs(seen - plain) <= tolerance * plain:
                     hope = constants.hope * (seen / _USUAL_SNR) ** (constants.hope_power - 1.0)
+                    hope *= now.steering.needs[row, user, HOPE]
                     now.signal[row, station, user] *= hope * (constants.waking_hope if status == _WAKING else 1.0)
 
 
@@ -171,19 +173,24 @@ def _hope(prior: _Prior, constants: Constants, snr: Floats32, sites: Floats32, p
 def _choose_covers(needs: _Needs, inertia: float, has_last: bool, last: _Inputs, now: _Inputs, work: _Work) -> None:
     rows, stations, width = now.signal.shape
     for row in range(rows):
-        changes = 0 if has_last else 1
+        changes = (not has_last) + (now.steering.standby[row] != last.steering.standby[row])
+        for user in range(now.steering.needs.shape[1]):
+            for need in (AIRTIME, RISK, FLOOR):
+                changes += now.steering.needs[row, user, need] != last.steering.needs[row, user, need]
         for station in range(stations):
             changes += now.status[row, station] != last.status[row, station]
+            work.member_cost[station] = now.steering.members[row, station]
+            changes += work.member_cost[station] != last.steering.members[row, station]
             now.members[row, station] = last.members[row, station]
             for user in range(width):
                 changes += now.signal[row, station, user] != last.signal[row, station, user]
         if changes:
-            count = _pack(needs, now.signal[row], work)
+            count = _pack(needs, now.signal[row], now.steering.needs[row], now.steering.standby[row], work)
             _choose_cover(now.status[row], inertia, count, work, now.members[row])
 
 
 @inline
-def _pack(needs: _Needs, signal: Floats32, work: _Work) -> int:
+def _pack(needs: _Needs, signal: Floats32, factors: Floats32, standby: float, work: _Work) -> int:
     """An empty place hears nothing, and is left out."""
     count = 0
     for user in range(signal.shape[1]):
@@ -193,6 +200,10 @@ def _pack(needs: _Needs, signal: Floats32, work: _Work) -> int:
             heard += signal[station, user]
         work.needs.airtime[count], work.needs.risk[count] = needs.airtime[user], needs.risk[user]
         work.needs.floor[count] = needs.floor[user]
+        if user < len(factors):
+            work.needs.airtime[count] *= factors[user, AIRTIME]
+            work.needs.floor[count] *= factors[user, FLOOR]
+        work.needs.risk[count] *= factors[user, RISK] if user < len(factors) else standby
         count += heard > 0.0
     return count
 
@@ -219,7 +230,7 @@ def _choose_cover(status: Ints, inertia: float, count: int, work: _Work, members
                 work.trial_total[user] = total[user] + work.signal[station, user]
             for other in range(stations):
                 work.trial_kept[other] = kept[other]
-            cost = 1.0 + _prune(work, count, work.trial_total, work.trial_kept)
+            cost = work.member_cost[station] + _prune(work, count, work.trial_total, work.trial_kept)
             if cost < lowest:
                 best, lowest = station, cost
         if best < 0:
@@ -239,23 +250,26 @@ def _prune(work: _Work, count: int, total: Floats, kept: Bools) -> float:
     """Drop the `kept` stations that are not worth their cost, the least useful first. Returns the cost that is left."""
     cost = _users_cost(work, count, total, 0, 0.0)
     while True:
-        best, lowest, size = -1, cost + 1.0, 0
+        best, lowest, size = -1, cost, 0.0
         for station in range(len(kept)):
             if kept[station]:
-                size += 1
-                without = _users_cost(work, count, total, station, 1.0)
+                size += work.member_cost[station]
+                without = _users_cost(work, count, total, station, 1.0) - work.member_cost[station]
                 if without < lowest:
                     best, lowest = station, without
         if best < 0:
             return cost + size
-        kept[best], cost = False, lowest
+        kept[best], cost = False, lowest + work.member_cost[best]
         _add(work, count, total, best, -1.0)
 
 
 @inline
 def _users_cost(work: _Work, count: int, total: Floats, station: int, taken_off: float) -> float:
-    needs, cost = work.needs, 0.0
+    """The sum has a loop of its own, so that the compiler can take several roots at once."""
+    (airtime, risk, floor), signal, terms, cost = work.needs, work.signal[station], work.terms, 0.0
     for user in range(count):
-        root = 1.0 / math.sqrt(max(total[user] - taken_off * work.signal[station, user], 0.0) + needs.floor[user])
-        cost += (needs.airtime[user] + needs.risk[user] * needs.floor[user] * root) * root
+        root = 1.0 / math.sqrt(max(total[user] - taken_off * signal[user], 0.0) + floor[user])
+        terms[user] = (airtime[user] + risk[user] * floor[user] * root) * root
+    for user in range(count):
+        cost += terms[user]
     return cost

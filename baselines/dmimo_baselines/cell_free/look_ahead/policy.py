@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.rule import Rule
-from dmimo_baselines.cell_free.tuning import TunedBaseline, cheapest_care, periods_of
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_care, parts_of_the_day
 from dmimo_baselines.trial import lateness
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies
@@ -29,12 +29,15 @@ class LookAhead(TunedBaseline):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         self._warn_of_assumptions()
+        self._tune()
+
+    def _search(self) -> Found:
         care, trials = None, []
-        for _, period in periods_of(self._task):
+        for _, period in parts_of_the_day(self._task):
             care, report = cheapest_care(period, self._at, least=care)
             trials.append((period, report))
         period, report = max(trials, key=lambda trial: (lateness(trial[1], trial[0]).max() > 1, trial[1].power_w))
-        self._settle_on(care or 0.0, period, report, must_beat_nearest=True)
+        return Found(care or 0.0, period, report, must_beat_nearest=True)
 
     def _at(self, setting: float) -> Self:
         self._rule = Rule(native_copies(self._task, 1), fitted(variant_of(self._task.cell_free)).careful(setting))

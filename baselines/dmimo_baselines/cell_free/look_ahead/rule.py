@@ -5,13 +5,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, margins_for_bursts
+from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover, margins_for_bursts
 from dmimo_baselines.cell_free.look_ahead.constants import Constants
 from dmimo_baselines.cell_free.look_ahead.costs import Tariff
 from dmimo_baselines.cell_free.look_ahead.following import FollowingCovers
 from dmimo_baselines.cell_free.look_ahead.search import Seen, decide
+from dmimo_baselines.cell_free.look_ahead.steering import Steering
 from dmimo_baselines.cell_free.simple import CellFreeBaseline
+from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Floats32
+from dmimo_gym.scenario import derived
+
+
+class Covers:
+    """The cheapest cover where users stay, and otherwise the one that follows them."""
+
+    def __init__(self, scenario: CellFreeScenario, constants: Constants) -> None:
+        self._search = (
+            FollowingCovers(scenario, constants)
+            if derived.is_mobile(scenario)
+            else CheapestCovers(scenario, constants.cover_margin * margins_for_bursts(scenario))
+        )
+
+    def __call__(self, snr: Floats32, fields: dict[str, Floats32], steering: Steering) -> Cover:
+        if isinstance(self._search, CheapestCovers):
+            return self._search(snr)
+        return Cover(self._search(snr, fields, steering), np.zeros(snr.shape[:2], np.float32))
 
 
 class Rule(CellFreeBaseline):
@@ -20,13 +39,15 @@ class Rule(CellFreeBaseline):
     def __init__(self, env: Any, constants: Constants) -> None:
         super().__init__(env)
         self._tariff = Tariff.of(scenario := self._task.cell_free, constants)
-        self._covers = CheapestCovers(scenario, constants.cover_margin * margins_for_bursts(scenario))
-        self._following = FollowingCovers(scenario, constants) if self._tariff.cover_changes else None
+        self._covers = Covers(scenario, constants)
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         fields = self._kit.fields(observations)
         snr = np.expm1(fields["log_snr"], order="C")
+        return self.steered(snr, fields, Steering.none(*snr.shape)), None
+
+    def steered(self, snr: Floats32, fields: dict[str, Floats32], steering: Steering) -> NDArray[Any]:
         mode, due = (np.array(fields[name], order="C") for name in ("mode", "due"))
-        cover = self._following(snr, fields) if self._following else self._covers(snr).members
-        decision = decide(self._tariff, Seen(snr, cover, mode, due))
-        return self._kit.action(mode=decision.mode, power=decision.power if self._tariff.sets_powers else None), None
+        cover = self._covers(snr, fields, steering).members
+        decision = decide(self._tariff, Seen(snr, cover, mode, due), steering)
+        return self._kit.action(mode=decision.mode, power=decision.power if self._tariff.sets_powers else None)

@@ -13,8 +13,11 @@ from dmimo_baselines.cell_free.look_ahead.costs import (
     cost_at_powers,
     cost_of,
     cost_of_what_is_left,
+    usual_level,
+    usual_power,
     weigh_user,
 )
+from dmimo_baselines.cell_free.look_ahead.steering import Steering
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.toolkit.kernels import Mode, fill, inline, kernel, subroutine
 
@@ -41,7 +44,7 @@ class Decision(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A move drops a station, a station with the users who depend on it, or a user. There are 2 K + U of them."""
+    """A move drops a station, a station with the users who depend on it, a user, or all users with long queues."""
 
     saving: Floats  # Of each move, when it was last tried.
     is_fresh: Bools  # Whether that was after the last drop.
@@ -50,20 +53,22 @@ class _Search(NamedTuple):
     margin: Floats  # (K,) as in `Decision`
 
 
-def decide(tariff: Tariff, seen: Seen, explain: bool = False) -> Decision:
+def decide(tariff: Tariff, seen: Seen, steering: Steering, explain: bool = False) -> Decision:
     rows, stations, users = seen.snr.shape
     details = (np.zeros((rows * explain, count, 2), np.float32) for count in (stations, users))
     decision = Decision(np.zeros((rows, stations), np.int64), np.zeros((rows, users)), *details)
-    moves = 2 * stations + users
+    moves = 2 * stations + users + 1
     search = _Search(
         np.zeros(moves), np.zeros(moves, np.bool_), np.zeros(users, np.bool_), np.ones(users), np.zeros(stations)
     )
-    _decide(tariff, seen, Choice.of(stations, users, seen.due.shape[2]), search, decision)
+    _decide(tariff, seen, steering, Choice.of(stations, users, seen.due.shape[2]), search, decision)
     return decision
 
 
 @kernel
-def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decision: Decision) -> None:
+def _decide(
+    tariff: Tariff, seen: Seen, steering: Steering, choice: Choice, search: _Search, decision: Decision
+) -> None:
     (rows, stations, _), constants = seen.snr.shape, tariff.constants
     for row in range(rows):
         snr, modes = seen.snr[row], decision.mode[row]
@@ -75,6 +80,7 @@ def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decisio
             # One that leaves the cover may still be needed for what was planned in the last frame.
             choice.on[station] = is_ready and (seen.cover[row, station] or tariff.cover_changes)
             choice.fixed_w[station] = tariff.ready_w * (2 - seen.cover[row, station]) + is_dozing * tariff.wake_w
+        _steer(steering, row, 0, choice)
         sends = _choose(tariff, snr, 0, choice, search)
         if sends:
             _serve(tariff, snr, choice, search, modes, decision.power[row])
@@ -90,11 +96,21 @@ def _decide(tariff: Tariff, seen: Seen, choice: Choice, search: _Search, decisio
                 choice.fixed_w[station] += constants.wake_cost * tariff.wake_w
             elif modes[station] != Mode.TRANSMIT.value:
                 choice.fixed_w[station] += constants.hold_cost * tariff.ready_w
+        _steer(steering, row, 1, choice)
         if _choose(tariff, snr, 1, choice, search):
             for station in range(stations):
                 modes[station] = max(modes[station], Mode.READY.value * choice.on[station])
         if len(decision.margins):
             _explain_margins(search, decision.margins[row], 1)
+
+
+@inline
+def _steer(steering: Steering, row: int, frame: int, choice: Choice) -> None:
+    for station in range(len(choice.on)):
+        choice.fixed_w[station] += steering.stations[row, station, frame]
+    for user in range(len(choice.factors)):
+        for factor in range(choice.factors.shape[1]):
+            choice.factors[user, factor] = steering.users[row, user, frame, factor]
 
 
 @inline
@@ -132,16 +148,16 @@ def _choose(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, search: _
 
     A move seldom saves more after another drop, so only the most promising one is tried again (lazy greedy).
     """
-    (stations, users), level = snr.shape, _usual_level(tariff)
+    stations, users = snr.shape
     for user in range(users):
         choice.served[user] = choice.due[user, -1] > 0.0
         if choice.served[user]:
             choice.unserved_cost[user] = cost_of_what_is_left(tariff, frame, choice, user, 0.0, 0.0)
     fill(search.margin, 0.0)
-    cost = cost_of(tariff, snr, frame, choice, level)
+    cost = cost_of(tariff, snr, frame, choice)
     if choice.counts[0] == 0:
         return False
-    moves = 2 * stations + users if tariff.sets_powers else stations
+    moves = 2 * stations + users + tariff.has_micro_sleep if tariff.sets_powers else stations
     for move in range(moves):
         search.saving[move] = cost - _cost_after(tariff, snr, frame, choice, search, move, False)
         search.is_fresh[move] = True
@@ -173,15 +189,13 @@ def _cost_after(
     """Infinite for a move that does not apply. With `keep`, the move is made, and its cost is not worked out."""
     stations, users = snr.shape
     station = move % stations if move < 2 * stations else -1
-    if not (choice.on[station] if station >= 0 else choice.served[move - 2 * stations]):
+    if station >= 0 and not choice.on[station]:
         return np.inf
     drops_users = False
     for user in range(users):
         search.was_served[user] = choice.served[user]
         if move >= stations and choice.served[user]:
-            choice.served[user] = not (
-                _depends(snr, choice, user, station) if station >= 0 else user == move - 2 * stations
-            )
+            choice.served[user] = not _drops(tariff, snr, choice, move - stations, user)
             drops_users |= not choice.served[user]
     if move >= stations and not drops_users:
         return np.inf
@@ -189,7 +203,7 @@ def _cost_after(
         choice.on[station] = False
     if keep:
         return 0.0
-    cost = cost_of(tariff, snr, frame, choice, _usual_level(tariff))
+    cost = cost_of(tariff, snr, frame, choice)
     if station >= 0:
         choice.on[station] = True
     for user in range(users):
@@ -199,24 +213,26 @@ def _cost_after(
 
 
 @inline
-def _depends(snr: Floats32, choice: Choice, user: int, station: int) -> bool:
+def _drops(tariff: Tariff, snr: Floats32, choice: Choice, move: int, user: int) -> bool:
+    """`move` counts from the first that drops users."""
+    stations, users = snr.shape
+    if move == stations + users:  # The longest queue sets the airtime, so leaving out just one of them saves nothing.
+        return bool(choice.due[user, -1] > tariff.constants.long_frames * choice.cover_rate[user])
+    if move >= stations:
+        return bool(user == move - stations)
     total = 0.0
-    for other in range(len(choice.on)):
-        total += choice.on[other] * snr[other, user]
-    return bool(snr[station, user] > _DEPENDENT * total)
-
-
-@inline
-def _usual_level(tariff: Tariff) -> float:
-    return min(tariff.constants.level, 1.0) if tariff.sets_powers else 1.0
+    for station in range(stations):
+        total += choice.on[station] * snr[station, user]
+    return bool(snr[move, user] > _DEPENDENT * total)
 
 
 @subroutine
 def _serve(tariff: Tariff, snr: Floats32, choice: Choice, search: _Search, modes: Ints, power: Floats) -> None:
     """Put the choice into the decision, and take what it is expected to carry off the queues."""
-    work, level = choice.estimate, _usual_level(tariff)
-    cost = cost_of(tariff, snr, 0, choice, level)
-    fill(search.factor, 1.0)
+    work, cost = choice.estimate, cost_of(tariff, snr, 0, choice)
+    level = usual_level(tariff, choice)
+    for index in range(choice.counts[1]):
+        search.factor[index] = usual_power(choice, index)
     if tariff.sets_powers:
         level = _fit_powers(tariff, snr, choice, search.factor, level, cost)
     for station in work.stations[: choice.counts[0]]:

@@ -1,12 +1,14 @@
 """The bases of the paper's schemes."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import RankedBaseline
+from dmimo_baselines.cache import remembered
 from dmimo_baselines.channel_state import ChannelState
 from dmimo_baselines.errors import InfeasibleError
 from dmimo_baselines.paper.common import tracking as tracker
@@ -38,6 +40,12 @@ class PaperScheme(RankedBaseline):
     @abstractmethod
     def _prepare(self) -> None: ...
 
+    def _calibrated(self, calibrate: Callable[[ChannelState], Any]) -> NDArray[Any]:
+        """What `calibrate` makes of the sample."""
+        return remembered(type(self), self._task, lambda: {"value": calibrate(self._sample())}, self.tightening)[
+            "value"
+        ]
+
     def _channel_state(self, observations: Floats32) -> ChannelState:
         return self._for_design(super()._channel_state(observations))
 
@@ -60,7 +68,7 @@ class MultiplierScheme(PaperScheme):
         super().__init__(env, tightening=tightening)
 
     def _prepare(self) -> None:
-        self.log_multipliers = None if self._tracking else self._calibrate(self._sample())
+        self.log_multipliers = None if self._tracking else self._calibrated(self._calibrate)
 
     @abstractmethod
     def _calibrate(self, sample: ChannelState) -> Floats: ...

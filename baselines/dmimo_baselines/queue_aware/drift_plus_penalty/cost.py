@@ -19,14 +19,17 @@ _SPARE_WORTH = 1e-3
 class BacklogCosts(NamedTuple):
     """The slope of each user's cost of the backlog q: price + rise x q, plus barrier x (1 + q - limit) past a limit."""
 
-    price: Floats  # (U,) in stations per frame of backlog
-    rise: Floats  # (U,)
-    barrier: Floats  # (U,)
+    price: Floats  # In stations per frame of backlog. Each is (U,), or (rows, U).
+    rise: Floats
+    barrier: Floats
 
 
 class SearchArrays(NamedTuple):
-    """The first eight have an entry for each user."""
+    """All but the last two have an entry for each user."""
 
+    price: LaneArray
+    rise: LaneArray
+    barrier: LaneArray
     waiting: LaneArray
     limit: LaneArray
     share: LaneArray
@@ -40,27 +43,27 @@ class SearchArrays(NamedTuple):
 
 
 @inline
-def backlog_cost(costs: BacklogCosts, work: SearchArrays, user: int, rate: Lanes) -> Lanes:
+def backlog_cost(work: SearchArrays, user: int, rate: Lanes) -> Lanes:
     left = work.waiting[user] - rate
     queued, beyond = maximum(left, 0.0), maximum(left - work.limit[user], 0.0)
-    spare = _SPARE_WORTH * costs.price[user] * (left - queued) / (1.0 + queued - left)
+    spare = _SPARE_WORTH * work.price[user] * (left - queued) / (1.0 + queued - left)
     return (
-        queued * (costs.price[user] + 0.5 * costs.rise[user] * queued)
-        + costs.barrier[user] * beyond * (1.0 + 0.5 * beyond)
+        queued * (work.price[user] + 0.5 * work.rise[user] * queued)
+        + work.barrier[user] * beyond * (1.0 + 0.5 * beyond)
         + spare
     )
 
 
 @inline
-def marginal_cost(costs: BacklogCosts, work: SearchArrays, user: int, rate: Lanes) -> Lanes:
+def marginal_cost(work: SearchArrays, user: int, rate: Lanes) -> Lanes:
     left = work.waiting[user] - rate
-    barrier = where(left > work.limit[user], costs.barrier[user] * (1.0 + left - work.limit[user]), 0.0)
-    return where(left > 0.0, costs.price[user] + costs.rise[user] * left + barrier, 0.0)
+    barrier = where(left > work.limit[user], work.barrier[user] * (1.0 + left - work.limit[user]), 0.0)
+    return where(left > 0.0, work.price[user] + work.rise[user] * left + barrier, 0.0)
 
 
 @inline
-def backlog_at(costs: BacklogCosts, work: SearchArrays, user: int, slope: Lanes) -> Lanes:
+def backlog_at(work: SearchArrays, user: int, slope: Lanes) -> Lanes:
     """The backlog at which the cost has this slope: the inverse of `marginal_cost`."""
-    price, rise, barrier, limit = costs.price[user], costs.rise[user], costs.barrier[user], work.limit[user]
+    price, rise, barrier, limit = work.price[user], work.rise[user], work.barrier[user], work.limit[user]
     beyond = maximum((slope - price - rise * limit - barrier) / (rise + barrier), 0.0)
     return minimum(maximum((slope - price) / rise, 0.0), limit) + beyond

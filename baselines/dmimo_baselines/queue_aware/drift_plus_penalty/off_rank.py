@@ -29,7 +29,7 @@ class OffRankSubsets(NamedTuple):
 
     @classmethod
     def fit(cls, scenario: Scenario) -> Self:
-        subsets, users = _candidates(scenario), len(scenario.users)
+        subsets, users = candidates(scenario), len(scenario.users)
         if len(subsets.size) == 0:
             return cls(scenario, subsets, np.zeros((0, 0), np.float32), np.zeros((0, 2, users)))
         features, truth = _sample(scenario, subsets)
@@ -40,10 +40,11 @@ class OffRankSubsets(NamedTuple):
         shortfall = np.clip(np.max(1 - true / np.maximum(expected, 1e-30), axis=0), 0.0, _MOST_SHORTFALL)
         return cls(scenario, subsets, coefficients.astype(np.float32), shortfall.reshape(-1, 2, users))
 
-    def estimate(self, csi: ChannelState) -> tuple[Floats32, Floats32]:
+    def estimate(self, csi: ChannelState, trust: Floats32 | None = None) -> tuple[Floats32, Floats32]:
         """The rates alone (frames, subsets, U) and the stream gains (frames, subsets, N).
 
         A stream's gain is the one that gives its expected rate, at an equal share of the power.
+        `trust` (frames, U) multiplies each user's expected rates.
         """
         count, (frames, _, users) = len(self.subsets.size), csi.rate.shape
         if count == 0:
@@ -51,6 +52,8 @@ class OffRankSubsets(NamedTuple):
         values = np.maximum(_features(self.scenario, csi.rate, csi.gain) @ self.coefficients, 0).reshape(
             frames, count, -1
         )
+        if trust is not None:
+            values *= np.hstack([trust, trust.repeat(self.scenario.user_antennas, axis=1)])[:, None]
         gain = np.expm1(np.minimum(values[:, :, users:], 60)) / _equal_powers(self.scenario, self.subsets)
         return np.ascontiguousarray(values[:, :, :users]), np.ascontiguousarray(gain)
 
@@ -62,7 +65,7 @@ def _places(scenario: Scenario) -> int:
     return min(len(scenario.stations), favourites, _MOST_PLACES)
 
 
-def _candidates(scenario: Scenario) -> Subsets:
+def candidates(scenario: Scenario) -> Subsets:
     lone = np.eye(len(scenario.stations), dtype=np.bool_)[: _places(scenario)]
     members = np.concatenate([lone[1:], lone[2:] | lone[0]])
     return Subsets(members, members.sum(axis=1))

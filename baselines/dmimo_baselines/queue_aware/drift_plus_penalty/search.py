@@ -59,19 +59,26 @@ class _Choices(NamedTuple):
 
 
 def serve_users(
-    problem: Problem, costs: BacklogCosts, csi: ChannelState, off_rank: OffRankSubsets, waiting: Floats, limit: Floats
+    problem: Problem,
+    costs: BacklogCosts,
+    csi: ChannelState,
+    off_rank: OffRankSubsets,
+    waiting: Floats,
+    limit: Floats,
+    trust: Floats32 | None = None,
 ) -> Service:
-    """`waiting` (rows, U) is the data to choose from, and `limit` (rows, U) the backlog at which the barrier stands."""
+    """`waiting` (rows, U) is the data to choose from, and `limit` the backlog at which the barrier stands."""
     rows, stations, users = csi.rate.shape
     service = Service(np.empty((rows, stations)), np.empty((rows, 1)), *np.empty((2, rows, users)))
     work = SearchArrays._make(
-        [*lane_zeros((8, users)), lane_zeros(max(csi.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)]
+        [*lane_zeros((11, users)), lane_zeros(max(csi.gain.shape[2], 1)), lane_zeros(_BEST_ENTRIES)]
     )
     rate, gain = (
-        np.concatenate(pair, axis=1) for pair in zip((csi.rate, csi.gain), off_rank.estimate(csi), strict=True)
+        np.concatenate(pair, axis=1) for pair in zip((csi.rate, csi.gain), off_rank.estimate(csi, trust), strict=True)
     )
     choices = _Choices(rate.reshape(rows, -1), gain.reshape(rows, gain[0].size), off_rank.subsets, off_rank.shortfall)
-    _serve(problem, costs, choices, np.array(waiting, order="C"), np.array(limit, order="C"), work, service)
+    queues = np.stack(np.broadcast_arrays(*costs, waiting, limit), dtype=np.float64)
+    _serve(problem, choices, np.ascontiguousarray(queues), work, service)
     return service
 
 
@@ -82,31 +89,25 @@ def _load_gains(gain: Floats32, block: int, index: int, work: SearchArrays) -> N
 
 
 @lane_kernel
-def _serve(
-    problem: Problem,
-    costs: BacklogCosts,
-    choices: _Choices,
-    waiting: Floats,
-    limit: Floats,
-    work: SearchArrays,
-    service: Service,
-) -> None:
+def _serve(problem: Problem, choices: _Choices, queues: Floats, work: SearchArrays, service: Service) -> None:
+    """`queues` (5, rows, U) holds the first five of `work`."""
+    waiting, limit = queues[3], queues[4]
     users, stations, best = len(work.share), service.duty.shape[1], work.best
     for block in range((len(waiting) + WIDTH - 1) // WIDTH):
         fill(best, floats(0.0))  # Idle: the top station, for none of the frame.
         for user in range(users):
-            work.waiting[user], work.limit[user] = (
-                read_column(waiting, block, user),
-                read_column(limit, block, user),
-            )
+            work.price[user] = read_column(queues[0], block, user)
+            work.rise[user] = read_column(queues[1], block, user)
+            work.barrier[user] = read_column(queues[2], block, user)
+            work.waiting[user], work.limit[user] = read_column(waiting, block, user), read_column(limit, block, user)
             work.best_share[user], work.best_left[user] = floats(1.0), work.waiting[user]
-            best[_COST] += backlog_cost(costs, work, user, floats(0.0))
+            best[_COST] += backlog_cost(work, user, floats(0.0))
         for index in range(stations):
             if not any_lane(best[_COST] > index):
                 break
-            _try_top_stations(problem, costs, choices, block, index, work)
+            _try_top_stations(problem, choices, block, index, work)
         for subset in range(len(choices.shortfall)):
-            _try_subset(problem, costs, choices, limit, block, subset, work)
+            _try_subset(problem, choices, limit, block, subset, work)
         for place in range(stations):
             is_used = (best[_INDEX] >= place) & (stations > best[_INDEX])
             for subset in range(len(choices.shortfall)):
@@ -124,12 +125,10 @@ def _serve(
 
 
 @inline
-def _try_top_stations(
-    problem: Problem, costs: BacklogCosts, choices: _Choices, block: int, index: int, work: SearchArrays
-) -> None:
+def _try_top_stations(problem: Problem, choices: _Choices, block: int, index: int, work: SearchArrays) -> None:
     users, could_win = len(work.share), work.best[_COST] > index
     for method in range(2 if choices.gain.shape[1] else 1):
-        _split(problem, costs, choices, block, index, index + 1, method, work)
+        _split(problem, choices, block, index, index + 1, method, work)
         for fewer in range(0, index + 1, max(index, 1)):  # The rest of the frame is idle, or has one station less.
             if fewer and method:
                 _load_gains(choices.gain, block, fewer - 1, work)
@@ -140,12 +139,12 @@ def _try_top_stations(
                     work.fewer[user] = diagonalised_rate(problem, work, user, fewer, work.share[user])
                 else:
                     work.fewer[user] = work.share[user] * read_column(choices.rate, block, (fewer - 1) * users + user)
-            _keep_if_better(costs, work, could_win, index, fewer, index + 1 - fewer, method)
+            _keep_if_better(work, could_win, index, fewer, index + 1 - fewer, method)
 
 
 @inline
 def _try_subset(
-    problem: Problem, costs: BacklogCosts, choices: _Choices, limit: Floats, block: int, subset: int, work: SearchArrays
+    problem: Problem, choices: _Choices, limit: Floats, block: int, subset: int, work: SearchArrays
 ) -> None:
     index, size = len(problem.power) - 1 + subset, choices.off_rank.size[subset]
     for method in range(2):
@@ -160,14 +159,13 @@ def _try_subset(
             is_unreliable &= shortfall > _UNRELIABLE
         if is_unreliable:
             continue
-        _split(problem, costs, choices, block, index, size, method, work)
-        _keep_if_better(costs, work, floats(1.0) > 0.0, index, 0, size, method)
+        _split(problem, choices, block, index, size, method, work)
+        _keep_if_better(work, floats(1.0) > 0.0, index, 0, size, method)
 
 
 @subroutine
 def _split(
     problem: Problem,
-    costs: BacklogCosts,
     choices: _Choices,
     block: int,
     index: int,
@@ -178,21 +176,19 @@ def _split(
     """For entry `index` of the tables: fill `work.share`, and `work.full` with the rates that it gives."""
     if method:
         _load_gains(choices.gain, block, index, work)
-        split_power(problem, costs, work, stations)
+        split_power(problem, work, stations)
         return
     for user in range(len(work.full)):
         work.full[user] = read_column(choices.rate, block, index * len(work.full) + user)
-    split_time(costs, work, float(stations))
+    split_time(work, float(stations))
     for user in range(len(work.full)):
         work.full[user] *= work.share[user]
 
 
 @inline
-def _keep_if_better(
-    costs: BacklogCosts, work: SearchArrays, eligible: Mask, index: int, always: int, others: int, method: int
-) -> None:
+def _keep_if_better(work: SearchArrays, eligible: Mask, index: int, always: int, others: int, method: int) -> None:
     """Of entry `index`, the top `always` stations are on throughout, and the `others` for the best fraction."""
-    fraction, cost = share_frame(costs, work, others)
+    fraction, cost = share_frame(work, others)
     best, wins = work.best, eligible & (work.best[_COST] > cost + always)
     best[_COST], best[_FRACTION] = (
         where(wins, cost + always, best[_COST]),

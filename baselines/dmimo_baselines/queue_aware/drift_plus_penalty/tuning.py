@@ -64,7 +64,7 @@ def tune_costs(
     def usage_at(point: Floats) -> float:
         costs, backlog, total = costs_at(point), np.tile(limits / 2, (_QUEUES, 1)), 0.0
         for csi in batches:
-            service = serve_users(problem, costs, csi, off_rank, backlog + 1, np.broadcast_to(limits, backlog.shape))
+            service = serve_users(problem, costs, csi, off_rank, backlog + 1, limits)
             backlog, total = service.left, total + service.duty.sum()
         # What the run leaves in the queues would have to be paid for later.
         return float(total + np.sum(prices * (backlog - limits / 2))) / rows.size

@@ -1,18 +1,24 @@
 """The leaderboard's page and its plot."""
 
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+from matplotlib.axes import Axes
+
 from dmimo_cli.plots.curves import Curves
-from dmimo_cli.plots.style import new_figure, save_figure, style_of
+from dmimo_cli.plots.figure import Panel, save_figure
+from dmimo_cli.plots.style import style_of
 from dmimo_cli.plots.trade_off import draw_trade_off
 from dmimo_cli.policies import named
-from dmimo_cli.runner.backends import Backend
-from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job
 from dmimo_cli.storage import files
 from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED, TRAINING_SEEDS
-from dmimo_cli.studies.leaderboard.tables import Standings, generalisation, mean_cost, section, standings
+from dmimo_cli.studies.leaderboard.tables import (
+    Standings,
+    against_the_best_rule,
+    generalisation,
+    mean_cost,
+    section,
+)
 from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
@@ -54,12 +60,14 @@ dmimo leaderboard multi-user --policy mine.py:make
   with the Box action on the same channels, because they need their own ranking or unequal shares.
 - PPO rows are `train(env, seed)` with its defaults, for the seeds 0 to {TRAINING_SEEDS - 1}. They give the mean, the
   standard deviation over the seeds (sd), and the violation rate of the worst seed.
+- An agent's row says which rule it [builds on](training.md#shipped-agents). **Plain PPO** and **Graph PPO** learn from
+  nothing, so compare a method that uses no rule with them. They are `train(env, 0)` with `policy="MlpPolicy"`, and with
+  `rule="none"`.
 - No policy that meets can beat the [floor](baselines.md#the-floor), up to the floor's sampling error.
 """
 
 
-def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: Backend) -> None:
-    tables = standings(jobs, run_jobs(jobs, backend, store, "Leaderboard"))
+def write_page(folder: Path, tables: dict[Task, Standings]) -> None:
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
@@ -68,44 +76,33 @@ def build_leaderboard(jobs: Sequence[Job], folder: Path, store: Path, backend: B
     for task, table in list(cell_free.items())[:1]:
         _plot_trade_off(folder / TRADE_OFF, task, table)
         sections[task] += _ABOUT_THE_TRADE_OFF + ("\n" + generalisation(cell_free) if variations else "")
-    files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, *sections.values()]))
+    files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, against_the_best_rule(tables), *sections.values()]))
 
 
 def _plot_trade_off(path: Path, task: Task, table: Standings) -> None:
-    figure = new_figure(7.0, 4.4)
     rows = [{"policy": name} | results[0] for name, results in table.items() if results[0]["status"] == "ok"]
-    draw_trade_off(axes := figure.subplots(), task, rows)
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-    save_figure(figure, path)
+    save_figure({"trade_off": Panel(lambda axes: draw_trade_off(axes, task, rows))}, path)
 
 
 def _plot(path: Path, tables: dict[Task, Standings]) -> None:
-    """Usage above, and below it the gap to the floor, where the best policies can be told apart."""
-    figure = new_figure(13.0, 7.0)
-    for column, env_id in zip(figure.subplots(2, 2).T, (SINGLE_USER, MULTI_USER), strict=True):
-        own = {task.scenario.load_kbps[0]: table for task, table in tables.items() if task.env_id == env_id}
-        if not own:
-            continue
-        usage, gap = map(Curves, column)
-        for name in dict.fromkeys(name for table in own.values() for name in table):
-            loads = [load for load in own if name in own[load]]
-            values, statuses = (
-                [mean_cost(own[load][name]) for load in loads],
-                [own[load][name][0]["status"] for load in loads],
-            )
-            usage.add(name, style_of(name), loads, values, statuses)
-            if name != named.FLOOR:
-                floors = [own[load][named.FLOOR][0]["usage"] for load in loads]
-                gap.add(
-                    name,
-                    style_of(name),
-                    loads,
-                    [value and 100 * (value / floor - 1) for value, floor in zip(values, floors, strict=True)],
-                    statuses,
-                )
-        column[1].set_yscale("symlog", linthresh=1)  # Within the floor's sampling error, a gap can be negative.
-        column[1].set_ylim(bottom=-0.1)
-        column[1].yaxis.set_major_formatter("{x:g}")
-        usage.finish(env_id, "load_kbps", "usage")
-        gap.finish("", "load_kbps", "Gap to the floor (%)", legend=False)
-    save_figure(figure, path)
+    """The gap to the floor, where the best policies can be told apart."""
+    by_load = {
+        env_id: {task.scenario.load_kbps[0]: table for task, table in tables.items() if task.env_id == env_id}
+        for env_id in (SINGLE_USER, MULTI_USER)
+    }
+    panels = {env_id: Panel(partial(_draw_gaps, env_id=env_id, tables=own)) for env_id, own in by_load.items() if own}
+    if panels:
+        save_figure(panels, path)
+
+
+def _draw_gaps(axes: Axes, env_id: str, tables: dict[float, Standings]) -> None:
+    curves = Curves(axes)
+    for name in dict.fromkeys(name for table in tables.values() for name in table if name != named.FLOOR):
+        loads = [load for load in tables if name in tables[load]]
+        pairs = ((mean_cost(tables[load][name]), tables[load][named.FLOOR][0]["usage"]) for load in loads)
+        gaps = [usage and 100 * (usage / floor - 1) for usage, floor in pairs]
+        curves.add(name, style_of(name), loads, gaps, [tables[load][name][0]["status"] for load in loads])
+    axes.set_yscale("symlog", linthresh=1)  # Within the floor's sampling error, a gap can be negative.
+    axes.set_ylim(bottom=-0.1)
+    axes.yaxis.set_major_formatter("{x:g}")
+    curves.finish(env_id, "load_kbps", "Gap to the floor (%)")

@@ -64,5 +64,7 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
         names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
         if PROTOCOLS[task.env_id].variations and task != make_task(task.env_id):
             names = [name for name in names if name in ("QueueAware", "LookAhead", named.SHIPPED)]
+        else:
+            names += named.yardsticks(task)
         jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
     return jobs

@@ -1,16 +1,28 @@
 """The leaderboard's results, as one table for each task."""
 
+import math
 import statistics
 from collections.abc import Sequence
 
-from dmimo_agents.graph.training_range import outside_the_range
+from dmimo_agents.training_range import outside_the_range
+from dmimo_baselines.errors import format_loads
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import best_rule, difference_text, gap_to_floor, paired_difference, verdict_text
+from dmimo_cli.runner.rows import (
+    best_rule,
+    difference_text,
+    gap_to_floor,
+    paired_difference,
+    verdict_text,
+    with_difference,
+)
 from dmimo_cli.storage.markdown import literal, markdown_table
+from dmimo_cli.storage.print_table import PrintTable
+from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED
+from dmimo_cli.studies.printing import line_of, methods_line
 from dmimo_cli.tasks import distinct_users
 from dmimo_gym.evaluation import short_rate
-from dmimo_gym.scenario import Task, derived
+from dmimo_gym.scenario import Task, derived, make_task
 
 # For each policy, the results of its training seeds. Most have one.
 Standings = dict[str, list[Result]]
@@ -65,12 +77,44 @@ def section(task: Task, table: Standings) -> str:
     return f"## {task.env_id}{_sizes(task)} {load}\n\n{frames / 1e6:.3g} million frames.\n\n{text}"
 
 
+def against_the_best_rule(tables: dict[Task, Standings]) -> str:
+    """One row for each shipped agent, on its default scenario."""
+    rows = []
+    for task, table in tables.items():
+        if task == make_task(task.env_id) and named.SHIPPED in table and (best := _best_rule(task, table)):
+            own, rule = _cells(named.SHIPPED, task, table), _cells(best, task, table)
+            costs = [mean_cost(table[name]) or math.nan for name in (named.SHIPPED, best)]
+            unit, builds_on = " W" * (task.family.cost == "power_w"), table[named.SHIPPED][0].get("builds_on")
+            rows.append([
+                task.env_id, best, rule["Usage"] + unit, own["Usage"] + unit, builds_on or "no rule",
+                own[_ABOVE], f"{costs[0] / costs[1] - 1:+.1%}", own["Verdict"],
+            ])  # fmt: skip
+    headings = ["Task", "Best rule", "Its cost", "Shipped agent", "Builds on", "Paired difference", "Share", "Verdict"]
+    return f"## The shipped agents against the best rule\n\n{markdown_table(headings, rows)}" * bool(rows)
+
+
+def print_table(tables: dict[Task, Standings]) -> PrintTable:
+    lines, has_several_ids = [], len({task.env_id for task in tables}) > 1
+    for task, table in tables.items():
+        scenario = f"{task.env_id}, " * has_several_ids + f"{format_loads(task.scenario.load_kbps)} kbps{_sizes(task)}"
+        rule = table[best][0] if (best := _best_rule(task, table)) else None
+        for name, runs in table.items():
+            labels = {"scenario": scenario} if len(tables) > 1 else {}
+            lines.append(line_of(labels | {"policy": name}, task, [with_difference(run, rule) for run in runs]))
+    frames = [PROTOCOLS[task.env_id].frames for task in tables]
+    return PrintTable(lines, methods_line(list(tables), [SEED], frames))
+
+
+def _best_rule(task: Task, table: Standings) -> str | None:
+    return best_rule({rule: table[rule][0] for rule in named.offer_for(task).baselines if rule in table})
+
+
 def generalisation(tables: dict[Task, Standings]) -> str:
     """One row for each cell-free scenario and policy."""
     headings, rows = ["Scenario", "Policy", "Watts", _ABOVE, "Violation rate [95% interval]", "Given up", "Verdict"], []
     for task, table in tables.items():
         scenario = f"{task.scenario.load_kbps[0]:g} kbps{_sizes(task)}" + " (**outside the agent's training**)" * bool(
-            outside_the_range(task.cell_free)
+            outside_the_range(task)
         )
         for name in (name for name in ("LookAhead", named.SHIPPED, "QueueAware") if name in table):
             cells = {"Scenario": scenario, "Policy": name} | _cells(name, task, table)
@@ -92,6 +136,8 @@ def _title(name: str, task: Task, result: Result) -> str:
         return f"*{name}*" + ("" if result.get("is_tight", True) else " (a weaker bound)")
     if name in named.offer_for(task).schemes:
         return f"{name} †"
+    if "builds_on" in result:
+        return f"{name} (on {result['builds_on'] or 'no rule'})"
     if "tightening" in result:
         return name.replace(named.TIGHTENED, f" (tightened, {result['tightening']:.3g})")
     return name if named.is_known(name, task) else literal(name) + f" ({result.get('actions')})" * ("actions" in result)
@@ -118,12 +164,12 @@ def _cells(name: str, task: Task, table: Standings) -> dict[str, str]:
         spread = f"(sd {statistics.stdev(mean_cost([each]) or 0 for each in results):.{digits}f})"
         verdict = ", ".join(f"{each} ({verdicts.count(each)} of {len(verdicts)})" for each in sorted(set(verdicts)))
     gap = gap_to_floor({"usage": usage}, table[named.FLOOR][0] if named.FLOOR in table else None)
-    best = best_rule({rule: table[rule][0] for rule in named.offer_for(task).baselines if rule in table})
+    best = _best_rule(task, table)
     difference, interval = (best and len(results) == 1 and paired_difference(worst, table[best][0])) or (None, None)
     if worst.get("verdict_reason") and len(results) == 1:
         verdict += f": {worst['verdict_reason']}"
     return {
-        _ABOVE: difference_text(difference, interval, name == best),
+        _ABOVE: difference_text(difference, interval, name == best, digits),
         **dict.fromkeys(("Usage", "Watts"), f"{usage:.{digits}f} {spread}"),
         "Given up": f"{max(each.get('given_up_share') or 0 for each in results):.2%}",
         "Gap to floor": "" if gap is None else f"{gap:z.1%}",

@@ -1,14 +1,16 @@
 """Draw the paper's figures, each as PNG and PDF with a CSV of its points."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from dmimo_cli.plots.curves import Curves
-from dmimo_cli.plots.network import draw_sites
-from dmimo_cli.plots.style import new_figure, save_figure, style_of, variant_of
+from dmimo_cli.plots.figure import Panel, Panels, save_figure
+from dmimo_cli.plots.network import draw_map
+from dmimo_cli.plots.style import style_of, variant_of
 from dmimo_cli.storage import files
 from dmimo_cli.studies.paper.figures import LAYOUTS, PANELS
 from dmimo_gym import Scenario
@@ -17,29 +19,29 @@ Row = dict[str, Any]
 
 
 def draw_layouts(folder: Path) -> None:
-    figure, rows = new_figure(9.0, 4.8), []
     layouts = {"(a) one user": Scenario.single_user(), "(b) three users": Scenario.multi_user()}
-    for axes, (title, scenario) in zip(figure.subplots(1, 2), layouts.items(), strict=True):
-        for kind, sites in (("station", scenario.stations), ("user", scenario.users)):
-            draw_sites(axes, kind, sites)
-            for number, (x, y) in enumerate(sites, start=1):
-                rows.append({"panel": title[1], "kind": kind, "number": number, "x_m": x, "y_m": y})
-        axes.set(
-            title=f"Fig. 5{title}",
-            xlabel="x (m)",
-            ylabel="y (m)",
-            xlim=(-50, 50),
-            ylim=(-50, 50),
-            aspect="equal",
-        )
-        axes.grid(alpha=0.25)
-        axes.legend(loc="upper left")
-    _save(folder, LAYOUTS, figure, list(rows[0]), rows)
+    rows = [
+        {"panel": title[1], "kind": kind, "number": number, "x_m": x, "y_m": y}
+        for title, scenario in layouts.items()
+        for kind, sites in (("station", scenario.stations), ("user", scenario.users))
+        for number, (x, y) in enumerate(sites, start=1)
+    ]
+    panels = {
+        title: Panel(partial(draw_map, stations=each.stations, users=each.users, title=f"Fig. 5{title}"), 3.0)
+        for title, each in layouts.items()
+    }
+    _save(folder, LAYOUTS, panels, list(rows[0]), rows)
 
 
 def draw_panel(folder: Path, name: str, rows: Sequence[Row]) -> None:
-    panel, figure = PANELS[name], new_figure(8.8, 5.2)
-    curves = Curves(figure.subplots())
+    panel = PANELS[name]
+    columns = ["scheme", "setting", panel.x_name, "status", "usage", "usage_ci_low", "usage_ci_high"]
+    columns += [*["interfering_range_m2"] * panel.interference, "frames", "reason"]
+    _save(folder, name, {name: Panel(lambda axes: _draw_curves(axes, name, rows), 3.0)}, columns, rows)
+
+
+def _draw_curves(axes: Axes, name: str, rows: Sequence[Row]) -> None:
+    panel, curves = PANELS[name], Curves(axes)
     for index, setting in enumerate(panel.settings):
         for scheme in panel.schemes:
             own = sorted(
@@ -55,17 +57,8 @@ def draw_panel(folder: Path, name: str, rows: Sequence[Row]) -> None:
                 statuses,
             )
     curves.finish(f"Fig. {name}: {panel.title}", panel.x_name, panel.y_name)
-    columns = ["scheme", "setting", panel.x_name, "status", "usage", "usage_ci_low", "usage_ci_high"]
-    _save(
-        folder,
-        name,
-        figure,
-        [*columns, *["interfering_range_m2"] * panel.interference, "frames", "reason"],
-        rows,
-    )
 
 
-def _save(folder: Path, name: str, figure: Figure, columns: Sequence[str], rows: Sequence[Row]) -> None:
-    for suffix in ("png", "pdf"):
-        save_figure(figure, folder / f"fig{name}.{suffix}")
+def _save(folder: Path, name: str, panels: Panels, columns: Sequence[str], rows: Sequence[Row]) -> None:
+    save_figure(panels, folder / f"fig{name}.png", folder / f"fig{name}.pdf")
     files.write_csv(folder / f"fig{name}.csv", columns, ({column: row[column] for column in columns} for row in rows))

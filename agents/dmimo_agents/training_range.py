@@ -1,14 +1,17 @@
-"""The networks that the shipped agent learns on, and the range in which it is therefore known to work."""
+"""The networks that the shipped cell-free agents learn on, and the ranges in which they are known to work."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.options import options_of
-from dmimo_gym.scenario import CELL_FREE, Task, derived, make_task
+from dmimo_gym.scenario import CELL_FREE, CITY, Task, derived, make_task, own_stages, what_differs
 
 RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
+# The city's agent learns on the default alone, and was checked at the ends of these. Densities are over the default's.
+CITY_RANGE, _CITY_DENSITIES = {"stations": (16, 49), "users": (12, 36), "area_m": (400, 700)}, (0.95, 1.3)
 # As stations, users, load and area: the default twice, the range's corners, and points between them.
 _MIX = (
     (16, 8, 16_000, 500), (9, 4, 8000, 500), (36, 16, 8000, 500), (16, 8, 24_000, 500),
@@ -23,12 +26,25 @@ _CROWDED_KBPS, _CROWDED_SIDE_M = 300_000, 500
 # On a square of random sites, one user in twenty is this many spacings from the nearest station, and half of the
 # sites are within 0.4 sides of the middle.
 _FAR_USERS_SPACINGS, _LEAST_SPREAD = 1.2, 0.17
+# Where stations are sparse, bad layouts use up most of the target, so the cover must be larger in all others.
+_SPARE_SPACINGS_M, _MARGINS, _MARGIN_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0, 1.6, 0.9, 0.7), 1.3
+# However dense they are, a cover that is too small for the total load falls behind in every layout.
+_TOTAL_LOADS_KBPS, _LEAST_MARGINS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
 # These change nothing for an agent, or are judged by their sizes.
 _FREE = ("delay_weight", "gain_db", *RANGE)
 
 
-def mixed_tasks() -> list[Task]:
+def mixed_tasks(task: Task) -> list[Task]:
+    if changed := own_stages(task.scenario):
+        raise ValueError(f"The mix of networks has the built-in model, so it cannot use your {', '.join(changed)}.")
     return [make_task(CELL_FREE, **dict(zip(RANGE, each, strict=True))) for each in _MIX]
+
+
+def cover_margin(scenario: CellFreeScenario) -> float:
+    """What an agent takes in place of the one that a rule finds in trials. Stored agents depend on it."""
+    margin = float(np.interp(spare_spacing_m(scenario), _SPARE_SPACINGS_M, _MARGINS))
+    margin = margin if scenario.gain_db is None else _MARGIN_WITH_GAINS
+    return max(margin, float(np.interp(sum(scenario.load_kbps), _TOTAL_LOADS_KBPS, _LEAST_MARGINS)))
 
 
 def spare_spacing_m(scenario: CellFreeScenario) -> float:
@@ -66,8 +82,27 @@ def _side_m(scenario: CellFreeScenario) -> float:
     return float(max(spans) if len(spans) == 2 else max([scenario.area_m, *spans]))
 
 
-def outside_the_range(scenario: CellFreeScenario) -> list[str]:
-    """In which ways the scenario is unlike those of the training."""
+def outside_the_range(task: Task) -> list[str]:
+    """In which ways the scenario is unlike those in which the shipped agent is known to work."""
+    return _unlike_the_city(task) if task.env_id == CITY else _unlike_the_mix(task.cell_free)
+
+
+def _unlike_the_city(task: Task) -> list[str]:
+    own, usual = _city_sizes(task), _city_sizes(make_task(CITY))
+    ways = [f"{name} from {low} to {high}" for name, (low, high) in CITY_RANGE.items() if not low <= own[name] <= high]
+    for name in ("stations", "users"):
+        density = own[name] / usual[name] * (usual["area_m"] / own["area_m"]) ** 2
+        if not _CITY_DENSITIES[0] <= density <= _CITY_DENSITIES[1]:
+            ways.append(f"about the default number of {name} for the area (here it is {density:.2g} times that)")
+    return ways + [f"the default {name}" for name in what_differs(make_task(CITY, **own), task)]
+
+
+def _city_sizes(task: Task) -> dict[str, Any]:
+    scenario = task.cell_free
+    return {"stations": len(scenario.station_antennas), "users": len(scenario.load_kbps), "area_m": scenario.area_m}
+
+
+def _unlike_the_mix(scenario: CellFreeScenario) -> list[str]:
     stations, loads, default = len(scenario.station_antennas), scenario.load_kbps, CellFreeScenario()
     values = {"stations": [stations], "users": [len(loads)], "load_kbps": loads, "area_m": [_side_m(scenario)]}
     if scenario.gain_db is not None:

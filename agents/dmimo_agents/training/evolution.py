@@ -1,0 +1,208 @@
+"""One run of an evolution strategy on the networks that steer a rule.
+
+A steered rule's action comes from a search, so it has no probability that PPO could use. But two copies with one seed
+meet the same channels and packets. So each pair of copies tries one random change of the weights, in both directions,
+and the difference of their costs says which is better.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmimo_agents.steering.agent import RULE, STEERERS, SteeredAgent, steerer_for
+from dmimo_agents.steering.network import Kind, Weights
+from dmimo_agents.training.arena import Arena, Outcome
+from dmimo_agents.training.curve import CurvePoint, curve_of, mean_point, open_logger, record, with_point
+from dmimo_agents.training.recipe import MAX_SEED, SCENARIOS_AN_UPDATE, STEERED, Plan, recipe_for
+from dmimo_agents.training_range import mixed_tasks
+from dmimo_baselines.cell_free.tuning import parts_of_the_day
+from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.envs import own_layers
+from dmimo_gym.options import whole_number
+from dmimo_gym.scenario import task_of
+from dmimo_gym.seeding import Purpose, first_seed
+
+_QUIET_COPIES = 0.5  # Times as many. Most of the energy goes in the other hours.
+_MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's two rates.
+_LAST_NOISE = 0.5  # Of the first.
+# A late burst makes a difference of over this many typical ones. That part moves only the outputs' biases, which are
+# few enough to learn from such rare events.
+_WIDEST_DIFFERENCE = 6.0
+# Those events are too rare to hold the target alone. So while any class is later than its aim, by a running mean with
+# the first rate, each update raises the cautious outputs by the second times the excess.
+_EXCESS_RATE, _CAUTION_STEP = 0.1, 0.06
+_RIDGE, _LEAST_SPREAD, _BIAS = 0.15, 0.05, 2.0
+
+
+class Evolution:
+    """It has the interface of `Trainer`. `state` is as the last whole update left it."""
+
+    method = "a steered rule"
+
+    def __init__(self, env: Any, plan: Plan, callback: Any = None) -> None:
+        self._seed, self._task = whole_number("seed", plan.seed, 0, MAX_SEED), task_of(env)
+        if layers := own_layers(env):
+            raise ValueError(f"A {STEERED} learns from the bare environment, so it cannot keep {', '.join(layers)}.")
+        if callback is not None:
+            raise ValueError(f"A {STEERED} does not learn with Stable-Baselines3, so it takes no callback.")
+        recipe, start = recipe_for(self._task, plan.settings), _part(dict(plan.state or {}), "weights.") or plan.weights
+        if not start:
+            start = {RULE + name: each for name, each in STEERERS[self._task.family].tuned_rule(self._task).items()}
+        self._at_once = SCENARIOS_AN_UPDATE if plan.mixed else 1
+        pairs = math.ceil(recipe.n_envs / 2 / self._at_once)
+        self._scenarios = [
+            [
+                Arena(
+                    part,
+                    share,
+                    steerer_for(part, start),
+                    math.ceil(pairs * (_QUIET_COPIES if share < 0.5 else 1)),
+                    recipe,
+                )
+                for share, part in parts_of_the_day(task)
+            ]
+            for task in (mixed_tasks(self._task) if plan.mixed else [self._task])
+        ]
+        self._arenas = [arena for arenas in self._scenarios for arena in arenas]
+        self.update_frames = self._at_once * sum(arena.frames for arena in self._scenarios[0])
+        wanted = recipe.steps if plan.steps is None else whole_number("steps", plan.steps, 1)
+        self._updates = math.ceil(wanted / self.update_frames)
+        self.recipe = dataclasses.replace(recipe, steps=self._updates * self.update_frames, mixed=plan.mixed)
+        self._kinds = self._arenas[0].steerer.kinds
+        self.state = dict(plan.state or self._first_state(start))
+
+    @property
+    def curve(self) -> list[CurvePoint]:
+        return curve_of(self.state)
+
+    @property
+    def steps(self) -> int:
+        return len(self.state["curve"]) * self.update_frames
+
+    @property
+    def model(self) -> SteeredAgent:
+        training = {"seed": self._seed, "steps": self.steps, "recipe": self.recipe.to_json()}
+        return SteeredAgent(self._task, _part(self.state, "weights."), training)
+
+    @property
+    def penalty_weights(self) -> list[float]:
+        return [weight for each in _part(self.state, "penalty.").values() for weight in each.tolist()]
+
+    def run(
+        self, on_update: Callable[[CurvePoint], None] = lambda point: None, log: str | os.PathLike[str] | None = None
+    ) -> None:
+        """`log` is a folder for TensorBoard."""
+        done = len(self.state["curve"])
+        generator = np.random.default_rng([first_seed(Purpose.TRAINING, self._seed), done])
+        with open_logger(self.recipe.verbose, log, "ES", self.steps) as logger:
+            for update in range(done, self._updates):
+                self.state = self._updated(update, generator)
+                record(logger, point := self.curve[-1])
+                logger.dump(point.steps)
+                on_update(point)
+
+    def _first_state(self, start: Weights) -> dict[str, Any]:
+        """With no second layer and no direct outputs, the agent acts as the rule does."""
+        generator = np.random.default_rng(first_seed(Purpose.TRAINING, self._seed))
+        state: dict[str, Any] = {f"penalty.{index}": arena.first_penalty for index, arena in enumerate(self._arenas)}
+        state |= {f"excess.{index}": 0 * arena.first_penalty for index, arena in enumerate(self._arenas)}
+        samples = [arena.sample() for arena in self._arenas]
+        for name, kind in self._kinds.items():
+            sample = np.concatenate([each[name] for each in samples])
+            sample[:, : -kind.traits] *= not self.recipe.constants_only
+            state[f"whitening.{name}"] = whitening = _whitening(sample)
+            first = whitening @ generator.normal(size=(len(whitening), len(kind.gains) + kind.hidden))
+            first[:, : len(kind.gains)] = 0
+            for layer, weights in (("first", first), ("second", np.zeros((kind.hidden, len(kind.gains))))):
+                state[f"weights.{name}.{layer}"] = weights.astype(np.float32)
+                state[f"moments.{name}.{layer}"] = np.zeros((2, *weights.shape))
+        return state | {f"weights.{name}": each for name, each in start.items()} | with_point({}, None)
+
+    def _updated(self, update: int, generator: np.random.Generator) -> dict[str, Any]:
+        state, left = dict(self.state), 1 - update / self._updates
+        weights, moments = _part(state, "weights."), _part(state, "moments.")
+        gradients, points = {name: np.zeros(each.shape[1:]) for name, each in moments.items()}, []
+        noise = self.recipe.noise * (_LAST_NOISE + (1 - _LAST_NOISE) * left)
+        step = min(self.recipe.penalty_rise * len(self._scenarios) / self._at_once / self._updates, 0.2)
+        for turn in range(update * self._at_once, (update + 1) * self._at_once):
+            tried: list[tuple[Arena, dict[str, Floats], Outcome]] = []
+            for arena in self._scenarios[turn % len(self._scenarios)]:
+                draws = {name: generator.normal(size=(arena.pairs, *each.shape)) for name, each in gradients.items()}
+                changes = self._changes(draws, noise)
+                both = [{name: weights[name] + sign * each for name, each in changes.items()} for sign in (1, -1)]
+                tried.append((arena, draws, arena.play(weights, both, generator)))
+            whole_cost = sum(arena.share * outcome.cost for arena, _, outcome in tried) + 1e-9
+            for arena, draws, outcome in tried:
+                index = self._arenas.index(arena)
+                penalty, excess = state[f"penalty.{index}"], state[f"excess.{index}"]
+                differences = arena.share * outcome.dearer / whole_cost + outcome.later @ penalty
+                self._add_gradients(gradients, draws, differences / noise)
+                state[f"penalty.{index}"] = arena.adapted(penalty, outcome, step)
+                state[f"excess.{index}"] = excess + _EXCESS_RATE * (outcome.excess - excess)
+            points.append(mean_point([each[2].point for each in tried], [each[0].share for each in tried]))
+        steps = {}
+        for name, gradient in gradients.items():
+            rates = np.array([_MOMENTUM, _MEMORY])[:, None, None]
+            state[f"moments.{name}"] = moment = rates * moments[name] + (1 - rates) * [gradient, gradient**2]
+            steps[name] = moment[0] / np.sqrt(moment[1] / (1 - _MEMORY ** (update + 1)) + 1e-30)
+        rate = self.recipe.learning_rate
+        changes = self._changes(steps, rate(left) if callable(rate) else rate * left)
+        excess = np.mean(
+            [max(state[f"excess.{self._arenas.index(arena)}"].max() for arena in each) for each in self._scenarios]
+        )
+        for name, kind in self._kinds.items():
+            outputs = [each for each in kind.caution if kind.gains[each] and state[f"whitening.{name}"].any()]
+            changes[f"{name}.first"][-1, outputs] -= _CAUTION_STEP * max(excess, 0)
+        state |= {f"weights.{name}": weights[name] - each for name, each in changes.items()}
+        point = mean_point(points)._replace(
+            steps=self.steps + self.update_frames, penalty=float(np.mean(self.penalty_weights))
+        )
+        return with_point(state, point)
+
+    def _changes(self, draws: dict[str, Floats], size: float) -> Weights:
+        """Of the weights. Unit Gaussian `draws` move each output by about `size` times its gain."""
+        changes: dict[str, Floats] = {}
+        for name, kind in self._kinds.items():
+            first = self.state[f"whitening.{name}"] @ draws[f"{name}.first"]
+            second = draws[f"{name}.second"] / kind.hidden**0.5
+            changes |= {f"{name}.first": first * _in_use(kind), f"{name}.second": second * (kind.gains != 0)}
+        return {name: (size * each).astype(np.float32) for name, each in changes.items()}
+
+    def _add_gradients(self, gradients: dict[str, Floats], draws: dict[str, Floats], differences: Floats) -> None:
+        widest = _WIDEST_DIFFERENCE * np.median(np.abs(differences[differences != 0])) if differences.any() else 0.0
+        usual = np.clip(differences, -widest, widest)
+        for name, each in draws.items():
+            gradients[name] += np.tensordot(usual, each, 1) / len(each)
+        for name, kind in self._kinds.items():
+            biases = np.s_[..., -1, : len(kind.gains)]
+            gradients[f"{name}.first"][biases] += (differences - usual) @ draws[f"{name}.first"][biases] / len(usual)
+
+
+def _part(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
+
+
+def _in_use(kind: Kind) -> Any:
+    """An output that does not apply here must stay 0, for a scenario in which it does."""
+    return np.append(kind.gains != 0, np.ones(kind.hidden))
+
+
+def _whitening(sample: Floats32) -> Floats:
+    """From weights on uncorrelated features of like size to weights on the features as they are, whose last is 1.
+
+    Random changes would otherwise try few directions. A feature that never varied gets no weight.
+    """
+    whitening = np.zeros((sample.shape[1],) * 2)
+    if len(sample):
+        mean, spread = sample[:, :-1].mean(axis=0, dtype=float), sample[:, :-1].std(axis=0, dtype=float)
+        scale = (varies := spread > 1e-3) / (spread + _LEAST_SPREAD)
+        standard = (sample[:, :-1] - mean) * scale
+        values, vectors = np.linalg.eigh(standard.T @ standard / len(sample))
+        whitening[:-1, :-1] = scale[:, None] * ((vectors / np.sqrt(values + _RIDGE)) @ vectors.T)
+        whitening[-1] = np.append(-mean @ whitening[:-1, :-1], _BIAS)
+        whitening /= np.sqrt(varies.sum() + 1)
+    return whitening
