@@ -2,10 +2,17 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-# The frames that each shipped agent learns from, as NAME:ID:STEPS.
-AGENTS := single-user:SingleUser:16e6 multi-user:MultiUser:16e6 slow-fading:SlowFading:4e6 \
-          bursty:Bursty:5e6 mobile:Mobile:4e6 large:Large:3e6
-MIXED_STEPS := 12e6
+# How each shipped agent is trained. All have the seed 0.
+AGENTS := SingleUser SlowFading MultiUser Bursty Mobile Large CellFree City
+STEERED := --policy SteeredRule
+SingleUser := --steps 16e6
+SlowFading := --steps 4e6
+MultiUser := $(STEERED)
+Bursty := $(STEERED)
+Mobile := $(STEERED)
+Large := $(STEERED) --steps 12e6
+CellFree := --mixed --rule QueueAware --n-epochs 2 --ent-coef 0.04 --steps 12e6
+City := $(STEERED) --steps 6e6
 
 .PHONY: install demo test test-slow docs lint options bench agents constants
 
@@ -53,12 +60,8 @@ constants: $(INSTALLED)
 	$(FIT) city --start mode+power+micro_sleep --generations 48 --step 0.35 --weight 0.01 --aim 0.4 --copies 32
 	$(FIT) city --start city --generations 32 --step 0.25 --weight 0.008 --aim 0.5 --copies 32 --seed 100
 
-agents: $(INSTALLED)
-	set -e; for agent in $(AGENTS); do \
-	  set -- $$(echo $$agent | tr : ' '); \
-	  $(BIN)/dmimo train $$1 --steps $$3 --no-compare --out runs/shipped-$$1 --overwrite; \
-	  $(BIN)/dmimo export runs/shipped-$$1 agents/dmimo_agents/shipped/DMIMO-$$2-v0.safetensors --overwrite; \
-	done
-	$(BIN)/dmimo train cell-free --mixed --rule QueueAware --n-epochs 2 --ent-coef 0.04 --steps $(MIXED_STEPS) \
-	  --no-compare --out runs/shipped-cell-free --overwrite
-	$(BIN)/dmimo export runs/shipped-cell-free agents/dmimo_agents/shipped/DMIMO-CellFree-v0.safetensors --overwrite
+agents: $(AGENTS:%=agent-%)
+
+agent-%: $(INSTALLED)
+	$(BIN)/dmimo train DMIMO-$*-v0 $($*) --no-compare --out runs/shipped-$* --overwrite
+	$(BIN)/dmimo export runs/shipped-$* agents/dmimo_agents/shipped/DMIMO-$*-v0.safetensors --overwrite

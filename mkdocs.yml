@@ -30,8 +30,9 @@ validation:
 nav:
   - Home: index.md
   - tutorial.md
-  - Tasks: [environments.md, cell-free.md, city.md, options.md, own-network.md, own-model.md]
-  - Policies: [own-policy.md, baselines.md, training.md, libraries.md]
-  - Results: [evaluation.md, sweeps.md, leaderboard.md, paper.md, speed.md]
-  - reference.md
-  - architecture.md
+  - Run a task: [environments.md, cell-free.md, city.md, baselines.md, options.md]
+  - Write a policy: [own-policy.md, evaluation.md]
+  - Change the model: [own-model.md, own-network.md]
+  - Train: [training.md, libraries.md]
+  - Report: [report.md, leaderboard.md, paper.md]
+  - Develop: [speed.md, reference.md, architecture.md]

@@ -4,6 +4,7 @@ Arguments, such as `environments`, choose parts of it.
 """
 
 import itertools
+import os
 import platform
 import sys
 
@@ -11,9 +12,10 @@ from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cell_free import cell_free, changed_models, city
-from benchmarks.files import first_start, readers
+from benchmarks.cell_free import cell_free, changed_models, city, shipped_agents
+from benchmarks.files import readers
 from benchmarks.paper import baselines, environments, own_policies, scaling, training
+from benchmarks.waiting import waiting
 
 _PARTS = {
     part.__name__: part
@@ -26,13 +28,15 @@ _PARTS = {
         cell_free,
         changed_models,
         city,
+        shipped_agents,
         readers,
-        first_start,
+        waiting,
     )
 }
 
 
 def main() -> None:
+    os.environ["DMIMO_CACHE_DIR"] = ""  # The times to get ready are those of tuning.
     table = Table(
         "Measurement", "Figure", "Aim", "Behind it", title=f"{platform.machine()}, Python {platform.python_version()}"
     )

@@ -9,14 +9,15 @@ _INTRODUCTION = """<!-- `make options` writes this page from the options' declar
 
 Each is an argument of `gym.make` and `gym.make_vec`, a flag of the command (`--load-kbps 800`) and a key of a
 [scenario file](own-network.md). `scenario` takes such a file or a scenario object, and the other options override it.
+Positions are in metres.
 
-If `stations` or `users` changes their number, each of their options that you do not give takes the default's first
-entry for all of them. An option with no default is off. `None`, or `none` in a flag, turns it off again.
+† marks an option with one value, or one for each user or station. If their number changes, it takes the default's first
+entry, or in the city its pattern. An option with no default is off. `None`, or `none` in a flag, turns it off again.
 """
 
 
 def page() -> str:
-    tasks, headings = [make_task(SINGLE_USER), make_task(MULTI_USER)], ("Unit", "Allowed", "Meaning")
+    tasks, headings = [make_task(SINGLE_USER), make_task(MULTI_USER)], ("Allowed", "Meaning")
     scenarios = [task.scenario for task in tasks]
     rows = table_rows(options_of(type(scenarios[0])), *scenarios) + table_rows(options_of(Task), *tasks)
     cell_free = table_rows(options_of(CellFreeScenario), CellFreeScenario())

@@ -10,8 +10,6 @@ from dmimo_gym.options import options_of
 from dmimo_gym.scenario import CELL_FREE, CITY, Task, derived, make_task, own_stages, what_differs
 
 RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
-# The city's agent learns on the default alone, and was checked at the ends of these. Densities are over the default's.
-CITY_RANGE, _CITY_DENSITIES = {"stations": (16, 49), "users": (12, 36), "area_m": (400, 700)}, (0.95, 1.3)
 # As stations, users, load and area: the default twice, the range's corners, and points between them.
 _MIX = (
     (16, 8, 16_000, 500), (9, 4, 8000, 500), (36, 16, 8000, 500), (16, 8, 24_000, 500),
@@ -88,12 +86,9 @@ def outside_the_range(task: Task) -> list[str]:
 
 
 def _unlike_the_city(task: Task) -> list[str]:
+    """Its agent learns on the default alone. Other sizes are named apart, since each user's options follow them."""
     own, usual = _city_sizes(task), _city_sizes(make_task(CITY))
-    ways = [f"{name} from {low} to {high}" for name, (low, high) in CITY_RANGE.items() if not low <= own[name] <= high]
-    for name in ("stations", "users"):
-        density = own[name] / usual[name] * (usual["area_m"] / own["area_m"]) ** 2
-        if not _CITY_DENSITIES[0] <= density <= _CITY_DENSITIES[1]:
-            ways.append(f"about the default number of {name} for the area (here it is {density:.2g} times that)")
+    ways = [f"{name}={usual[name]:g}" for name in own if own[name] != usual[name]]
     return ways + [f"the default {name}" for name in what_differs(make_task(CITY, **own), task)]
 
 

@@ -12,7 +12,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
 WIDTH = 8
 
@@ -99,17 +107,21 @@ def _common(*given: Any) -> LanesType | None:
 
 
 def _define_operator(functions: tuple[Any, ...], emitters: dict[LanesType, Emit], result: Any = None) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        lanes = _common(left, right)
-        assert lanes is not None
-        return (result or lanes)(left, right), _emitter((lanes, lanes), emitters[lanes])
+    """Numba's `overload` would be shorter, but compiles a function for each pair of types, which slows the start."""
 
-    def select(left, right):  # type: ignore[no-untyped-def]  # Numba wants the signature of the lambda.
-        return (lambda left, right: apply(left, right)) if _common(left, right) in emitters else None
+    def result_type(left: Any, right: Any) -> Any:
+        return (result or lanes) if (lanes := _common(left, right)) in emitters else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _common(*signature.args)
+        assert lanes is not None
+        return _emitter((lanes, lanes), emitters[lanes])(context, builder, signature, values)
 
     for function in functions:
-        overload(function)(select)
+        type_callable(function)(lambda _: result_type)
+        for other in (LanesType, types.Number, types.Boolean):
+            for operands in {(LanesType, other), (other, LanesType)}:
+                lower_builtin(function, *operands)(generate)
 
 
 def _fusable(instruction: str) -> Emit:
@@ -194,7 +206,7 @@ def _define_complex_operator(functions: tuple[Any, ...], right_type: Any, implem
         return implementation if z == COMPLEXES and w == right_type else None
 
     for function in functions:
-        overload(function)(select)
+        overload(function, jit_options={"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(select)
 
 
 _define_complex_operator(

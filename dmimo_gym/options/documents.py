@@ -22,14 +22,13 @@ def template(heading: str, options: Mapping[str, Option], values: Any) -> str:
 
 
 def table_rows(options: Mapping[str, Option], *defaults: Any) -> list[list[str]]:
-    """Each option's name, its value in each of `defaults`, its unit, what it allows and its meaning."""
+    """Each option's name, its value in each of `defaults`, what it allows and its meaning. † marks one for each."""
     return [
         [
-            f"`{name}`",
+            f"`{name}`" + "†" * bool(option.each),
             *(_shown(_shortest(option, getattr(each, name))) for each in defaults),
-            option.unit,
             option.kind.allowed,
-            option.help,
+            option.meaning,
         ]
         for name, option in options.items()
     ]

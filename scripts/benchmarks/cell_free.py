@@ -14,10 +14,12 @@ from dmimo_agents import pretrained
 from dmimo_baselines import AlwaysOn, LookAhead, NearestStation, QueueAware, SwitchOff
 from dmimo_baselines.cell_free.look_ahead.constants import CITY_VARIANT, fitted
 from dmimo_baselines.cell_free.look_ahead.rule import Rule
-from dmimo_gym import evaluate, stages
-from dmimo_gym.scenario import CELL_FREE, CITY
+from dmimo_gym import evaluate, record, stages
+from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER
 
 _COPIES, _VALUES, _FRAMES, _CITY_FRAMES = 256, 2048, 40, 100
+_LARGER: dict[str, Any] = {"stations": 32, "users": 16}
+_LARGER_CITY: dict[str, Any] = {"stations": 49, "users": 36, "area_m": 700}
 
 
 def _full_step(**options: Any) -> Work:
@@ -62,14 +64,23 @@ def cell_free() -> Iterator[Row]:
     yield ratio("CellFree, QueueAware's actions / NumPy's draws", "≥ 4", step, draws, _COPIES)
     many = _full_step(stations=160)
     yield ratio("CellFree, time of 160 stations / 16", "≤ 12", many, full_step, _COPIES, of_time=True)
-    agent = pretrained(env)
-    decide = _run(agent)[1]
-    yield ratio("Graph agent: time of a decision / NumPy's draws", "≤ 4", decide, draws, _COPIES, of_time=True)
-    larger = _run(pretrained(gym.make(CELL_FREE, stations=32, users=16)), stations=32, users=16)[1]
-    yield ratio("Graph agent: time with four times the links", "≤ 4", larger, decide, _COPIES, of_time=True)
-    same, others = env.reset(seed=0)[0], itertools.cycle([env.reset()[0] for _ in range(50)])
-    known, new = seconds_each(partial(agent.predict, same), lambda: agent.predict(next(others)))
-    yield "Graph agent: a lone decision", f"{1000 * known:.2f} ms", "≤ 10 ms", f"{1000 * new:.2f} ms on a new layout"
+
+
+def shipped_agents() -> Iterator[Row]:
+    for env_id in (MULTI_USER, "DMIMO-Large-v0", CELL_FREE, CITY):
+        env = gym.make(env_id)
+        agent = pretrained(env)
+        (seconds,) = seconds_each(_replayed(agent, record(agent, env, 2 * _CITY_FRAMES)["observation"][_CITY_FRAMES:]))
+        yield f"{env_id}: a lone decision of the shipped agent", f"{1000 * seconds:.2f} ms", "≤ 10 ms", ""
+    usual, larger = (_run(pretrained(gym.make(CELL_FREE, **each)), **each)[1] for each in ({}, _LARGER))
+    yield ratio("CellFree agent: time with four times the links", "≤ 5", larger, usual, _COPIES, of_time=True)
+    usual, larger = (_in_the_city(pretrained, **each)[1] for each in ({}, _LARGER_CITY))
+    yield ratio("City agent: time with 3.92 times the links", "≤ 5", larger, usual, _COPIES, of_time=True)
+
+
+def _replayed(policy: Any, observations: Any) -> Work:
+    following = itertools.cycle(observations)
+    return lambda: policy.predict(next(following))
 
 
 def city() -> Iterator[Row]:
@@ -96,8 +107,7 @@ def _in_the_city(make: Any, **options: Any) -> tuple[Work, Work]:
         actions.append(policy.predict(observations[-1])[0])
         observations.append(envs.step(actions[-1])[0])
     steps = (partial(each.step, action) for each in map(copy.deepcopy, itertools.repeat(warm)) for action in actions)
-    to_decide = itertools.cycle(observations)
-    return lambda: next(steps)(), lambda: policy.predict(next(to_decide))
+    return lambda: next(steps)(), _replayed(policy, observations)
 
 
 def changed_models() -> Iterator[Row]:

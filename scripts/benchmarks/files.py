@@ -1,9 +1,6 @@
-"""Reading users' files, and the first start after an install."""
+"""Reading users' files."""
 
 import contextlib
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,11 +12,6 @@ import numpy as np
 
 from benchmarks.timing import Row, Work, peak_mb
 from dmimo_gym import CellFreeScenario, Scenario
-from dmimo_gym.scenario import SINGLE_USER
-
-_FIRST_STEP = (
-    f"import gymnasium as gym; e = gym.make('dmimo_gym:{SINGLE_USER}'); e.reset(); e.step(e.action_space.sample())"
-)
 
 
 def readers() -> Iterator[Row]:
@@ -68,15 +60,3 @@ def _cost(work: Work) -> tuple[float, float]:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start, peak_mb(work)
-
-
-def first_start() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", _FIRST_STEP], env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True
-            )
-            seconds.append(time.perf_counter() - start)
-    yield "The first reset and step after an install", f"{seconds[0]:.1f} s", "", f"{seconds[1]:.1f} s from then on"

@@ -19,7 +19,7 @@ from dmimo_agents.storage.portable import load_agent
 from dmimo_agents.training.evolution import Evolution
 from dmimo_agents.training.recipe import Plan
 from dmimo_baselines import QueueAware
-from dmimo_baselines.cell_free import Rule, fitted, variant_of
+from dmimo_baselines.cell_free import Constants, Rule, fitted, variant_of
 from dmimo_gym import Toolkit, evaluate, record
 from dmimo_gym.scenario import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, city, multi, single
@@ -41,12 +41,21 @@ def rule_of(env_id):
     return {name: each for name, each in pretrained(env_id)._weights.items() if name.startswith(RULE)}
 
 
-@pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
-def test_untrained_networks_act_as_look_ahead_does(env_id):
+@pytest.mark.parametrize(("env_id", "care"), [(CELL_FREE, 0), (CITY, 0.75)])
+def test_untrained_networks_act_as_look_ahead_does(env_id, care):
     envs = gym.make_vec(env_id, 8)
-    rule = Rule(envs, fitted(variant_of(envs.scenario))._replace(cover_margin=0.9))
+    rule = Rule(envs, fitted(variant_of(envs.scenario)).careful(care)._replace(cover_margin=0.9))
     ours, theirs = (record(each, envs, 120) for each in (Evolution(envs, Plan(settings=BRIEF)).model, rule))
     np.testing.assert_array_equal(ours["action"], theirs["action"])
+
+
+@pytest.mark.parametrize(("hour", "rests"), [(3.5, True), (6, True), (2.5, False), (22, False)])
+@pytest.mark.filterwarnings("ignore:The shipped agent")
+def test_the_citys_agent_leaves_the_quiet_hours_to_its_rule(hour, rests):
+    envs = gym.make_vec(CITY, 30, hour=hour)
+    rule = Rule(envs, Constants(*rule_of(CITY)[f"{RULE}constants"].tolist()))
+    observations = visited(envs, rule)
+    assert np.array_equal(pretrained(envs).predict(observations)[0], rule.predict(observations)[0]) == rests
 
 
 @pytest.mark.slow
@@ -125,17 +134,17 @@ def test_the_citys_agent_decides_from_one_observation_whatever_the_stations_orde
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"stations": 64, "users": 46, "area_m": 800}, "stations from 16 to 49"),
-        ({"stations": 16}, r"default number of stations for the area \(here it is 0.64"),
+        ({"stations": 64, "users": 46, "area_m": 800}, r"only with stations=25; users=18; area_m=500\. "),
         ({"stay_s": 1}, "the default stay_s"),
         ({"link": lambda net: net.sinr.mean(axis=-1)}, "the default link"),
     ],
 )
 def test_the_citys_agent_names_what_is_outside_its_range(options, cause):
     with warnings.catch_warnings(action="error"):
-        assert pretrained(city(stations=36, users=27, area_m=600)).action_space.shape == (63,)
+        assert pretrained(city(delay_weight=1)).action_space.shape == (43,)
     with pytest.warns(UserWarning, match=cause):
-        pretrained(city(**options))
+        agent = pretrained(env := city(**options))
+    assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
 
 
 @pytest.mark.parametrize(
@@ -170,7 +179,7 @@ def test_a_run_is_stopped_resumed_exported_and_gone_on_from(dmimo, monkeypatch):
     assert dmimo("train --resume run --no-compare --frames 500 --workers 1").status == 0
     run, curve = json.loads(Path("run/run.json").read_text()), Path("run/curve.csv").read_text()
     assert (run["format_version"], run["interrupted"], curve.startswith(stopped)) == (2, False, True)
-    assert (stopped.count("\n"), curve.count("\n")) == (3, 5)
+    assert (stopped.count("\n"), curve.count("\n")) == (3, 7)
     assert dmimo("export run agent.safetensors").status == 0
     assert dmimo(f"train {network} {FLAGS} --steps 1 --learning-rate 0 --start-from run --out more").status == 0
     exported, later = (load_agent(Path(each))._weights for each in ("agent.safetensors", "more/agent.safetensors"))

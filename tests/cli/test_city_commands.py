@@ -19,7 +19,7 @@ QUICK = "--policy NearestStation --frames 24000 --workers 1"
 
 
 def test_by_default_only_the_rules_that_can_run_are_compared():
-    assert default_policies(make_task(CITY)) == ["AlwaysOn", "NearestStation", "LookAhead"]
+    assert default_policies(make_task(CITY)) == ["AlwaysOn", "NearestStation", "LookAhead", "Shipped agent"]
 
 
 def test_compare_shows_the_energy_and_each_class_in_both_periods(dmimo):

@@ -12,12 +12,13 @@ import pytest
 from stable_baselines3 import PPO
 
 from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.training.graph_learner import starting_weights
+from dmimo_agents.training.start import starting_weights
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
 from dmimo_gym.parsing import parse_sites
-from helpers import DATA, SINGLE, cell_free, observations_of, single
+from dmimo_gym.scenario import make_task
+from helpers import CELL_FREE, DATA, SINGLE, observations_of, single
 
 SMALL = "--frames 1600 --workers 1"
 TINY_TRAINING = f"train single-user --steps 1 --no-compare {SMALL}"
@@ -174,4 +175,4 @@ def test_whatever_opens_a_pickle_says_so_and_weights_are_read_without_one(dmimo,
     monkeypatch.setattr("cloudpickle.loads", lambda content: 1 / 0)
     for index, run in enumerate(("run", "cell_free/run")):
         assert dmimo("export", DATA / "v1" / run, f"{index}.safetensors").status == 0
-    assert len(starting_weights(DATA / "v1" / "cell_free" / "run", cell_free())) == 32
+    assert len(starting_weights(DATA / "v1" / "cell_free" / "run", make_task(CELL_FREE), None)) == 32

@@ -14,6 +14,7 @@ import pytest
 
 from dmimo_cli import sweep
 from dmimo_cli.runner import backends
+from dmimo_cli.runner.corrections import EARLIER_AGENTS
 from dmimo_cli.runner.job import Job
 from dmimo_gym.scenario.tasks import make_task
 from helpers import DATA, SINGLE
@@ -196,3 +197,18 @@ def test_only_stored_results_that_a_correction_outdates_are_made_again(tmp_path,
     for path in (tmp_path / "runs").iterdir():
         path.write_text(json.dumps(old))
     assert [row["usage"] == 7 for row in sweep(**study)] == [False, True, True, True]
+
+
+def test_a_sweep_that_was_begun_with_an_earlier_shipped_agent_goes_on_and_loses_nothing(tmp_path, monkeypatch):
+    def run():
+        return sweep("multi-user", out=tmp_path, policies=["shipped"], frames=160, workers=1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("dmimo_cli.runner.job.shipped_digest", EARLIER_AGENTS.get)
+        patch.setattr("dmimo_cli.runner.job._measure", lambda job: {"usage": 7.0})
+        run()
+    earlier = (tmp_path / "results.csv").read_text()
+    with pytest.warns(UserWarning, match="trained anew"):
+        assert run()[0]["usage"] < 1
+    assert (tmp_path / "results-with-earlier-agent.csv").read_text() == earlier
+    assert len(list((tmp_path / "runs").iterdir())) == 2

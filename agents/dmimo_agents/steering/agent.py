@@ -34,7 +34,7 @@ class SteeredAgent:
     def __init__(self, task: Task, weights: Weights, training: dict[str, Any]) -> None:
         self._task, self._weights, self._training = task, dict(weights), training
         self._steerer = steerer_for(task, weights)
-        for name, (hidden, gains, *_) in self._steerer.kinds.items():
+        for name, (hidden, gains, _) in self._steerer.kinds.items():
             first, second = (weights[f"{name}.{layer}"].shape for layer in ("first", "second"))
             if (first[1:], second) != ((len(gains) + hidden,), (hidden, len(gains))):
                 raise ValueError("its layers are not those of a steered rule")

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dmimo_agents.steering.network import Kind, Sight, Weights, factors, features_of
 from dmimo_agents.training_range import cover_margin
 from dmimo_baselines.cell_free import Constants, Rule, Steering, fitted, slacks, variant_of
+from dmimo_baselines.cell_free.tuning import parts_of_the_day
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies
@@ -17,11 +18,14 @@ from dmimo_gym.toolkit.kernels import Mode
 _SLACKS = np.array([0, 1, 2, 3, 9, np.inf])  # A user shows the data that may wait at most these many frames.
 _PATIENT_FRAMES = 10  # Users with a longer bound have a network of their own.
 _HIGHEST_RATE, _WATTS = 7.0, 0.07  # The latter is the gain of a station's cost, in stations at full load.
-_CAUTIOUS_USER, _CAUTIOUS_STATION = (2, 7, 11), (3,)  # Both frames' misses and the cover's risk; the standby.
+_NIGHTS_CARE = 0.75
 
 
 class LookAheadSteerer:
-    """It runs no trials. The networks take the place of the rule's care."""
+    """It runs no trials. The networks take the place of the rule's care.
+
+    In the quiet hours of a day they rest. Late data is too rare there to learn from, and those hours use little energy.
+    """
 
     name = "LookAhead"
 
@@ -29,6 +33,7 @@ class LookAheadSteerer:
         scenario, margin = task.cell_free, cover_margin(task.cell_free)
         constants = Constants(*rule["constants"].tolist())._replace(cover_margin=margin)
         self._kit, self._rule = Toolkit(task), Rule(native_copies(task, 1), constants)
+        self._quiet_activity = rule["quiet_activity"]
         self._antennas = np.array(scenario.station_antennas, np.float32)[:, None]
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
         self._entries = (slacks(scenario)[0][:, None] <= _SLACKS[:, None]).sum(axis=2) - 1
@@ -43,16 +48,16 @@ class LookAheadSteerer:
             8,
             np.array([*frame, *frame, *np.multiply([1, 1, 0.7, 1], moves)], np.float32),
             traits=6,
-            caution=_CAUTIOUS_USER,
         )
         station = [*[_WATTS * derived.full_load_w(scenario)] * 2, 0.4 * moves, 1.0 * moves]
-        self.kinds = dict.fromkeys(self._users, user) | {
-            "stations": Kind(4, np.array(station, np.float32), caution=_CAUTIOUS_STATION)
-        }
+        self.kinds = dict.fromkeys(self._users, user) | {"stations": Kind(4, np.array(station, np.float32))}
 
     @staticmethod
     def tuned_rule(task: Task) -> Weights:
-        return {"constants": np.array(fitted(variant_of(task.cell_free)), np.float64)}
+        quiet, constants = -1.0, fitted(variant_of(task.cell_free))
+        if len(parts := parts_of_the_day(task)) > 1:
+            quiet, constants = derived.activities(parts[0][1].scenario).max(), constants.careful(_NIGHTS_CARE)
+        return {"constants": np.array(constants, np.float64), "quiet_activity": np.array([quiet], np.float32)}
 
     def look(self, observations: Floats32) -> Sight:
         fields = self._kit.fields(observations)
@@ -91,10 +96,11 @@ class LookAheadSteerer:
         )
 
     def _act(self, snr: Floats32, fields: dict[str, Floats32], outputs: dict[str, Floats32]) -> NDArray[Any]:
-        (rows, _, users), stations = snr.shape, outputs["stations"]
+        is_steered = fields.get("activity", np.ones((1, 1)))[:, None] > self._quiet_activity
+        (rows, _, users), stations = snr.shape, outputs["stations"] * is_steered
         by_user = np.empty((rows, users, len(self.kinds["users"].gains)), np.float32)
         for name, chosen in self._users.items():
-            by_user[:, chosen] = outputs[name]
+            by_user[:, chosen] = outputs[name] * is_steered
         steering = Steering(
             users=factors(by_user[..., :-4]).reshape(rows, users, 2, -1),
             stations=np.ascontiguousarray(stations[..., :2]),

@@ -19,7 +19,6 @@ class Kind(NamedTuple):
     hidden: int
     gains: Floats32  # On its outputs, so that each matters about as much. That of one that does not apply is 0.
     traits: int = 1  # So many of its last features stay the same in every frame.
-    caution: tuple[int, ...] = ()  # The outputs that, when raised, make data late less often at little cost.
 
 
 class Sight(NamedTuple):
@@ -44,7 +43,7 @@ def decide(steerer: Steerer, weights: Weights, observations: Floats32) -> NDArra
     The weights may have a first axis, with a network for each row.
     """
     sight, outputs = steerer.look(observations), {}
-    for name, (_, gains, *_) in steerer.kinds.items():
+    for name, (_, gains, _) in steerer.kinds.items():
         first = sight.features[name] @ weights[f"{name}.first"]
         hidden = np.maximum(first[..., len(gains) :], 0)
         outputs[name] = (first[..., : len(gains)] + hidden @ weights[f"{name}.second"]) * gains

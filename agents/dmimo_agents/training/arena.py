@@ -1,4 +1,4 @@
-"""Pairs of copies on which an evolution strategy tries changes, for one scenario and one part of its day."""
+"""Pairs of copies on which an evolution strategy tries changes, for one scenario."""
 
 import copy
 from collections.abc import Sequence
@@ -15,16 +15,13 @@ from dmimo_gym.scenario import Task, derived
 from dmimo_gym.seeding import Purpose, first_seed
 
 _SAMPLE_COPIES, _SAMPLE_FRAMES = 32, 80
-_FIRST_PENALTY, _PENALTIES = 0.01, (3e-4, 0.3)  # The share of the cost that using up the whole target is worth.
-_QUIET_AIM = 0.6  # Of the others'. With few users, the interval of an evaluation is wider.
 
 
 class Outcome(NamedTuple):
     """A lateness is 1 at the target. It is given for each group of like users."""
 
-    dearer: Floats  # (pairs,) how much more the first of a pair costs than the second
+    dearer: Floats  # (pairs,) how much more the first of a pair costs than the second, over the mean cost
     later: Floats  # (pairs, groups)
-    cost: float
     excess: Floats  # (groups,) by what share the lateness is above its aim
     point: CurvePoint
 
@@ -32,12 +29,12 @@ class Outcome(NamedTuple):
 class Arena:
     """A run's first frames are not measured. Otherwise it would pay to leave work in the queues at its end."""
 
-    def __init__(self, task: Task, share: float, steerer: Steerer, pairs: int, recipe: Recipe) -> None:
-        self._task, self.share, self.steerer, self.pairs, self._recipe = task, share, steerer, pairs, recipe
+    def __init__(self, task: Task, steerer: Steerer, pairs: int, recipe: Recipe) -> None:
+        self._task, self.steerer, self.pairs, self._recipe = task, steerer, pairs, recipe
         self._group = derived.interchangeable_users(task.scenario)
         self._unmeasured = int(derived.delay_frames(task.scenario).max()) + recipe.settling_frames
         self.frames = 2 * pairs * (self._unmeasured + recipe.n_steps)
-        self.first_penalty = np.full(self._group.max() + 1, _FIRST_PENALTY)
+        self.groups = int(self._group.max()) + 1
         self._envs: Any = None
 
     def sample(self) -> dict[str, Floats32]:
@@ -61,25 +58,19 @@ class Arena:
         ]
         figures = {name: np.array([run[name] for run in runs]) for name in runs[0]}
         means = {name: each.mean(axis=(0, 1)) for name, each in figures.items()}
-        members = np.eye(self._group.max() + 1)[self._group]
+        members = np.eye(self.groups)[self._group]
         present = np.maximum(means.get("present", np.ones(len(members))) @ members, 1e-9)
         allowed = present * (scenario.violation_prob @ members) / members.sum(axis=0)
         violations, late = (figures[name] @ members / allowed for name in ("violation", "late"))
         later, costs = (violations + late) / 2, figures[self._task.family.cost]
         worst = rate_of_the_worst(scenario, means["violation"] @ members / present)
         lateness = np.maximum(violations.mean(axis=(0, 1)), late.mean(axis=(0, 1)))
-        aim = self._recipe.aim * (_QUIET_AIM if self.share < 0.5 else 1.0)
         return Outcome(
-            dearer=costs[0] - costs[1],
+            dearer=(costs[0] - costs[1]) / (costs.mean() + 1e-9),
             later=later[0] - later[1],
-            cost=float(costs.mean()),
-            excess=np.minimum(lateness / aim - 1, self._recipe.most_excess),
+            excess=np.minimum(lateness / self._recipe.aim - 1, self._recipe.most_excess),
             point=CurvePoint(0, means["usage"], worst, means["reward"], means.get("power_w"), 0.0),
         )
-
-    def adapted(self, penalty: Floats, outcome: Outcome, step: float) -> Floats:
-        """One step of dual ascent, in the weights' logarithms."""
-        return np.asarray(np.clip(penalty * np.exp(step * outcome.excess), *_PENALTIES))
 
     def _start(self, usual: Weights, generator: np.random.Generator) -> Floats32:
         """Where users come and go, a network takes long to settle. So only a few copies start anew."""

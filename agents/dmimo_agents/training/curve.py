@@ -27,8 +27,8 @@ class CurvePoint(NamedTuple):
     penalty: float  # The mean weight of a violation.
 
 
-def mean_point(points: Sequence[CurvePoint], shares: Sequence[float] | None = None) -> CurvePoint:
-    means = (None if each[0] is None else float(np.average(each, weights=shares)) for each in zip(*points, strict=True))
+def mean_point(points: Sequence[CurvePoint]) -> CurvePoint:
+    means = (None if each[0] is None else float(np.mean(each)) for each in zip(*points, strict=True))
     return CurvePoint._make(means)._replace(steps=points[0].steps)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from dmimo_agents.steering.agent import RULE, STEERERS, SteeredAgent, steerer_for
 from dmimo_agents.steering.network import Kind, Weights
-from dmimo_agents.training.arena import Arena, Outcome
+from dmimo_agents.training.arena import Arena
 from dmimo_agents.training.curve import CurvePoint, curve_of, mean_point, open_logger, record, with_point
 from dmimo_agents.training.recipe import MAX_SEED, SCENARIOS_AN_UPDATE, STEERED, Plan, recipe_for
 from dmimo_agents.training_range import mixed_tasks
@@ -26,15 +26,12 @@ from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
-_QUIET_COPIES = 0.5  # Times as many. Most of the energy goes in the other hours.
+_FIRST_PENALTY, _PENALTIES = 0.01, (3e-4, 0.3)  # The share of the cost that using up the whole target is worth.
 _MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's two rates.
 _LAST_NOISE = 0.5  # Of the first.
 # A late burst makes a difference of over this many typical ones. That part moves only the outputs' biases, which are
 # few enough to learn from such rare events.
 _WIDEST_DIFFERENCE = 6.0
-# Those events are too rare to hold the target alone. So while any class is later than its aim, by a running mean with
-# the first rate, each update raises the cautious outputs by the second times the excess.
-_EXCESS_RATE, _CAUTION_STEP = 0.1, 0.06
 _RIDGE, _LEAST_SPREAD, _BIAS = 0.15, 0.05, 2.0
 
 
@@ -54,21 +51,11 @@ class Evolution:
             start = {RULE + name: each for name, each in STEERERS[self._task.family].tuned_rule(self._task).items()}
         self._at_once = SCENARIOS_AN_UPDATE if plan.mixed else 1
         pairs = math.ceil(recipe.n_envs / 2 / self._at_once)
-        self._scenarios = [
-            [
-                Arena(
-                    part,
-                    share,
-                    steerer_for(part, start),
-                    math.ceil(pairs * (_QUIET_COPIES if share < 0.5 else 1)),
-                    recipe,
-                )
-                for share, part in parts_of_the_day(task)
-            ]
+        self._arenas = [  # A steered rule learns nothing in the quiet part of a day.
+            Arena(parts_of_the_day(task)[-1][1], steerer_for(task, start), pairs, recipe)
             for task in (mixed_tasks(self._task) if plan.mixed else [self._task])
         ]
-        self._arenas = [arena for arenas in self._scenarios for arena in arenas]
-        self.update_frames = self._at_once * sum(arena.frames for arena in self._scenarios[0])
+        self.update_frames = self._at_once * self._arenas[0].frames
         wanted = recipe.steps if plan.steps is None else whole_number("steps", plan.steps, 1)
         self._updates = math.ceil(wanted / self.update_frames)
         self.recipe = dataclasses.replace(recipe, steps=self._updates * self.update_frames, mixed=plan.mixed)
@@ -108,8 +95,9 @@ class Evolution:
     def _first_state(self, start: Weights) -> dict[str, Any]:
         """With no second layer and no direct outputs, the agent acts as the rule does."""
         generator = np.random.default_rng(first_seed(Purpose.TRAINING, self._seed))
-        state: dict[str, Any] = {f"penalty.{index}": arena.first_penalty for index, arena in enumerate(self._arenas)}
-        state |= {f"excess.{index}": 0 * arena.first_penalty for index, arena in enumerate(self._arenas)}
+        state: dict[str, Any] = {
+            f"penalty.{index}": np.full(arena.groups, _FIRST_PENALTY) for index, arena in enumerate(self._arenas)
+        }
         samples = [arena.sample() for arena in self._arenas]
         for name, kind in self._kinds.items():
             sample = np.concatenate([each[name] for each in samples])
@@ -127,23 +115,18 @@ class Evolution:
         weights, moments = _part(state, "weights."), _part(state, "moments.")
         gradients, points = {name: np.zeros(each.shape[1:]) for name, each in moments.items()}, []
         noise = self.recipe.noise * (_LAST_NOISE + (1 - _LAST_NOISE) * left)
-        step = min(self.recipe.penalty_rise * len(self._scenarios) / self._at_once / self._updates, 0.2)
+        step = min(
+            self.recipe.penalty_rise * len(self._arenas) / self._at_once / self._updates, self.recipe.penalty_step
+        )
         for turn in range(update * self._at_once, (update + 1) * self._at_once):
-            tried: list[tuple[Arena, dict[str, Floats], Outcome]] = []
-            for arena in self._scenarios[turn % len(self._scenarios)]:
-                draws = {name: generator.normal(size=(arena.pairs, *each.shape)) for name, each in gradients.items()}
-                changes = self._changes(draws, noise)
-                both = [{name: weights[name] + sign * each for name, each in changes.items()} for sign in (1, -1)]
-                tried.append((arena, draws, arena.play(weights, both, generator)))
-            whole_cost = sum(arena.share * outcome.cost for arena, _, outcome in tried) + 1e-9
-            for arena, draws, outcome in tried:
-                index = self._arenas.index(arena)
-                penalty, excess = state[f"penalty.{index}"], state[f"excess.{index}"]
-                differences = arena.share * outcome.dearer / whole_cost + outcome.later @ penalty
-                self._add_gradients(gradients, draws, differences / noise)
-                state[f"penalty.{index}"] = arena.adapted(penalty, outcome, step)
-                state[f"excess.{index}"] = excess + _EXCESS_RATE * (outcome.excess - excess)
-            points.append(mean_point([each[2].point for each in tried], [each[0].share for each in tried]))
+            arena, penalty = self._arenas[turn % len(self._arenas)], f"penalty.{turn % len(self._arenas)}"
+            draws = {name: generator.normal(size=(arena.pairs, *each.shape)) for name, each in gradients.items()}
+            changes = self._changes(draws, noise)
+            both = [{name: weights[name] + sign * each for name, each in changes.items()} for sign in (1, -1)]
+            outcome = arena.play(weights, both, generator)
+            self._add_gradients(gradients, draws, (outcome.dearer + outcome.later @ state[penalty]) / noise)
+            state[penalty] = np.clip(state[penalty] * np.exp(step * outcome.excess), *_PENALTIES)  # Dual ascent.
+            points.append(outcome.point)
         steps = {}
         for name, gradient in gradients.items():
             rates = np.array([_MOMENTUM, _MEMORY])[:, None, None]
@@ -151,12 +134,6 @@ class Evolution:
             steps[name] = moment[0] / np.sqrt(moment[1] / (1 - _MEMORY ** (update + 1)) + 1e-30)
         rate = self.recipe.learning_rate
         changes = self._changes(steps, rate(left) if callable(rate) else rate * left)
-        excess = np.mean(
-            [max(state[f"excess.{self._arenas.index(arena)}"].max() for arena in each) for each in self._scenarios]
-        )
-        for name, kind in self._kinds.items():
-            outputs = [each for each in kind.caution if kind.gains[each] and state[f"whitening.{name}"].any()]
-            changes[f"{name}.first"][-1, outputs] -= _CAUTION_STEP * max(excess, 0)
         state |= {f"weights.{name}": weights[name] - each for name, each in changes.items()}
         point = mean_point(points)._replace(
             steps=self.steps + self.update_frames, penalty=float(np.mean(self.penalty_weights))

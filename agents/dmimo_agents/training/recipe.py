@@ -156,7 +156,7 @@ def _steering_look_ahead(task: Task) -> Recipe:
     own: dict[str, Any] = {"n_envs": 1024, "n_steps": 80, "noise": 0.6}
     if task.cell_free.stay_s:
         own = {"n_envs": 320, "n_steps": 160, "noise": 0.3, "episode_frames": _for_cell_free(task).episode_frames}
-    return Recipe(steps=20_000_000, aim=0.75, learning_rate=0.12, **own | _EVOLUTION)
+    return Recipe(steps=20_000_000, aim=0.7, learning_rate=0.12, **own | _EVOLUTION)
 
 
 _STEERING_RECIPES = {PAPER_FAMILY: _steering_queue_aware, CELL_FREE_FAMILY: _steering_look_ahead}

@@ -46,5 +46,7 @@ def draw_trade_off(axes: Axes, task: Task, rows: Sequence[dict[str, Any]]) -> No
     axes.axvline(targets.min(), **TARGET)
     pooled = ", pooled" * bool(rows[0].get("pooled"))
     axes.set(xscale="log", xlabel=f"Violation rate{pooled}", ylabel="Power (W)")
+    least_rate, most_rate = axes.get_xlim()
+    axes.set_xlim(min(least_rate, targets.min() / 12), max(most_rate, 2 * targets.min()))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)

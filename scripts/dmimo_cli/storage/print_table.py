@@ -53,7 +53,7 @@ class PrintTable(NamedTuple):
         head, *body = (" & ".join(row) + r" \\" for row in (headings, *cells))
         labels = len(self.lines[0].labels)
         return "\n".join([
-            r"% Needs \usepackage{booktabs}.", r"\begin{table*}", r"\centering\footnotesize",
+            r"% Needs \usepackage{booktabs}.", r"\begin{table*}", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             rf"\caption{{{_latex_text(self.methods)}}}",
             rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(headings) - labels - 1)}l}}",
             r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", "\\end{table*}\n",

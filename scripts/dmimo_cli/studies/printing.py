@@ -65,8 +65,8 @@ def _worst_rates(task: Task, runs: Sequence[Result]) -> tuple[Any, ...]:
 
 def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[int], varied: Iterable[str] = ()) -> str:
     """It names the options that all the tasks share, and that are not their environment's own."""
-    changes = [_changes(task) for task in tasks]
-    shared = [f"{name}={text}" for name, text in changes[0].items() if all(each.get(name) == text for each in changes)]
+    changes = [changed_options(task) for task in tasks]
+    shared = [text for text in changes[0] if all(text in each for each in changes)]
     scenario = ", ".join(dict.fromkeys(task.env_id for task in tasks))
     scenario += f" with {', '.join(shared)}" * bool(shared) + f", varying {', '.join(varied)}" * bool(varied)
     seed = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
@@ -75,7 +75,7 @@ def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[i
     return f"dmimo-gym {metadata.version('dmimo-gym')}; {scenario}; {seed}; {length} frames a run; 95% intervals."
 
 
-def _changes(task: Task) -> dict[str, str]:
+def changed_options(task: Task) -> list[str]:
     usual = resized = make_task(task.env_id)
     with contextlib.suppress(ValueError):  # A default for each user or station follows their number.
         resized = make_task(task.env_id, stations=task.scenario.stations, users=task.scenario.users)
@@ -83,7 +83,7 @@ def _changes(task: Task) -> dict[str, str]:
         {name: _value_text(value) for name, value in task_to_json(each, portable=True)["options"].items()}
         for each in (task, usual, resized)
     )
-    return {name: text for name, text in own.items() if text != defaults[name not in ("stations", "users")][name]}
+    return [f"{name}={text}" for name, text in own.items() if text != defaults[name not in ("stations", "users")][name]]
 
 
 def _value_text(value: Any) -> str:

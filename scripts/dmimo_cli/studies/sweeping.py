@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_agents.extra import require_train_extra
+from dmimo_agents.storage.shipping import shipped_digest
 from dmimo_cli.plots.figure import save_figure
 from dmimo_cli.plots.sweep import sweep_panels
 from dmimo_cli.policies import named as known
@@ -161,7 +162,9 @@ def _check_folder(folder: Path, manifest: dict[str, Any], jobs: Sequence[Job]) -
     files.require_writable(folder)
     if (folder / MANIFEST).is_file():
         stored = files.read_versioned_json(folder / MANIFEST, "sweep", FORMAT_VERSION)
-        earlier = sorted({job.key_with(lambda env_id: EARLIER_AGENTS.get(env_id, "")) for job in jobs})
+        earlier = sorted(
+            {job.key_with(lambda env_id: EARLIER_AGENTS.get(env_id) or shipped_digest(env_id)) for job in jobs}
+        )
         if stored.get("runs") == earlier != manifest["runs"]:
             _set_earlier_agent_aside(folder)
         elif stored.get("runs") != manifest["runs"]:

@@ -76,4 +76,5 @@ def test_the_tutorial_runs(tmp_path):
     for cell in notebook.cells:
         cell.source = re.sub(r"(frames|steps)=[\d_]{7,}", r"\1=1600", cell.source)
     NotebookClient(notebook, timeout=900).execute(cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
-    assert (tmp_path / "tails.png").is_file()
+    assert r"\midrule" + "\npatient & " in (tmp_path / "results.tex").read_text(encoding="utf-8")
+    assert (tmp_path / "results.pdf").is_file()

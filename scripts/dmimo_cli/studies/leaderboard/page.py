@@ -19,14 +19,12 @@ from dmimo_cli.studies.leaderboard.tables import (
     mean_cost,
     section,
 )
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task
+from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, make_task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
 _ABOUT_THE_TRADE_OFF = f"""
-The difference from the best rule is [paired](evaluation.md#paired-differences), so its interval is narrower than those
-of the watts. Policies also differ in how much of the target they use. The curves show the rules at other settings than
-their own, on a quarter of the frames.
+Policies also differ in how much of the target they use. The curves show the rules at other settings than their own.
 
 ![Watts against the violation rate]({TRADE_OFF})
 """
@@ -34,36 +32,22 @@ their own, on a quarter of the frames.
 _INTRODUCTION = f"""<!-- `dmimo leaderboard` writes this page; edit the command, not the page. -->
 # Leaderboard
 
-A policy is ranked only if its verdict is `meets`. Among those, lower is better. To put your own policy through the same
-protocol, give its [maker](own-policy.md#in-a-study) or its file:
+Every row is `evaluate(policy, env, frames, seed={SEED})`, and nothing was tuned on that seed. `±` is the half-width of
+the 95% interval. Only policies that [meet the target](evaluation.md) are ranked. To put your own through the protocol:
 
 ```sh
 dmimo leaderboard multi-user --policy mine.py:make
 ```
 
-![Usage against load]({PLOT})
+- † marks the paper's schemes as published. They sit right at their target, so `undecided` is normal for them. The
+  number of a [tightened](baselines.md#beyond-the-papers-assumptions) one is its power.
+- An agent's row says which rule it [builds on](training.md#shipped-agents).
+- PPO is `train(env, seed)` for the seeds 0 to {TRAINING_SEEDS - 1}, with their spread and the worst one's rate.
+- Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`.
 
-## Protocol
+The tables are for the default loads. The command above also prints the others of this figure.
 
-- Every row is `evaluate(policy, env, frames, seed={SEED})`, with the frames given above its table. Nothing was tuned
-  on that seed, and all rows of a table meet the same channels.
-- `±` is the half-width of the 95% interval. With several users, the violation rate and the delay are those of the
-  user with the highest upper end. [Evaluation](evaluation.md) explains the intervals and the verdicts.
-- † marks the paper's schemes as published. They are shown for reference whatever their verdict. They sit right at
-  their target by design, so `undecided` is normal for them.
-- A *tightened* scheme is designed for a stricter target than the real one, so that it meets the real one where the
-  paper's assumptions fail. The number is the [power to which the target was
-  raised](baselines.md#beyond-the-papers-assumptions).
-- "Partial-frame TDMA" and "silent when empty" are [controls](baselines.md#controls). They show how much of a gain
-  comes from using only a part of each frame, which the paper's multi-user schemes may not.
-- In the two discrete environments, agents hold whole frames as those schemes do. The schemes' rows there are measured
-  with the Box action on the same channels, because they need their own ranking or unequal shares.
-- PPO rows are `train(env, seed)` with its defaults, for the seeds 0 to {TRAINING_SEEDS - 1}. They give the mean, the
-  standard deviation over the seeds (sd), and the violation rate of the worst seed.
-- An agent's row says which rule it [builds on](training.md#shipped-agents). **Plain PPO** and **Graph PPO** learn from
-  nothing, so compare a method that uses no rule with them. They are `train(env, 0)` with `policy="MlpPolicy"`, and with
-  `rule="none"`.
-- No policy that meets can beat the [floor](baselines.md#the-floor), up to the floor's sampling error.
+![The gap to the floor against the load]({PLOT})
 """
 
 
@@ -71,11 +55,11 @@ def write_page(folder: Path, tables: dict[Task, Standings]) -> None:
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
-    variations = list(cell_free)[1:]
-    sections = {task: section(task, table) for task, table in tables.items() if task not in variations}
+    variations = dict(list(cell_free.items())[1:])
+    sections = {task: section(task, table) for task, table in tables.items() if task == make_task(task.env_id)}
     for task, table in list(cell_free.items())[:1]:
         _plot_trade_off(folder / TRADE_OFF, task, table)
-        sections[task] += _ABOUT_THE_TRADE_OFF + ("\n" + generalisation(cell_free) if variations else "")
+        sections[task] += _ABOUT_THE_TRADE_OFF + (f"\n{generalisation(variations)}" if variations else "")
     files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, against_the_best_rule(tables), *sections.values()]))
 
 

@@ -5,7 +5,6 @@ import statistics
 from collections.abc import Sequence
 
 from dmimo_agents.training_range import outside_the_range
-from dmimo_baselines.errors import format_loads
 from dmimo_cli.policies import named
 from dmimo_cli.runner.job import Job, Result
 from dmimo_cli.runner.rows import (
@@ -19,13 +18,14 @@ from dmimo_cli.runner.rows import (
 from dmimo_cli.storage.markdown import literal, markdown_table
 from dmimo_cli.storage.print_table import PrintTable
 from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED
-from dmimo_cli.studies.printing import line_of, methods_line
-from dmimo_cli.tasks import distinct_users
+from dmimo_cli.studies.printing import changed_options, line_of, methods_line
+from dmimo_cli.tasks import distinct_users, short_name
 from dmimo_gym.evaluation import short_rate
 from dmimo_gym.scenario import Task, derived, make_task
 
 # For each policy, the results of its training seeds. Most have one.
 Standings = dict[str, list[Result]]
+_MEETS = "meets (pooled)"
 _ABOVE, _ENERGY = "Above the best rule", "kWh a day"
 _COST_HEADINGS = {"usage": ["Usage", "Gap to floor"], "power_w": ["Watts", _ABOVE, "Given up"]}
 
@@ -57,6 +57,8 @@ def section(task: Task, table: Standings) -> str:
     names = sorted(
         table, key=lambda name: (name != named.FLOOR, not meets(name), mean_cost(table[name]) or float("inf"))
     )
+    infeasible = [name for name in names if mean_cost(table[name]) is None]
+    names = [name for name in names if table[name][0].get("tightening") != 1]  # That is the scheme itself.
     ranks = {name: str(rank) for rank, name in enumerate(filter(meets, names), start=1)}
     headings = [
         "Rank",
@@ -64,16 +66,18 @@ def section(task: Task, table: Standings) -> str:
         *_COST_HEADINGS[task.family.cost],
         "Violation rate [95% interval]",
     ]
-    headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict", "Delay (ms)"]
+    headings += [*["Late share"] * derived.has_packets(task.scenario), "Verdict"]
     load = f"at {task.scenario.load_kbps[0]:g} kbps"
     if derived.spans_the_day(task.scenario):
-        load, headings = "over a day", [_ENERGY if each == "Given up" else each for each in headings[:-1]]
+        load, headings = "over a day", [_ENERGY if each == "Given up" else each for each in headings]
     rows = [
         {"Rank": ranks.get(name, ""), "Policy": _title(name, task, table[name][0])} | _cells(name, task, table)
         for name in names
+        if name not in infeasible
     ]
     frames = max(each.get("frames", 0) for results in table.values() for each in results)
     text = markdown_table(headings, ([row.get(heading, "") for heading in headings] for row in rows))
+    text += f"\nInfeasible: {', '.join(_title(name, task, {}) for name in infeasible)}.\n" * bool(infeasible)
     return f"## {task.env_id}{_sizes(task)} {load}\n\n{frames / 1e6:.3g} million frames.\n\n{text}"
 
 
@@ -96,10 +100,10 @@ def against_the_best_rule(tables: dict[Task, Standings]) -> str:
 def print_table(tables: dict[Task, Standings]) -> PrintTable:
     lines, has_several_ids = [], len({task.env_id for task in tables}) > 1
     for task, table in tables.items():
-        scenario = f"{task.env_id}, " * has_several_ids + f"{format_loads(task.scenario.load_kbps)} kbps{_sizes(task)}"
+        scenario = ", ".join([short_name(task)] * has_several_ids + changed_options(task)) or "default"
         rule = table[best][0] if (best := _best_rule(task, table)) else None
         for name, runs in table.items():
-            labels = {"scenario": scenario} if len(tables) > 1 else {}
+            labels = {"Scenario": scenario} if len(tables) > 1 else {}
             lines.append(line_of(labels | {"policy": name}, task, [with_difference(run, rule) for run in runs]))
     frames = [PROTOCOLS[task.env_id].frames for task in tables]
     return PrintTable(lines, methods_line(list(tables), [SEED], frames))
@@ -110,17 +114,18 @@ def _best_rule(task: Task, table: Standings) -> str | None:
 
 
 def generalisation(tables: dict[Task, Standings]) -> str:
-    """One row for each cell-free scenario and policy."""
-    headings, rows = ["Scenario", "Policy", "Watts", _ABOVE, "Violation rate [95% interval]", "Given up", "Verdict"], []
+    """One row for each other cell-free scenario."""
+    names, rows = ("QueueAware", "LookAhead", named.SHIPPED), []
     for task, table in tables.items():
-        scenario = f"{task.scenario.load_kbps[0]:g} kbps{_sizes(task)}" + " (**outside the agent's training**)" * bool(
-            outside_the_range(task)
-        )
-        for name in (name for name in ("LookAhead", named.SHIPPED, "QueueAware") if name in table):
-            cells = {"Scenario": scenario, "Policy": name} | _cells(name, task, table)
-            rows.append([cells.get(heading, "") for heading in headings])
-    introduction = "The shipped agent is the same in every row. The rules tune themselves anew for each scenario."
-    return f"## Generalisation in the cell-free environment\n\n{introduction}\n\n{markdown_table(headings, rows)}"
+        cells = [_cells(name, task, table) if name in table else {} for name in names]
+        watts = [
+            each.get("Watts", "") + f", {each.get('Verdict')}" * (each.get("Verdict", _MEETS) != _MEETS)
+            for each in cells
+        ]
+        scenario = ", ".join(changed_options(task)) + " (outside the agent's range)" * bool(outside_the_range(task))
+        rows.append([scenario, *watts, cells[-1].get(_ABOVE, "")])
+    introduction = "The same agent elsewhere, against rules that tune themselves anew. All meet, unless marked."
+    return f"{introduction}\n\n{markdown_table(('Watts with', *names, _ABOVE), rows)}"
 
 
 def _sizes(task: Task) -> str:
@@ -176,7 +181,6 @@ def _cells(name: str, task: Task, table: Standings) -> dict[str, str]:
         "Violation rate [95% interval]": short_rate(worst["violation_rate"][user], worst["violation_ci"][user]),
         "Late share": short_rate(max(max(each["late_share"]) for each in results)),
         "Verdict": verdict,
-        "Delay (ms)": f"{worst['mean_delay_ms'][user]:.1f}",
     } | (_day_cells(task, worst) if worst.get("by_period") else {})
 
 
