@@ -76,8 +76,9 @@ def test_with_few_antennas_both_tuned_rules_beat_nearest_station():
 
 
 def test_at_night_it_keeps_a_station_for_newcomers_and_measures_others_for_them():
+    """With the care that the city's nights need."""
     env = city(activity=0.05, stay_s=1)
-    run = record(untuned(env), env, 1500)
+    run = record(Rule(env, fitted("city").careful(0.75)), env, 1500)
     fields = Toolkit(env).fields(run["observation"])
     awake, users = np.sum(fields["mode"][..., 0] == 0, axis=1), fields["present"].sum(axis=1)
     assert 1 <= awake.min() <= awake[users == 0].mean() < 3

@@ -123,7 +123,7 @@ def test_a_model_for_other_spaces_is_refused_with_the_difference(refusal):
         ("compare --frames 0", "at least 1"),
         ("compare --agent nowhere", "nowhere"),
         ("compare --agent notes.zip", "notes.zip is not a Stable-Baselines3 model"),
-        ("compare --agent newer", "format version 2"),
+        ("compare --agent newer", "format version 3"),
         ("train --load-kbps 5000", "at most 1608 kbps"),
         ("train --out notes.zip/run", "Cannot write"),
         ("render --out film.mp4", ".gif"),
@@ -132,7 +132,7 @@ def test_a_model_for_other_spaces_is_refused_with_the_difference(refusal):
 def test_bad_input_gets_one_clear_line(refusal, line, cause):
     Path("notes.zip").write_text("text")
     shutil.copytree(DATA / "v1" / "run", "newer")
-    Path("newer/run.json").write_text('{"format_version": 2}')
+    Path("newer/run.json").write_text('{"format_version": 3}')
     assert cause in refusal(line)
 
 

@@ -115,7 +115,7 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     ][2:]
     # A run this short shows nothing, so no policy is ranked.
     assert [row[:2] for row in rows[:2]] == [["| ", "*Floor*"], ["| ", "IBS-TS †"]]
-    assert "(sd " in next(row[2] for row in rows if row[1] == "PPO")
+    assert "(sd " in next(row[2] for row in rows if row[1] == "PPO (on no rule)")
 
 
 def test_the_protocol_gives_every_row_of_an_environment_the_same_frames_and_a_seed_of_its_own():

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -61,7 +61,7 @@ def draw(panels: Panels, name: str | None = None, axes: Axes | None = None) -> F
         chosen[0].draw(axes)
         if entries := _legend_entries([axes]):
             axes.legend(entries.values(), entries.keys(), **_LEGEND)
-        return cast(Figure, axes.figure.figure)
+        return axes.figure.figure
     with mpl.rc_context(_STYLE):
         heights = [each.height_in for each in chosen] if len(chosen) > 1 else [max(chosen[0].height_in, 2.4)]
         figure = PrintFigure(figsize=(WIDTH_IN, sum(heights)), dpi=200, layout="constrained")
