@@ -126,6 +126,6 @@ def test_one_declaration_gives_the_check_the_flag_the_template_and_the_row():
     assert scenario.tilt_deg == (3, 3)
     assert declared["tilt_deg"].parse("1,2") == [1, 2]
     assert tomllib.loads(template("", declared, scenario))["tilt_deg"] == 3
-    assert table_rows(declared, scenario)[-1][:4] == ["`tilt_deg`", "3", "deg", "0 to 90"]
+    assert table_rows(declared, scenario)[-1] == ["`tilt_deg`†", "3", "0 to 90", "The tilt."]
     with pytest.raises(ValueError, match=r"tilt_deg=91 .* from 0 to 90"):
         scenario.replace(tilt_deg=91)

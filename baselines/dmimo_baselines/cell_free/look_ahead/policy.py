@@ -11,6 +11,9 @@ from dmimo_baselines.trial import lateness
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies
 
+# The quiet hours have so few users that an evaluation's interval is wide. It must still lie under the target.
+_LEAST_CARE_OVER_A_DAY = 1.0
+
 
 class LookAhead(TunedBaseline):
     """The best rule without a neural network that we have for the cell-free family.
@@ -32,8 +35,9 @@ class LookAhead(TunedBaseline):
         self._tune()
 
     def _search(self) -> Found:
-        care, trials = None, []
-        for _, period in parts_of_the_day(self._task):
+        parts, trials = parts_of_the_day(self._task), []
+        care = _LEAST_CARE_OVER_A_DAY if len(parts) > 1 else None
+        for _, period in parts:
             care, report = cheapest_care(period, self._at, least=care)
             trials.append((period, report))
         period, report = max(trials, key=lambda trial: (lateness(trial[1], trial[0]).max() > 1, trial[1].power_w))
