@@ -79,3 +79,8 @@ def load_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """A trainer's state, and all that it takes to make the same trainer again."""
     state, run = CHECKPOINT.load(path, lambda state, run, _: (state, run))
     return state, run
+
+
+def part_of(tensors: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Those whose names begin with `prefix`, without it."""
+    return {name.removeprefix(prefix): each for name, each in tensors.items() if name.startswith(prefix)}

@@ -11,6 +11,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from dmimo_gym.compiled.cache import KernelCache
+from dmimo_gym.compiled.parts import part_of_kernels
 from dmimo_gym.compiled.vector_types import ELEMENT_TYPES
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -95,12 +96,12 @@ def bind(function: Callable[P, object], *arguments: P.args, **_: P.kwargs) -> Ca
 
 def inline(function: F) -> F:
     """For kernels to call. The body is small, so it is copied into the caller."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, part_of_kernels(function, forceinline=True, **_OPTIONS))
 
 
 def subroutine(function: F) -> F:
     """For kernels to call, where the body is large."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, part_of_kernels(function, **_OPTIONS))
 
 
 def writable(value: Any) -> Any:

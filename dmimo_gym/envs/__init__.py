@@ -11,7 +11,7 @@ from dmimo_gym.envs.copies import (
     waiting_data,
 )
 from dmimo_gym.envs.families import action_space, observation_layout, observation_space
-from dmimo_gym.envs.observations.layout import deadlines
+from dmimo_gym.envs.observations.layout import deadlines, earliest_deadlines
 from dmimo_gym.envs.paper.actions import box_actions, top_duties
 from dmimo_gym.envs.staleness import running_copies
 
@@ -20,6 +20,7 @@ __all__ = [
     "action_space",
     "box_actions",
     "deadlines",
+    "earliest_deadlines",
     "is_native",
     "late_data",
     "native_copies",

@@ -19,7 +19,8 @@ from dmimo_agents.storage.portable import load_agent
 from dmimo_agents.training.evolution import Evolution
 from dmimo_agents.training.recipe import Plan
 from dmimo_baselines import QueueAware
-from dmimo_baselines.cell_free import Constants, Rule, fitted, variant_of
+from dmimo_baselines.cell_free import Constants, Night, Rule, fitted, variant_of
+from dmimo_baselines.cell_free.tuning import most_quiet_activity
 from dmimo_gym import Toolkit, evaluate, record
 from dmimo_gym.scenario import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, city, multi, single
@@ -41,10 +42,11 @@ def rule_of(env_id):
     return {name: each for name, each in pretrained(env_id)._weights.items() if name.startswith(RULE)}
 
 
-@pytest.mark.parametrize(("env_id", "care"), [(CELL_FREE, 0), (CITY, 0.75)])
-def test_untrained_networks_act_as_look_ahead_does(env_id, care):
+@pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
+def test_untrained_networks_act_as_look_ahead_does(env_id):
     envs = gym.make_vec(env_id, 8)
-    rule = Rule(envs, fitted(variant_of(envs.scenario)).careful(care)._replace(cover_margin=0.9))
+    constants = fitted(variant_of(envs.scenario))._replace(cover_margin=0.9)
+    rule = Rule(envs, constants, Night(most_quiet_activity(make_task(env_id)), constants.at_night()))
     ours, theirs = (record(each, envs, 120) for each in (Evolution(envs, Plan(settings=BRIEF)).model, rule))
     np.testing.assert_array_equal(ours["action"], theirs["action"])
 
@@ -53,7 +55,7 @@ def test_untrained_networks_act_as_look_ahead_does(env_id, care):
 @pytest.mark.filterwarnings("ignore:The shipped agent")
 def test_the_citys_agent_leaves_the_quiet_hours_to_its_rule(hour, rests):
     envs = gym.make_vec(CITY, 30, hour=hour)
-    rule = Rule(envs, Constants(*rule_of(CITY)[f"{RULE}constants"].tolist()))
+    rule = Rule(envs, Constants(*rule_of(CITY)[f"{RULE}constants"][1].tolist()))
     observations = visited(envs, rule)
     assert np.array_equal(pretrained(envs).predict(observations)[0], rule.predict(observations)[0]) == rests
 

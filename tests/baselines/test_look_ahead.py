@@ -6,7 +6,7 @@ import pytest
 
 from dmimo_baselines import AlwaysOn, InfeasibleError, LookAhead, NearestStation, QueueAware, SwitchOff
 from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
-from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_baselines.cell_free.look_ahead.rule import Night, Rule
 from dmimo_gym import Toolkit, evaluate, record
 from helpers import CELL_FREE, CITY, cell_free, city
 
@@ -33,6 +33,15 @@ def test_it_acts_from_the_observation_alone(env_id):
         actions = rule.predict(observations)[0]
         np.testing.assert_array_equal(untuned(envs).predict(observations[::-1])[0][::-1], actions)
         observations = envs.step(actions)[0]
+
+
+def test_each_copy_gets_the_constants_of_its_own_part_of_the_day():
+    envs, by_day = gym.make_vec(CITY, 24), fitted("city")
+    rules = Rule(envs, by_day, Night(0.4, by_day.at_night())), Rule(envs, by_day.at_night()), Rule(envs, by_day)
+    observations = record(rules[0], envs, 20)["observation"][-1]
+    both, night, day = (rule.predict(observations)[0] for rule in rules)
+    np.testing.assert_array_equal(both, np.where(Toolkit(envs).fields(observations)["activity"] <= 0.4, night, day))
+    assert not any(np.array_equal(both, each) for each in (night, day))
 
 
 def test_it_sets_itself_up_for_another_size_and_load():
@@ -76,9 +85,8 @@ def test_with_few_antennas_both_tuned_rules_beat_nearest_station():
 
 
 def test_at_night_it_keeps_a_station_for_newcomers_and_measures_others_for_them():
-    """With the care that the city's nights need."""
     env = city(activity=0.05, stay_s=1)
-    run = record(Rule(env, fitted("city").careful(0.75)), env, 1500)
+    run = record(Rule(env, fitted("city")), env, 1500)
     fields = Toolkit(env).fields(run["observation"])
     awake, users = np.sum(fields["mode"][..., 0] == 0, axis=1), fields["present"].sum(axis=1)
     assert 1 <= awake.min() <= awake[users == 0].mean() < 3

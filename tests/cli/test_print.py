@@ -126,8 +126,12 @@ def test_the_methods_name_what_was_changed(env_id, options, text):
 
 
 def test_the_commands_write_tables_and_refuse_another_kind_before_they_run(dmimo, refusal):
-    assert dmimo("compare --policy Fixed --frames 2000 --workers 1 --table t.md --table t.tex").status == 0
-    assert "| Floor | 1.18" in Path("t.md").read_text(encoding="utf-8")
+    assert (
+        dmimo("compare --policy Fixed --policy Optimal-TS --frames 2000 --workers 1 --table t.md --table t.tex").status
+        == 0
+    )
+    bounds = [line for line in Path("t.md").read_text(encoding="utf-8").splitlines() if "lower bound" in line]
+    assert [line[:14] for line in bounds] == ["| Floor | 1.18"]
     assert r"\bottomrule" in Path("t.tex").read_text(encoding="utf-8")
     for command in ("compare", "leaderboard city"):
         assert "must end in .tex, .md or .csv" in refusal(f"{command} --table t.xlsx")

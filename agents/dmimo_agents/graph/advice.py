@@ -18,8 +18,7 @@ from dmimo_baselines.cell_free import (
     prices_for,
 )
 from dmimo_gym import CellFreeScenario
-from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
-from dmimo_gym.scenario import derived
+from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.toolkit.kernels import Mode, rate_model
 
 LOOK_AHEAD, QUEUE_AWARE, NO_RULE = "LookAhead", "QueueAware", "none"
@@ -53,32 +52,49 @@ class Adviser:
         return Advice(np.zeros((rows, stations), np.int64), next(details), next(details), np.zeros((rows, users)))
 
 
-class _Rule(Adviser):
-    def __init__(self, scenario: CellFreeScenario, constants: Constants | None) -> None:
+class _QueueAware(Adviser):
+    def __init__(self, scenario: CellFreeScenario) -> None:
         self.cover_margin = cover_margin(scenario)
-        if constants:
-            self._covers = Covers(scenario, constants._replace(cover_margin=self.cover_margin))
-        else:
-            self._cheapest = CheapestCovers(scenario, self.cover_margin)
-        self._tariff = constants and Tariff.of(scenario, constants)
+        self._covers = CheapestCovers(scenario, self.cover_margin)
         self._model, self._prices = rate_model(scenario), prices_for(scenario, 1.0)
-        self._follows_users = bool(constants) and derived.is_mobile(scenario)
 
     def cover(self, snr: Floats32, fields: dict[str, Floats32]) -> Cover:
-        return self._covers(snr, fields, Steering.none(*snr.shape)) if self._tariff else self._cheapest(snr)
+        return self._covers(snr)
 
     def __call__(self, snr: Floats32, fields: dict[str, Floats32], cover: Cover) -> Advice:
-        mode, due = (np.array(fields[name], order="C") for name in ("mode", "due"))
-        # It also plans with the stations that the network has kept in light sleep, but would not keep them itself.
-        usable: Bools = cover.members if self._follows_users else cover.members | (mode[..., Mode.LIGHT_SLEEP] > 0)
-        if self._tariff:
-            own = decide(self._tariff, Seen(snr, usable, mode, due), Steering.none(*snr.shape), explain=True)
-            advice = Advice(own.mode, own.margins, own.rates, own.power)
-        else:
-            advice = Advice(*plan_two_frames(self._model, self._prices, snr, mode, due, usable, explain=True), None)
-        modes = np.where(~cover.members & (advice.mode == Mode.LIGHT_SLEEP), 0, advice.mode)
-        return advice._replace(mode=np.where((mode[..., Mode.DEEP_SLEEP] > 0) & cover.members, Mode.READY, modes))
+        seen = _seen(snr, fields, cover, follows_users=False)
+        plan = plan_two_frames(self._model, self._prices, snr, seen.mode, seen.due, seen.cover, explain=True)
+        return _within(cover, seen, Advice(*plan, None))
+
+
+class _LookAhead(Adviser):
+    def __init__(self, scenario: CellFreeScenario, constants: Constants) -> None:
+        self.cover_margin = cover_margin(scenario)
+        self._covers = Covers(scenario, constants._replace(cover_margin=self.cover_margin))
+        self._tariff = Tariff.of(scenario, constants)
+
+    def cover(self, snr: Floats32, fields: dict[str, Floats32]) -> Cover:
+        return self._covers(snr, fields, Steering.none(*snr.shape))
+
+    def __call__(self, snr: Floats32, fields: dict[str, Floats32], cover: Cover) -> Advice:
+        seen = _seen(snr, fields, cover, self._tariff.cover_changes)
+        own = decide(self._tariff, seen, Steering.none(*snr.shape), explain=True)
+        return _within(cover, seen, Advice(own.mode, own.margins, own.rates, own.power))
+
+
+def _seen(snr: Floats32, fields: dict[str, Floats32], cover: Cover, follows_users: bool) -> Seen:
+    """A rule with a fixed cover also plans with the other stations that the network has kept in light sleep."""
+    mode, due = (np.array(fields[name], order="C") for name in ("mode", "due"))
+    return Seen(snr, cover.members if follows_users else cover.members | (mode[..., Mode.LIGHT_SLEEP] > 0), mode, due)
+
+
+def _within(cover: Cover, seen: Seen, advice: Advice) -> Advice:
+    """The rule would keep only its own cover out of deep sleep."""
+    modes = np.where(~cover.members & (advice.mode == Mode.LIGHT_SLEEP), 0, advice.mode)
+    return advice._replace(mode=np.where((seen.mode[..., Mode.DEEP_SLEEP] > 0) & cover.members, Mode.READY, modes))
 
 
 def adviser_for(scenario: CellFreeScenario, basis: Basis) -> Adviser:
-    return Adviser() if basis.rule == NO_RULE else _Rule(scenario, basis.constants)
+    if basis.rule == NO_RULE:
+        return Adviser()
+    return _LookAhead(scenario, basis.constants) if basis.constants else _QueueAware(scenario)

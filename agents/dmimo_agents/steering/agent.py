@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dmimo_agents.steering.look_ahead import LookAheadSteerer
 from dmimo_agents.steering.network import Weights, decide
 from dmimo_agents.steering.queue_aware import QueueAwareSteerer
-from dmimo_agents.tensor_file import STEERING_VERSION, agent_bytes
+from dmimo_agents.tensor_file import STEERING_VERSION, agent_bytes, part_of
 from dmimo_gym.envs import action_space, observation_space
 from dmimo_gym.evaluation import as_batch
 from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Family, Task
@@ -24,8 +24,7 @@ RULE = "rule."
 
 
 def steerer_for(task: Task, weights: Weights) -> LookAheadSteerer | QueueAwareSteerer:
-    rule = {name.removeprefix(RULE): each for name, each in weights.items() if name.startswith(RULE)}
-    return STEERERS[task.family](task, rule)
+    return STEERERS[task.family](task, part_of(weights, RULE))
 
 
 class SteeredAgent:

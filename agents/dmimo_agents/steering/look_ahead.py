@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from dmimo_agents.steering.network import Kind, Sight, Weights, factors, features_of
 from dmimo_agents.training_range import cover_margin
-from dmimo_baselines.cell_free import Constants, Rule, Steering, fitted, slacks, variant_of
-from dmimo_baselines.cell_free.tuning import parts_of_the_day
+from dmimo_baselines.cell_free import Constants, Night, Rule, Steering, fitted, slacks, variant_of
+from dmimo_baselines.cell_free.tuning import most_quiet_activity
 from dmimo_gym import Toolkit
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.envs import native_copies
@@ -18,7 +18,6 @@ from dmimo_gym.toolkit.kernels import Mode
 _SLACKS = np.array([0, 1, 2, 3, 9, np.inf])  # A user shows the data that may wait at most these many frames.
 _PATIENT_FRAMES = 10  # Users with a longer bound have a network of their own.
 _HIGHEST_RATE, _WATTS = 7.0, 0.07  # The latter is the gain of a station's cost, in stations at full load.
-_NIGHTS_CARE = 0.75
 
 
 class LookAheadSteerer:
@@ -31,9 +30,9 @@ class LookAheadSteerer:
 
     def __init__(self, task: Task, rule: Weights) -> None:
         scenario, margin = task.cell_free, cover_margin(task.cell_free)
-        constants = Constants(*rule["constants"].tolist())._replace(cover_margin=margin)
-        self._kit, self._rule = Toolkit(task), Rule(native_copies(task, 1), constants)
-        self._quiet_activity = rule["quiet_activity"]
+        by_day, at_night = (Constants(*each)._replace(cover_margin=margin) for each in rule["constants"].tolist())
+        night = Night(float(rule["quiet_activity"][0]), at_night)
+        self._kit, self._rule = Toolkit(task), Rule(native_copies(task, 1), by_day, night)
         self._antennas = np.array(scenario.station_antennas, np.float32)[:, None]
         self._demands = (1 / derived.loads_per_nat(scenario)).astype(np.float32)
         self._entries = (slacks(scenario)[0][:, None] <= _SLACKS[:, None]).sum(axis=2) - 1
@@ -54,10 +53,11 @@ class LookAheadSteerer:
 
     @staticmethod
     def tuned_rule(task: Task) -> Weights:
-        quiet, constants = -1.0, fitted(variant_of(task.cell_free))
-        if len(parts := parts_of_the_day(task)) > 1:
-            quiet, constants = derived.activities(parts[0][1].scenario).max(), constants.careful(_NIGHTS_CARE)
-        return {"constants": np.array(constants, np.float64), "quiet_activity": np.array([quiet], np.float32)}
+        constants = fitted(variant_of(task.cell_free))
+        return {
+            "constants": np.array([constants, constants.at_night()], np.float64),
+            "quiet_activity": np.array([most_quiet_activity(task)], np.float32),
+        }
 
     def look(self, observations: Floats32) -> Sight:
         fields = self._kit.fields(observations)
@@ -96,11 +96,10 @@ class LookAheadSteerer:
         )
 
     def _act(self, snr: Floats32, fields: dict[str, Floats32], outputs: dict[str, Floats32]) -> NDArray[Any]:
-        is_steered = fields.get("activity", np.ones((1, 1)))[:, None] > self._quiet_activity
-        (rows, _, users), stations = snr.shape, outputs["stations"] * is_steered
+        (rows, _, users), stations = snr.shape, outputs["stations"]
         by_user = np.empty((rows, users, len(self.kinds["users"].gains)), np.float32)
         for name, chosen in self._users.items():
-            by_user[:, chosen] = outputs[name] * is_steered
+            by_user[:, chosen] = outputs[name]
         steering = Steering(
             users=factors(by_user[..., :-4]).reshape(rows, users, 2, -1),
             stations=np.ascontiguousarray(stations[..., :2]),

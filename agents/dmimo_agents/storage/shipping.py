@@ -50,7 +50,7 @@ def _set_up(agent: Agent, task: Task, name: str, doubts: list[str], phrase: str)
     return agent
 
 
-def shipped_start(task: Task, is_steered: bool) -> Agent:
+def shipped_start(is_steered: bool) -> Agent:
     """What `start_from="shipped"` goes on from."""
     return _load(CITY if is_steered else CELL_FREE)
 

@@ -1,7 +1,6 @@
 """What a training achieves, in the user's units."""
 
 import contextlib
-import math
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,17 +29,6 @@ class CurvePoint(NamedTuple):
 def mean_point(points: Sequence[CurvePoint]) -> CurvePoint:
     means = (None if each[0] is None else float(np.mean(each)) for each in zip(*points, strict=True))
     return CurvePoint._make(means)._replace(steps=points[0].steps)
-
-
-def with_point(state: dict[str, Any], point: CurvePoint | None) -> dict[str, Any]:
-    """A trainer's state keeps its curve as an array."""
-    rows = np.array([point] if point else [], np.float64).reshape(-1, len(CurvePoint._fields))
-    return state | {"curve": np.concatenate([state["curve"], rows]) if "curve" in state else rows}
-
-
-def curve_of(state: dict[str, Any]) -> list[CurvePoint]:
-    rows = ([None if math.isnan(each) else each for each in row] for row in state["curve"].tolist())
-    return [CurvePoint._make([int(row[0] or 0), *row[1:]]) for row in rows]
 
 
 def rate_of_the_worst(scenario: AnyScenario, rates: Floats) -> float:

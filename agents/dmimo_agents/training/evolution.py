@@ -5,7 +5,6 @@ meet the same channels and packets. So each pair of copies tries one random chan
 and the difference of their costs says which is better.
 """
 
-import dataclasses
 import math
 import os
 from collections.abc import Callable
@@ -15,14 +14,15 @@ import numpy as np
 
 from dmimo_agents.steering.agent import RULE, STEERERS, SteeredAgent, steerer_for
 from dmimo_agents.steering.network import Kind, Weights
+from dmimo_agents.tensor_file import part_of
 from dmimo_agents.training.arena import Arena
-from dmimo_agents.training.curve import CurvePoint, curve_of, mean_point, open_logger, record, with_point
-from dmimo_agents.training.recipe import MAX_SEED, SCENARIOS_AN_UPDATE, STEERED, Plan, recipe_for
+from dmimo_agents.training.base import BaseTrainer, with_point
+from dmimo_agents.training.curve import CurvePoint, mean_point, open_logger, record
+from dmimo_agents.training.recipe import STEERED, Plan, recipe_for
 from dmimo_agents.training_range import mixed_tasks
 from dmimo_baselines.cell_free.tuning import parts_of_the_day
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.envs import own_layers
-from dmimo_gym.options import whole_number
 from dmimo_gym.scenario import task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
@@ -35,60 +35,47 @@ _WIDEST_DIFFERENCE = 6.0
 _RIDGE, _LEAST_SPREAD, _BIAS = 0.15, 0.05, 2.0
 
 
-class Evolution:
-    """It has the interface of `Trainer`. `state` is as the last whole update left it."""
-
+class Evolution(BaseTrainer):
     method = "a steered rule"
 
     def __init__(self, env: Any, plan: Plan, callback: Any = None) -> None:
-        self._seed, self._task = whole_number("seed", plan.seed, 0, MAX_SEED), task_of(env)
+        super().__init__(plan)
+        self._task = task_of(env)
         if layers := own_layers(env):
             raise ValueError(f"A {STEERED} learns from the bare environment, so it cannot keep {', '.join(layers)}.")
         if callback is not None:
             raise ValueError(f"A {STEERED} does not learn with Stable-Baselines3, so it takes no callback.")
-        recipe, start = recipe_for(self._task, plan.settings), _part(dict(plan.state or {}), "weights.") or plan.weights
+        recipe, start = recipe_for(self._task, plan.settings), part_of(plan.state or {}, "weights.") or plan.weights
         if not start:
             start = {RULE + name: each for name, each in STEERERS[self._task.family].tuned_rule(self._task).items()}
-        self._at_once = SCENARIOS_AN_UPDATE if plan.mixed else 1
         pairs = math.ceil(recipe.n_envs / 2 / self._at_once)
         self._arenas = [  # A steered rule learns nothing in the quiet part of a day.
             Arena(parts_of_the_day(task)[-1][1], steerer_for(task, start), pairs, recipe)
             for task in (mixed_tasks(self._task) if plan.mixed else [self._task])
         ]
-        self.update_frames = self._at_once * self._arenas[0].frames
-        wanted = recipe.steps if plan.steps is None else whole_number("steps", plan.steps, 1)
-        self._updates = math.ceil(wanted / self.update_frames)
-        self.recipe = dataclasses.replace(recipe, steps=self._updates * self.update_frames, mixed=plan.mixed)
+        self._plan_updates(plan, recipe, self._arenas[0].frames)
         self._kinds = self._arenas[0].steerer.kinds
         self.state = dict(plan.state or self._first_state(start))
 
     @property
-    def curve(self) -> list[CurvePoint]:
-        return curve_of(self.state)
-
-    @property
-    def steps(self) -> int:
-        return len(self.state["curve"]) * self.update_frames
-
-    @property
     def model(self) -> SteeredAgent:
         training = {"seed": self._seed, "steps": self.steps, "recipe": self.recipe.to_json()}
-        return SteeredAgent(self._task, _part(self.state, "weights."), training)
+        return SteeredAgent(self._task, part_of(self.state, "weights."), training)
 
     @property
     def penalty_weights(self) -> list[float]:
-        return [weight for each in _part(self.state, "penalty.").values() for weight in each.tolist()]
+        return [weight for each in part_of(self.state, "penalty.").values() for weight in each.tolist()]
 
     def run(
         self, on_update: Callable[[CurvePoint], None] = lambda point: None, log: str | os.PathLike[str] | None = None
     ) -> None:
-        """`log` is a folder for TensorBoard."""
         done = len(self.state["curve"])
         generator = np.random.default_rng([first_seed(Purpose.TRAINING, self._seed), done])
         with open_logger(self.recipe.verbose, log, "ES", self.steps) as logger:
             for update in range(done, self._updates):
-                self.state = self._updated(update, generator)
-                record(logger, point := self.curve[-1])
+                state, point = self._updated(update, generator)
+                self.state = with_point(state, point)
+                record(logger, point)
                 logger.dump(point.steps)
                 on_update(point)
 
@@ -110,16 +97,14 @@ class Evolution:
                 state[f"moments.{name}.{layer}"] = np.zeros((2, *weights.shape))
         return state | {f"weights.{name}": each for name, each in start.items()} | with_point({}, None)
 
-    def _updated(self, update: int, generator: np.random.Generator) -> dict[str, Any]:
+    def _updated(self, update: int, generator: np.random.Generator) -> tuple[dict[str, Any], CurvePoint]:
         state, left = dict(self.state), 1 - update / self._updates
-        weights, moments = _part(state, "weights."), _part(state, "moments.")
+        weights, moments = part_of(state, "weights."), part_of(state, "moments.")
         gradients, points = {name: np.zeros(each.shape[1:]) for name, each in moments.items()}, []
         noise = self.recipe.noise * (_LAST_NOISE + (1 - _LAST_NOISE) * left)
-        step = min(
-            self.recipe.penalty_rise * len(self._arenas) / self._at_once / self._updates, self.recipe.penalty_step
-        )
-        for turn in range(update * self._at_once, (update + 1) * self._at_once):
-            arena, penalty = self._arenas[turn % len(self._arenas)], f"penalty.{turn % len(self._arenas)}"
+        step = self._penalty_step(len(self._arenas))
+        for turn in self._turns(update, len(self._arenas)):
+            arena, penalty = self._arenas[turn], f"penalty.{turn}"
             draws = {name: generator.normal(size=(arena.pairs, *each.shape)) for name, each in gradients.items()}
             changes = self._changes(draws, noise)
             both = [{name: weights[name] + sign * each for name, each in changes.items()} for sign in (1, -1)]
@@ -138,7 +123,7 @@ class Evolution:
         point = mean_point(points)._replace(
             steps=self.steps + self.update_frames, penalty=float(np.mean(self.penalty_weights))
         )
-        return with_point(state, point)
+        return state, point
 
     def _changes(self, draws: dict[str, Floats], size: float) -> Weights:
         """Of the weights. Unit Gaussian `draws` move each output by about `size` times its gain."""
@@ -157,10 +142,6 @@ class Evolution:
         for name, kind in self._kinds.items():
             biases = np.s_[..., -1, : len(kind.gains)]
             gradients[f"{name}.first"][biases] += (differences - usual) @ draws[f"{name}.first"][biases] / len(usual)
-
-
-def _part(state: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
 
 
 def _in_use(kind: Kind) -> Any:

@@ -21,7 +21,7 @@ def starting_weights(start_from: Any, task: Task, policy: str | None) -> dict[st
     task.require(CELL_FREE_FAMILY, "Going on from an earlier agent")
     agent, is_steered = start_from, policy == STEERED
     if start_from == "shipped":
-        agent = shipped_start(task, is_steered)
+        agent = shipped_start(is_steered)
     elif isinstance(start_from, str | os.PathLike):
         paths = [*(Path(start_from, name) for name in MODELS), Path(start_from), Path(f"{start_from}.zip")]
         if (path := next(filter(Path.is_file, paths), None)) is None:

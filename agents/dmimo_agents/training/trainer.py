@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import math
 import os
 import time
 import warnings
@@ -18,18 +17,18 @@ from stable_baselines3.common.utils import LinearSchedule
 from torch.distributions import Distribution
 
 from dmimo_agents.extra import one_torch_thread
+from dmimo_agents.tensor_file import part_of
+from dmimo_agents.training.base import BaseTrainer, with_point
 from dmimo_agents.training.copies import Changes, Copies, Step, changes_by_wrappers
-from dmimo_agents.training.curve import CurvePoint, curve_of, mean_point, open_logger, record, with_point
+from dmimo_agents.training.curve import CurvePoint, mean_point, open_logger, record
 from dmimo_agents.training.evolution import Evolution
 from dmimo_agents.training.experience import Experience
 from dmimo_agents.training.graph_learner import GraphLearner, graph_arguments, rule_of
 from dmimo_agents.training.learner import Learner, MlpLearner
 from dmimo_agents.training.recipe import (
     GRAPH,
-    MAX_SEED,
     MLP,
     PPO_SETTINGS,
-    SCENARIOS_AN_UPDATE,
     STEERED,
     Plan,
     Recipe,
@@ -39,7 +38,7 @@ from dmimo_agents.training.update import Updater
 from dmimo_agents.training_range import mixed_tasks
 from dmimo_agents.vec_env import adapt
 from dmimo_gym.envs import native_copies, running_copies
-from dmimo_gym.options import invalid, whole_number
+from dmimo_gym.options import invalid
 from dmimo_gym.scenario import derived, task_of
 from dmimo_gym.seeding import Purpose, first_seed
 
@@ -52,25 +51,21 @@ class _StoppedError(Exception):
     """A callback asked for it."""
 
 
-class Trainer:
-    """`model` acts on the environment's own observations at all times. `state` is as the last whole update left it."""
-
+class Trainer(BaseTrainer):
     method = "PPO"
 
     @running_copies()
     def __init__(self, env: Any, plan: Plan, callback: Any = None) -> None:
-        self._seed, task = whole_number("seed", plan.seed, 0, MAX_SEED), task_of(env)
+        super().__init__(plan)
+        task = task_of(env)
         recipe, changes = recipe_for(task, plan.settings), changes_by_wrappers(env)
         recipe = _allow_for(changes, recipe, plan, has_packets=derived.has_packets(task.scenario))
-        self._at_once = SCENARIOS_AN_UPDATE if plan.mixed else 1
         count = -(-recipe.n_envs // self._at_once)
-        self.update_frames = self._at_once * count * recipe.n_steps
-        wanted = recipe.steps if plan.steps is None else whole_number("steps", plan.steps, 1)
-        steps = math.ceil(wanted / self.update_frames) * self.update_frames
-        self.recipe = recipe = dataclasses.replace(recipe, steps=steps, mixed=plan.mixed)
+        self._plan_updates(plan, recipe, count * recipe.n_steps)
+        recipe = self.recipe
         own = Copies(env, count, full_infos=callback is not None)
         with one_torch_thread():
-            self.model = _new_model(own, recipe, plan)
+            self._model = _new_model(own, recipe, plan)
             self._learner: Learner = (
                 GraphLearner(self.model, plan.weights)
                 if recipe.policy == GRAPH
@@ -85,18 +80,13 @@ class Trainer:
         all_copies = [Copies(native_copies(each, 1), count) for each in mixed_tasks(task)] if plan.mixed else [own]
         exploring = int(explores * recipe.exploring_share * count)
         self._experiences = [Experience(each, self._learner, recipe, exploring) for each in all_copies]
-        self.state: dict[str, Any] = {}
         self._keep(None)
         if plan.state:
             self.restore(dict(plan.state))
 
     @property
-    def curve(self) -> list[CurvePoint]:
-        return curve_of(self.state)
-
-    @property
-    def steps(self) -> int:
-        return len(self.state["curve"]) * self.update_frames
+    def model(self) -> PPO:
+        return self._model
 
     @property
     def penalty_weights(self) -> list[float]:
@@ -105,7 +95,6 @@ class Trainer:
     def run(
         self, on_update: Callable[[CurvePoint], None] = lambda point: None, log: str | os.PathLike[str] | None = None
     ) -> None:
-        """To the planned end, or until a callback stops it. `log` is a folder for TensorBoard."""
         model, done = self.model, len(self.curve)
         with one_torch_thread(), running_copies(), _unchecked_distributions(), self._logging(log):
             # A run that goes on has new channels, and no state of the old ones.
@@ -116,7 +105,7 @@ class Trainer:
             callback = model._init_callback(self._callback)
             callback.on_training_start({"self": model, "total_timesteps": self.recipe.steps}, {})
             try:
-                for update in range(done, self.recipe.steps // self.update_frames):
+                for update in range(done, self._updates):
                     on_update(self._update(update, callback))
             except _StoppedError:
                 pass
@@ -125,7 +114,7 @@ class Trainer:
             callback.on_training_end()
 
     def _update(self, update: int, callback: BaseCallback) -> CurvePoint:
-        model, recipe, updates = self.model, self.recipe, self.recipe.steps // self.update_frames
+        model, recipe, updates = self.model, self.recipe, self._updates
 
         def on_step(actions: Any, step: Step) -> None:
             model.num_timesteps += len(actions)
@@ -134,11 +123,8 @@ class Trainer:
             if not callback.on_step():
                 raise _StoppedError
 
-        turns = [
-            self._experiences[(update * self._at_once + each) % len(self._experiences)] for each in range(self._at_once)
-        ]
-        penalty_step = min(recipe.penalty_rise * len(self._experiences) / self._at_once / updates, recipe.penalty_step)
-        penalty_step *= update > _UNTRAINED_SHARE * updates
+        turns = [self._experiences[turn] for turn in self._turns(update, len(self._experiences))]
+        penalty_step = self._penalty_step(len(self._experiences)) * (update > _UNTRAINED_SHARE * updates)
         callback.on_rollout_start()
         batches, meters = zip(*(each.collect(penalty_step, on_step) for each in turns), strict=True)
         points = [meter.point(model.num_timesteps, float(np.mean(self.penalty_weights))) for meter in meters]
@@ -162,9 +148,7 @@ class Trainer:
 
     def restore(self, state: dict[str, Any]) -> None:
         def part(prefix: str) -> dict[str, torch.Tensor]:
-            return {
-                name.removeprefix(prefix): torch.tensor(each) for name, each in state.items() if name.startswith(prefix)
-            }
+            return {name: torch.tensor(each) for name, each in part_of(state, prefix).items()}
 
         self._learner.network.load_state_dict(part("network."))
         optimiser = self._updater.optimizer
@@ -183,10 +167,7 @@ class Trainer:
             yield
 
 
-AnyTrainer = Trainer | Evolution
-
-
-def trainer_for(env: Any, plan: Plan, callback: Any = None) -> AnyTrainer:
+def trainer_for(env: Any, plan: Plan, callback: Any = None) -> BaseTrainer:
     return (Evolution if plan.settings.get("policy") == STEERED else Trainer)(env, plan, callback)
 
 

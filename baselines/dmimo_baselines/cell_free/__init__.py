@@ -3,7 +3,7 @@
 from dmimo_baselines.cell_free.cheapest_cover import CheapestCovers, Cover
 from dmimo_baselines.cell_free.look_ahead.constants import Constants, fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.costs import Tariff
-from dmimo_baselines.cell_free.look_ahead.rule import Covers, Rule
+from dmimo_baselines.cell_free.look_ahead.rule import Covers, Night, Rule
 from dmimo_baselines.cell_free.look_ahead.search import Seen, decide
 from dmimo_baselines.cell_free.look_ahead.steering import Steering
 from dmimo_baselines.cell_free.planning import plan_two_frames, prices_for, slacks
@@ -14,6 +14,7 @@ __all__ = [
     "Constants",
     "Cover",
     "Covers",
+    "Night",
     "Rule",
     "Seen",
     "Steering",

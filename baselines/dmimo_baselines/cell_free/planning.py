@@ -11,7 +11,7 @@ import numpy as np
 
 from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
-from dmimo_gym.envs import deadlines
+from dmimo_gym.envs import deadlines, earliest_deadlines
 from dmimo_gym.scenario import derived
 from dmimo_gym.toolkit.kernels import Estimate, Mode, RateModel, expected_rates, inline, kernel, subroutine
 
@@ -48,9 +48,7 @@ def can_doze(scenario: CellFreeScenario) -> bool:
 
 def slacks(scenario: CellFreeScenario) -> Ints:
     """The frames that each entry of `due` may wait: now, and once a dozing station is awake. Shape (2, U, entries)."""
-    last, wake = deadlines(scenario), derived.wake_frames(scenario)[1]
-    # An entry may hold data due as early as just after the entry before it.
-    slack = np.minimum(last, np.pad(last[:, :-1] + 1, ((0, 0), (1, 0))))
+    slack, wake = earliest_deadlines(scenario), derived.wake_frames(scenario)[1]
     return np.stack([slack, np.maximum(slack - max(wake * can_doze(scenario), 1), 0)])
 
 

@@ -87,6 +87,12 @@ def parts_of_the_day(task: Task) -> list[tuple[float, Task]]:
     return [(len(part) / len(activities), task.with_options(activity=part.tolist())) for part in parts] or [(1.0, task)]
 
 
+def most_quiet_activity(task: Task) -> float:
+    """-1 where the day has no quiet part."""
+    *quiet, _ = parts_of_the_day(task)
+    return float(derived.activities(quiet[0][1].scenario).max()) if quiet else -1.0
+
+
 def cheapest_care(task: Task, policy_at: Callable[[float], Policy], least: float | None = None) -> tuple[float, Report]:
     """`cheapest_setting` for a rule whose care can be any number, and halves its violations about once a unit.
 
@@ -137,7 +143,7 @@ def _frames_to_show(task: Task) -> int:
 
 
 class Found(NamedTuple):
-    setting: float
+    setting: Any  # A number, or an array with one for each part of the day.
     task: Task  # The part of the day that decided.
     trial: Report
     must_beat_nearest: bool
@@ -147,7 +153,7 @@ class TunedBaseline(CellFreeBaseline):
     """A rule with a setting that trades power for safety. A larger setting is more careful."""
 
     _trade_off_steps: tuple[float, ...]  # From the setting that it chose, for a plot.
-    _setting: float
+    _setting: Any
     _stand_in: CellFreeBaseline | None = None
 
     @abstractmethod
@@ -164,7 +170,7 @@ class TunedBaseline(CellFreeBaseline):
 
     def _tune(self) -> None:
         found = remembered(type(self), self._task, lambda: self._checked(self._search()))
-        self._setting = found["setting"].item()
+        self._setting = found["setting"][()]
         self._at(self._setting)
         if "stand_in" in found:
             self._stand_in = _STAND_INS[str(found["stand_in"])](native_copies(self._task, 1))

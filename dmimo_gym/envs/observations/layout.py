@@ -55,6 +55,12 @@ def deadlines(scenario: AnyScenario) -> Ints:
     return np.asarray(np.floor(last[:, None] * np.arange(entries) / (entries - 1) + TOLERANCE_FRAMES), np.int64)
 
 
+def earliest_deadlines(scenario: AnyScenario) -> Ints:
+    """An entry of `due` may hold data that is due as early as just after the entry before it."""
+    last = deadlines(scenario)
+    return np.asarray(np.minimum(last, np.pad(last[:, :-1] + 1, ((0, 0), (1, 0)))))
+
+
 def queue_bounds(scenario: AnyScenario) -> Bounds:
     bounds = derived.delay_frames(scenario)
     oldest = np.full(len(bounds), DROP_BOUNDS)

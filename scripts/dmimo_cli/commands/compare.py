@@ -74,10 +74,12 @@ def compare(
         click.echo(json.dumps(comparison.to_json(), indent=2))
     else:
         show_comparison(comparison)
-    for path in tables:
-        comparison.printable().table.save(path)
-    if plot:
-        save_figure(comparison.printable().panels(), plot)
+    if tables or plot:
+        printable = comparison.printable()
+        for path in tables:
+            printable.table.save(path)
+        if plot:
+            save_figure(printable.panels(), plot)
     for row in comparison.rows:
         if row["status"] == "failed":
             raise click.ClickException(f"{row['policy']} failed. {row['reason']}")

@@ -17,7 +17,7 @@ from dmimo_gym.progress import progress_bar
 from dmimo_gym.scenario import CELL_FREE_FAMILY, all_options
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.trainer import AnyTrainer
+    from dmimo_agents.training.base import BaseTrainer
     from dmimo_cli.studies.training import Run
 
 _VERDICTS = {
@@ -174,7 +174,7 @@ def _callback(reference: str) -> Any:
         yield made
 
 
-def _learn(folder: Path, run: "Run", trainer: "AnyTrainer", every_s: float) -> None:
+def _learn(folder: Path, run: "Run", trainer: "BaseTrainer", every_s: float) -> None:
     from dmimo_cli.studies.training import TerminatedError, draw_run, train_into
 
     family, planned, done = run.task.family, trainer.recipe.steps, trainer.steps
@@ -203,7 +203,7 @@ def _learn(folder: Path, run: "Run", trainer: "AnyTrainer", every_s: float) -> N
     draw_run(folder, trainer)
 
 
-def _judge(folder: Path, run: "Run", trainer: "AnyTrainer", flags: dict[str, Any]) -> None:
+def _judge(folder: Path, run: "Run", trainer: "BaseTrainer", flags: dict[str, Any]) -> None:
     from dmimo_cli.policies import named
     from dmimo_cli.policies.agent_files import open_agent
     from dmimo_cli.storage import files, run_folder

@@ -18,7 +18,7 @@ from dmimo_cli.storage import files
 from dmimo_gym.scenario import Task, task_from_json, task_to_json
 
 if TYPE_CHECKING:
-    from dmimo_agents.training.trainer import AnyTrainer
+    from dmimo_agents.training.base import BaseTrainer
 
 # Version 2 has an exported agent in place of the zip. A run is written in the oldest version that can hold it.
 ZIP_VERSION, FORMAT_VERSION = 1, 2
@@ -63,7 +63,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @files.uninterrupted()
-def save_run(folder: Path, task: Task, seed: int, trainer: "AnyTrainer", about: dict[str, Any]) -> None:
+def save_run(folder: Path, task: Task, seed: int, trainer: "BaseTrainer", about: dict[str, Any]) -> None:
     """The checkpoint needs no other file. It is written first, and removed last when the run is finished."""
     recipe, steps = trainer.recipe, trainer.steps
     model, other, version = (AGENT, ZIP, FORMAT_VERSION) if recipe.policy == STEERED else (ZIP, AGENT, ZIP_VERSION)

@@ -39,9 +39,12 @@ def line_of(labels: dict[str, Any], task: Task, runs: Sequence[Result]) -> Line:
     if not good:
         return Line(labels, name, verdict)
     costs, first = np.array([run[name] for run in good]), good[0]
-    if "violation_ci" not in first:  # A bound.
-        ends = [first[name] + sign * first["error"] for sign in (-1, 1)] if "error" in first else []
-        return Line(labels, name, "lower bound", first[name], *ends)
+    if "error" in first:  # The floor.
+        return Line(
+            labels, name, "lower bound", first[name], first[name] - first["error"], first[name] + first["error"]
+        )
+    if "violation_ci" not in first:  # Optimal-TS, which a policy that sees the queues can beat.
+        return Line(labels, name, "computed, not run", first[name])
     interval = mean_interval(costs, 0.95) if len(good) > 1 else first[f"{name.removesuffix('_w')}_ci"]
     has_difference = len(runs) == 1 and first.get("difference") is not None
     difference = (first["difference"], *first["difference_ci"]) if has_difference else (None,) * 3

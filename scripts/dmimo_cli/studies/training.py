@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dmimo_agents.tensor_file import load_checkpoint
+from dmimo_agents.training.base import BaseTrainer
 from dmimo_agents.training.curve import CurvePoint
 from dmimo_agents.training.recipe import Plan, checked_settings
-from dmimo_agents.training.trainer import AnyTrainer
 from dmimo_cli.plots.figure import save_figure
 from dmimo_cli.plots.learning_curve import run_panels
 from dmimo_cli.storage import files, run_folder
@@ -30,7 +30,7 @@ class TerminatedError(KeyboardInterrupt):
 
 
 def train_into(
-    folder: Path, run: Run, trainer: AnyTrainer, every_s: float, on_update: Callable[[CurvePoint], None]
+    folder: Path, run: Run, trainer: BaseTrainer, every_s: float, on_update: Callable[[CurvePoint], None]
 ) -> None:
     """The folder is brought up to date after the first update, then `every_s`, and at the end whatever that is."""
     due = 0.0
@@ -56,7 +56,7 @@ def train_into(
             raise OSError(f"{folder} cannot be written: {error}.{way_on}") from error
 
 
-def draw_run(folder: Path, trainer: AnyTrainer) -> None:
+def draw_run(folder: Path, trainer: BaseTrainer) -> None:
     if trainer.steps:
         save_figure(run_panels(folder), folder / run_folder.PLOT)
 

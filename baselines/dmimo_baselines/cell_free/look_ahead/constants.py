@@ -10,6 +10,9 @@ from dmimo_gym.scenario import derived
 
 FITTED = Path(__file__).with_name("fitted.json")
 _DOUBTS = {"trust": 0.8, "carried_now": 0.8, "carried_later": 0.62, "weakness": 0.84}  # For each unit of care above 1.
+# The quiet hours have so few users that an evaluation's interval is wide, and it must still lie under the target.
+# Their late data is mostly that of users far from any awake station, so more stations on standby help most.
+LEAST_NIGHT_CARE, _NIGHT_STANDBY = 1.0, 1.5
 
 
 class Constants(NamedTuple):
@@ -81,6 +84,10 @@ class Constants(NamedTuple):
         trusts = {name: getattr(self, name) * factor ** max(care - 1, 0) for name, factor in _DOUBTS.items()}
         covers = {name: getattr(self, name) * 1.5**care for name in ("cover_margin", "cover_risk", "standby")}
         return self._replace(**covers, **prices, **misses, **trusts)
+
+    def at_night(self, care: float = LEAST_NIGHT_CARE) -> Self:
+        """For the quiet hours of a day."""
+        return self._replace(standby=self.standby * _NIGHT_STANDBY).careful(care)
 
 
 CITY_VARIANT, _NAMES = "city", Constants._fields

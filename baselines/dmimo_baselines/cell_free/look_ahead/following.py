@@ -234,9 +234,28 @@ def _choose_cover(status: Ints, inertia: float, count: int, work: _Work, members
             if cost < lowest:
                 best, lowest = station, cost
         if best < 0:
-            return
+            break
         members[best] = True
         _add(work, count, total, best, 1.0)
+    _bridge(status, count, work, members)
+
+
+@inline
+def _bridge(status: Ints, count: int, work: _Work, members: Bools) -> None:
+    """If no member is awake yet, the best awake station stays until one is, though it is not worth its cost."""
+    best, lowest, has_members = -1, np.inf, False
+    for station in range(len(status)):
+        if members[station] and status[station] == _AWAKE:
+            return
+        has_members |= members[station]
+    for user in range(count):
+        work.total[user] = 0.0
+    for station in range(len(status) * has_members):
+        cost = _users_cost(work, count, work.total, station, -1.0) if status[station] == _AWAKE else np.inf
+        if cost < lowest:
+            best, lowest = station, cost
+    if best >= 0:
+        members[best] = True
 
 
 @inline

@@ -1,6 +1,6 @@
 """LookAhead with given constants."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,13 +33,21 @@ class Covers:
         return Cover(self._search(snr, fields, steering), np.zeros(snr.shape[:2], np.float32))
 
 
+class Night(NamedTuple):
+    """The quiet hours of a day have constants of their own, and are never steered."""
+
+    most_activity: float
+    constants: Constants
+
+
 class Rule(CellFreeBaseline):
     name = "LookAhead"
 
-    def __init__(self, env: Any, constants: Constants) -> None:
+    def __init__(self, env: Any, constants: Constants, night: Night | None = None) -> None:
         super().__init__(env)
         self._tariff = Tariff.of(scenario := self._task.cell_free, constants)
         self._covers = Covers(scenario, constants)
+        self._night = night and (np.float32(night.most_activity), Rule(env, night.constants))
 
     def _act(self, observations: Floats32, state: Any) -> tuple[NDArray[Any], Any]:
         fields = self._kit.fields(observations)
@@ -47,6 +55,18 @@ class Rule(CellFreeBaseline):
         return self.steered(snr, fields, Steering.none(*snr.shape)), None
 
     def steered(self, snr: Floats32, fields: dict[str, Floats32], steering: Steering) -> NDArray[Any]:
+        if not self._night or "activity" not in fields:
+            return self._decide(snr, fields, steering)
+        most_activity, at_night = self._night
+        is_quiet = fields["activity"][:, 0] <= most_activity
+        actions = np.empty((len(snr), *(self.action_space.shape or ())), self.action_space.dtype)
+        for rule, rows, how in ((self, ~is_quiet, steering), (at_night, is_quiet, Steering.none(*snr.shape))):
+            if rows.any():
+                own = {name: each[rows] for name, each in fields.items()}
+                actions[rows] = rule._decide(snr[rows], own, Steering._make(each[rows] for each in how))
+        return actions
+
+    def _decide(self, snr: Floats32, fields: dict[str, Floats32], steering: Steering) -> NDArray[Any]:
         mode, due = (np.array(fields[name], order="C") for name in ("mode", "due"))
         cover = self._covers(snr, fields, steering).members
         decision = decide(self._tariff, Seen(snr, cover, mode, due), steering)

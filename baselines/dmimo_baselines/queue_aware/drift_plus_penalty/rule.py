@@ -12,7 +12,7 @@ from dmimo_baselines.queue_aware.drift_plus_penalty.search import serve_users
 from dmimo_baselines.queue_aware.policy_iteration import INSIDE_THE_BOUND
 from dmimo_gym import Scenario
 from dmimo_gym.arrays import Bools, Floats, Floats32
-from dmimo_gym.envs import deadlines
+from dmimo_gym.envs import earliest_deadlines
 from dmimo_gym.scenario import derived
 
 _LEAST_PRICE = 0.02  # Of the tuned one.
@@ -44,9 +44,7 @@ class DriftPlusPenalty:
     def __init__(self, scenario: Scenario, tuning: Tuning) -> None:
         self.tuning, self._problem = tuning, AccessModes.of(scenario, ()).problem
         self._off_rank = OffRankSubsets(scenario, candidates(scenario), tuning.coefficients, tuning.shortfall)
-        self._bounds, last = derived.delay_frames(scenario), deadlines(scenario)
-        # An entry may hold data due as early as just after the entry before it.
-        self._frames_left = np.minimum(last, np.pad(last[:, :-1] + 1, ((0, 0), (1, 0))))
+        self._bounds, self._frames_left = derived.delay_frames(scenario), earliest_deadlines(scenario)
 
     def serve(
         self, csi: ChannelState, fields: dict[str, Floats32], factors: Factors | None = None
