@@ -19,7 +19,7 @@ from dmimo_cli.studies.leaderboard.tables import (
     mean_cost,
     section,
 )
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_gym.scenario import CITY, MULTI_USER, SINGLE_USER, Task, make_task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
@@ -43,7 +43,8 @@ dmimo leaderboard multi-user --policy mine.py:make
   number of a [tightened](baselines.md#beyond-the-papers-assumptions) one is its power.
 - An agent's row says which rule it [builds on](training.md#shipped-agents).
 - PPO is `train(env, seed)` for the seeds 0 to {TRAINING_SEEDS - 1}, with their spread and the worst one's rate.
-- Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`.
+- Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`,
+  on 5,000,000 frames, or {PROTOCOLS[CITY].training_steps:,} in the city.
 
 The tables are for the default loads. The command above also prints the others of this figure.
 

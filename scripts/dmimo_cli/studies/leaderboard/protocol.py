@@ -18,6 +18,7 @@ class Protocol(NamedTuple):
     loads_kbps: tuple[float, ...] = ()  # Without any, the environment's own.
     training_seeds: int = 0
     variations: tuple[dict[str, Any], ...] = ()  # Other scenarios, for a table of generalisation.
+    training_steps: int | None = None  # Of the rows that are trained. Without it, the recipe's.
 
 
 # The frames let a policy at a tenth of the target show that it meets. Slow fades and walks need more of them.
@@ -39,7 +40,7 @@ PROTOCOLS = {
             {"stations": 64, "users": 32, "area_m": 1000},
         ),
     ),
-    CITY: Protocol(2_000_000),
+    CITY: Protocol(2_000_000, training_steps=2_000_000),
 }
 
 
@@ -52,7 +53,7 @@ def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
     protocol = PROTOCOLS[task.env_id]
     has_plot = bool(protocol.variations) and task == make_task(task.env_id)
     return [
-        Job(task, entry, protocol.frames, SEED, training_seed, trade_off=has_plot)
+        Job(task, entry, protocol.frames, SEED, training_seed, protocol.training_steps, trade_off=has_plot)
         for entry in entries
         for training_seed in range(max(protocol.training_seeds, 1) if entry == named.PPO else 1)
     ]
