@@ -11,7 +11,7 @@ MultiUser := $(STEERED)
 Bursty := $(STEERED)
 Mobile := $(STEERED)
 Large := $(STEERED) --steps 12e6
-CellFree := --mixed --rule QueueAware --n-epochs 2 --ent-coef 0.04 --steps 12e6
+CellFree := --mixed --ent-coef 0.1 --steps 10e6
 City := $(STEERED) --steps 12e6
 
 .PHONY: install demo test test-slow docs lint options bench agents constants

@@ -42,10 +42,8 @@ def test_reordering_stations_and_users_reorders_the_actions_and_nothing_else():
 
 
 def test_a_run_exports_as_it_acts_and_another_goes_on_from_it(dmimo):
-    assert (
-        dmimo("train cell-free --stations 9 --users 4 --steps 1 --start-from shipped --no-compare --out first").status
-        == 0
-    )
+    flags = "--steps 1 --start-from shipped --no-compare --frames 500 --workers 1 --out first"
+    assert dmimo(f"train cell-free --stations 9 --users 4 {flags}").status == 0
     assert dmimo("export first agent.safetensors").status == 0
     envs, model = gym.make_vec(CELL_FREE, 200, stations=9, users=4), PPO.load("first/model.zip")
     observations, agent = visited(envs, model), load_agent(Path("agent.safetensors"))
@@ -97,7 +95,7 @@ def test_a_file_of_format_version_2_acts_as_when_it_was_written():
 @pytest.mark.slow
 def test_the_shipped_agent_meets_the_target_with_little_power():
     report = evaluate(pretrained(CELL_FREE), cell_free())
-    assert (report.verdict, report.power_ci[1] < 38.5) == ("meets", True)
+    assert (report.verdict, report.power_ci[1] < 36.3) == ("meets", True)
 
 
 @pytest.mark.slow
@@ -154,7 +152,8 @@ def test_a_file_of_format_version_3_acts_as_when_it_was_written():
 
 
 def test_a_network_on_no_rule_asks_none_and_exports_as_it_acts(dmimo, monkeypatch):
-    monkeypatch.setattr("dmimo_agents.graph.advice._Rule", None)
+    for adviser in ("_LookAhead", "_QueueAware"):
+        monkeypatch.setattr(f"dmimo_agents.graph.advice.{adviser}", None)
     flags = "--rule none --steps 1500 --n-envs 16 --no-compare --frames 500 --workers 1 --out run"
     assert dmimo(f"train cell-free --stations 7 --users 3 --control mode,power {flags}").status == 0
     assert dmimo("export run agent.safetensors").status == 0

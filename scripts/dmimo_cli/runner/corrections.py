@@ -11,6 +11,7 @@ REVISION = 2
 # The digests of shipped agents that have been replaced since. The keys of their stored results hold these.
 EARLIER_AGENTS = {
     "DMIMO-Bursty-v0": "905660bc8b5d9804420e30f802c47fed7246a2df82bd4d708f8cec5569f4ac0d",
+    "DMIMO-CellFree-v0": "5f76ca12be42a672b0bbeb1fcd947a001a287fad03c56ed1487b1c9919940b9f",
     "DMIMO-Large-v0": "87258163d6718214452dc1283f716a88a4d3804e5a5932abb5e262818b624f73",
     "DMIMO-Mobile-v0": "86d090db6244494f0f1f5de72c946a526007268013db9b6a817763a6c00ecb13",
     "DMIMO-MultiUser-v0": "157dc9f52a076973563f5085636d3e6f6ee79c831df91521955442847cffb69a",
