@@ -66,3 +66,11 @@ def random_layout(seed, stations, users):
         "stations": generator.uniform(-45, 45, (stations, 2)),
         "users": generator.uniform(-20, 20, (users, 2)),
     }
+
+
+def visited(envs, policy, frames=40):
+    """The observations of all copies, after the policy has run for a while."""
+    observations = envs.reset(seed=0)[0]
+    for _ in range(frames):
+        observations = envs.step(policy.predict(observations, deterministic=True)[0])[0]
+    return observations

@@ -19,14 +19,7 @@ from dmimo_baselines.cell_free import fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.rule import Rule
 from dmimo_gym import Toolkit, evaluate, record
 from dmimo_gym.scenario import make_task
-from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free
-
-
-def visited(envs, agent, frames=25):
-    observations = envs.reset(seed=0)[0]
-    for _ in range(frames):
-        observations = envs.step(agent.predict(observations, deterministic=True)[0])[0]
-    return observations
+from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, visited
 
 
 def test_reordering_stations_and_users_reorders_the_actions_and_nothing_else():

@@ -23,19 +23,12 @@ from dmimo_baselines.cell_free import Constants, Night, Rule, fitted, variant_of
 from dmimo_baselines.cell_free.tuning import most_quiet_activity
 from dmimo_gym import Toolkit, evaluate, record
 from dmimo_gym.scenario import make_task
-from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, city, multi, single
+from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, city, multi, single, visited
 
 STEERED = {"policy": "SteeredRule"}
 TOWN = {"stations": 5, "users": 3, "area_m": 220, "stay_s": 0.2}
 BRIEF = STEERED | {"n_envs": 16, "n_steps": 20}
 FLAGS = "--policy SteeredRule --n-envs 16 --n-steps 20 --no-compare --frames 500 --workers 1"
-
-
-def visited(envs, agent, frames=40):
-    observations = envs.reset(seed=0)[0]
-    for _ in range(frames):
-        observations = envs.step(agent.predict(observations)[0])[0]
-    return observations
 
 
 def rule_of(env_id):

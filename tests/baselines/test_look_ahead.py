@@ -8,7 +8,7 @@ from dmimo_baselines import AlwaysOn, InfeasibleError, LookAhead, NearestStation
 from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.rule import Night, Rule
 from dmimo_gym import Toolkit, evaluate, record
-from helpers import CELL_FREE, CITY, cell_free, city
+from helpers import CELL_FREE, CITY, cell_free, city, visited
 
 FEW_ANTENNAS = {
     "stations": 8,
@@ -37,8 +37,8 @@ def test_it_acts_from_the_observation_alone(env_id):
 
 def test_each_copy_gets_the_constants_of_its_own_part_of_the_day():
     envs, by_day = gym.make_vec(CITY, 24), fitted("city")
-    rules = Rule(envs, by_day, Night(0.4, by_day.at_night(3))), Rule(envs, by_day.at_night(3)), Rule(envs, by_day)
-    observations = record(rules[2], envs, 20)["observation"][-1]
+    rules = Rule(envs, by_day, Night(0.4, by_day.at_night())), Rule(envs, by_day.at_night()), Rule(envs, by_day)
+    observations = visited(envs, rules[2])
     both, night, day = (rule.predict(observations)[0] for rule in rules)
     np.testing.assert_array_equal(both, np.where(Toolkit(envs).fields(observations)["activity"] <= 0.4, night, day))
     assert not any(np.array_equal(both, each) for each in (night, day))
