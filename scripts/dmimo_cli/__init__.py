@@ -129,10 +129,10 @@ def table(rows: list[dict[str, Any]], form: str = "markdown") -> str:
     """What `compare` or `sweep` returned, as a table with intervals, verdicts and a line for a paper's methods.
 
     Args:
-        rows: as they were returned.
+        rows: the list that was returned. You may change a row's "policy", to rename it.
         form: "markdown", "csv", or "latex", which needs the package booktabs.
     """
-    return str(_printable(rows).table.text(form))
+    return str(_printable(rows).table().text(form))
 
 
 def _printable(rows: Any) -> Any:

@@ -1,5 +1,6 @@
 """Figures and tables for a paper."""
 
+import copy
 import csv
 import io
 import json
@@ -60,6 +61,14 @@ def test_the_policies_of_a_family_differ_in_more_than_colour(env_id):
     task = make_task(env_id)
     names = [*named.default_policies(task), named.PPO, *named.yardsticks(task)]
     assert len({style_of(name)["marker"] for name in names}) == len(names)
+
+
+def test_a_renamed_policy_has_its_new_name_in_the_table_and_the_figure(rows, swept):
+    for own in copy.deepcopy([rows, swept[1]]):
+        for row in own:
+            row["policy"] = row["policy"].replace(NAME, "Ours")
+        assert ("| Ours |" in table(own), "5%" in table(own).replace("95%", "")) == (True, False)
+        assert any(text.get_text().startswith("Ours") for text in plot(own).findobj(Text))
 
 
 def test_a_panel_goes_into_ones_own_axes(rows):

@@ -77,7 +77,7 @@ def compare(
     if tables or plot:
         printable = comparison.printable()
         for path in tables:
-            printable.table.save(path)
+            printable.table().save(path)
         if plot:
             save_figure(printable.panels(), plot)
     for row in comparison.rows:

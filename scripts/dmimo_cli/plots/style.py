@@ -34,7 +34,7 @@ _STYLES = {
     "Floor": (GREY, "", ":"),
 }
 TARGET: dict[str, Any] = {"color": BLACK, "linewidth": 0.7, "linestyle": (0, (6, 1.5)), "label": "Target"}
-_SPARE_MARKERS = "><H1234"
+_SPARE_MARKERS = "><1234"
 _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#663300")
 _SPARE_DASHES = ((0, (5, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
 _HIDDEN_WITHIN = 0.008  # Of the axes' size.

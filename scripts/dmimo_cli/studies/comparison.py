@@ -41,10 +41,12 @@ class Comparison:
         return [*self.rows, {"policy": named.FLOOR} | self.floor] if self.floor else self.rows
 
     def printable(self) -> Rows:
+        return Rows(self.rows, self._print_table, partial(comparison_panels, self.task, self.rows))
+
+    def _print_table(self) -> PrintTable:
         lines = [line_of({"policy": row["policy"]}, self.task, [row]) for row in self.rows_with_floor]
         frames = [row["frames"] for row in self.rows if "frames" in row] or [self.frames]
-        table = PrintTable(lines, methods_line([self.task], [self.seed], frames))
-        return Rows(self.rows, table, partial(comparison_panels, self.task, self.rows))
+        return PrintTable(lines, methods_line([self.task], [self.seed], frames))
 
     def to_json(self) -> dict[str, Any]:
         floor = self.floor or {}

@@ -21,9 +21,14 @@ _LONGEST_VALUE = 40
 
 
 class Rows(list[dict[str, Any]]):
-    """What `compare` and `sweep` return: a list of rows, which `plot` and `table` can also print."""
+    """What `compare` and `sweep` return: a list of rows, which `plot` and `table` can also print.
 
-    def __init__(self, rows: Iterable[dict[str, Any]], table: PrintTable, panels: Callable[[], Panels]) -> None:
+    Both are made when they are asked for, so they show a policy that the user has renamed by its new name.
+    """
+
+    def __init__(
+        self, rows: Iterable[dict[str, Any]], table: Callable[[], PrintTable], panels: Callable[[], Panels]
+    ) -> None:
         super().__init__(rows)
         self.table, self.panels, self.as_returned = table, panels, list(self)
 

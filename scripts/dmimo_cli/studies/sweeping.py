@@ -20,7 +20,7 @@ from dmimo_cli.policies.entries import Entries
 from dmimo_cli.runner.backends import check_backend, open_backend
 from dmimo_cli.runner.corrections import EARLIER_AGENTS
 from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job
+from dmimo_cli.runner.job import Job, Result
 from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
 from dmimo_cli.storage import files
 from dmimo_cli.storage.print_table import PrintTable
@@ -28,7 +28,7 @@ from dmimo_cli.studies.printing import Rows, line_of, methods_line
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
 from dmimo_gym.options import OwnStage, invalid, whole_number
-from dmimo_gym.scenario import all_options
+from dmimo_gym.scenario import Task, all_options
 
 FORMAT_VERSION = 1
 MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
@@ -105,19 +105,23 @@ def run_sweep(
     columns = columns_of(rows)
     rows = [dict.fromkeys(columns) | row for row in rows]
     files.write_csv(folder / RESULTS, columns, rows)
-    lines = [
-        line_of(
-            {name: rows[first][name] for name in (*vary, "policy")}, jobs[first].task, results[first : first + seeds]
-        )
-        for first in range(0, len(jobs), seeds)
-    ]
     lengths = [result.get("frames") or job.frames or 0 for job, result in zip(jobs, results, strict=True)]
-    table = PrintTable(lines, methods_line(tasks, range(seeds), lengths, vary))
+    groups = [(rows[first], jobs[first].task, results[first : first + seeds]) for first in range(0, len(jobs), seeds)]
+    table = partial(_print_table, groups, [*vary, "policy"], methods_line(tasks, range(seeds), lengths, vary))
     printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
     save_figure(printable.panels(), folder / PLOT, (folder / PLOT).with_suffix(".pdf"))
     for name in TABLES:
-        table.save(folder / name)
+        table().save(folder / name)
     return printable
+
+
+def _print_table(
+    groups: list[tuple[dict[str, Any], Task, list[Result]]], labels: list[str], methods: str
+) -> PrintTable:
+    """A group is the row of its first seed, its task, and the results of all its seeds."""
+    return PrintTable(
+        [line_of({name: row[name] for name in labels}, task, runs) for row, task, runs in groups], methods
+    )
 
 
 def _with_own_names(option: str, values: Any) -> Any:
