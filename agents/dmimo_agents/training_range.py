@@ -1,7 +1,6 @@
 """The networks that the shipped cell-free agents learn on, and the ranges in which they are known to work."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from dmimo_gym.options import options_of
 from dmimo_gym.scenario import CELL_FREE, CITY, Task, derived, make_task, own_stages, what_differs
 
 RANGE = {"stations": (9, 36), "users": (4, 16), "load_kbps": (8000, 24_000), "area_m": (400, 600)}
+_CITY_RANGE = {"stations": (16, 36), "places a station": (0.48, 0.75), "m between stations": (98, 102)}
 # As stations, users, load and area: the default twice, the range's corners, and points between them.
 _MIX = (
     (16, 8, 16_000, 500), (9, 4, 8000, 500), (36, 16, 8000, 500), (16, 8, 24_000, 500),
@@ -86,15 +86,16 @@ def outside_the_range(task: Task) -> list[str]:
 
 
 def _unlike_the_city(task: Task) -> list[str]:
-    """Its agent learns on the default alone. Other sizes are named apart, since each user's options follow them."""
-    own, usual = _city_sizes(task), _city_sizes(make_task(CITY))
-    ways = [f"{name}={usual[name]:g}" for name in own if own[name] != usual[name]]
-    return ways + [f"the default {name}" for name in what_differs(make_task(CITY, **own), task)]
-
-
-def _city_sizes(task: Task) -> dict[str, Any]:
-    scenario = task.cell_free
-    return {"stations": len(scenario.station_antennas), "users": len(scenario.load_kbps), "area_m": scenario.area_m}
+    """Its agent learns on the default alone, and was checked on smaller and larger cities that are as dense."""
+    stations, places, side_m = len(task.scenario.station_antennas), len(task.scenario.load_kbps), task.cell_free.area_m
+    sizes = (stations, places / stations, side_m / stations**0.5)
+    ways = [
+        f"{low:g} to {high:g} {what}"
+        for size, (what, (low, high)) in zip(sizes, _CITY_RANGE.items(), strict=True)
+        if not low <= size <= high
+    ]
+    as_large = make_task(CITY, stations=stations, users=places, area_m=side_m)  # Each user's options follow the sizes.
+    return ways + [f"the default {name}" for name in what_differs(as_large, task)]
 
 
 def _unlike_the_mix(scenario: CellFreeScenario) -> list[str]:

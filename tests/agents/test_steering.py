@@ -129,7 +129,8 @@ def test_the_citys_agent_decides_from_one_observation_whatever_the_stations_orde
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"stations": 64, "users": 46, "area_m": 800}, r"only with stations=25; users=18; area_m=500\. "),
+        ({"stations": 64, "users": 46, "area_m": 800}, r"only with 16 to 36 stations\. "),
+        ({"users": 24, "area_m": 600}, r"only with 0.48 to 0.75 places a station; 98 to 102 m between stations\. "),
         ({"stay_s": 1}, "the default stay_s"),
         ({"link": lambda net: net.sinr.mean(axis=-1)}, "the default link"),
     ],
@@ -137,6 +138,7 @@ def test_the_citys_agent_decides_from_one_observation_whatever_the_stations_orde
 def test_the_citys_agent_names_what_is_outside_its_range(options, cause):
     with warnings.catch_warnings(action="error"):
         assert pretrained(city(delay_weight=1)).action_space.shape == (43,)
+        assert pretrained(city(stations=16, users=12, area_m=400)).action_space.shape == (28,)
     with pytest.warns(UserWarning, match=cause):
         agent = pretrained(env := city(**options))
     assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space

@@ -19,7 +19,7 @@ from dmimo_cli.studies.leaderboard.tables import (
     mean_cost,
     section,
 )
-from dmimo_gym.scenario import CITY, MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER, SINGLE_USER, Task, make_task
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
@@ -44,7 +44,8 @@ dmimo leaderboard multi-user --policy mine.py:make
 - An agent's row says which rule it [builds on](training.md#shipped-agents).
 - PPO is `train(env, seed)` for the seeds 0 to {TRAINING_SEEDS - 1}, with their spread and the worst one's rate.
 - Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`,
-  on 5,000,000 frames, or {PROTOCOLS[CITY].training_steps:,} in the city.
+  for {PROTOCOLS[CELL_FREE].training_seeds} seeds on 5,000,000 frames.
+  In the city, they have one seed and {PROTOCOLS[CITY].training_steps:,} frames.
 
 The tables are for the default loads. The command above also prints the others of this figure.
 

@@ -33,6 +33,7 @@ PROTOCOLS = {
     "DMIMO-Large-v0": Protocol(1_250_000),
     CELL_FREE: Protocol(
         1_000_000,
+        training_seeds=3,
         variations=(
             {"load_kbps": 8000},
             {"load_kbps": 24_000},
@@ -55,7 +56,9 @@ def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
     return [
         Job(task, entry, protocol.frames, SEED, training_seed, protocol.training_steps, trade_off=has_plot)
         for entry in entries
-        for training_seed in range(max(protocol.training_seeds, 1) if entry == named.PPO else 1)
+        for training_seed in range(
+            max(protocol.training_seeds, 1) if isinstance(entry, str) and entry in named.TRAINED else 1
+        )
     ]
 
 
@@ -63,9 +66,10 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for task in (task for env_id in env_ids for task in tasks_of(env_id)):
         names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
-        if PROTOCOLS[task.env_id].variations and task != make_task(task.env_id):
+        protocol = PROTOCOLS[task.env_id]
+        if protocol.variations and task != make_task(task.env_id):
             names = [name for name in names if name in ("QueueAware", "LookAhead", named.SHIPPED)]
         else:
-            names += named.yardsticks(task)
-        jobs += jobs_for(task, [*names, *[named.PPO] * bool(PROTOCOLS[task.env_id].training_seeds)])
+            names += named.yardsticks(task) or [named.PPO] * bool(protocol.training_seeds)
+        jobs += jobs_for(task, names)
     return jobs
