@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from dmimo_gym.options import options_of, parse_number
+from dmimo_gym.options import Option, options_of, parse_number
 from dmimo_gym.scenario import PRESETS, CellFreeScenario, Scenario, all_options
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -55,18 +55,19 @@ scheduler_flag = click.option(
 )
 
 
+def flag_for(name: str, option: Option) -> tuple[str, dict[str, Any]]:
+    """The flag's name, and click's arguments for it. A switch that is off by default needs no value."""
+    details: dict[str, Any] = {"type": Parsed(option.parse), "metavar": option.placeholder, "help": option.help}
+    bare = {"is_flag": False, "flag_value": "true"} if option.default is False else {}
+    return f"--{name.replace('_', '-')}", details | bare
+
+
 def option_flags(*names: str) -> Callable[[F], F]:
     def decorate(command: F) -> F:
         for name in reversed(names):
-            each = all_options()[name]
-            bare: dict[str, Any] = {"is_flag": False, "flag_value": "true"} if each.default is False else {}
-            command = click.option(
-                f"--{name.replace('_', '-')}",
-                type=Parsed(each.parse),
-                metavar=each.placeholder,
-                help=option_help(name),
-                **bare,
-            )(command)
+            flag, details = flag_for(name, all_options()[name])
+            details["help"] = option_help(name)
+            command = click.option(flag, **details)(command)
         return command
 
     return decorate

@@ -178,7 +178,8 @@ def test_a_run_is_stopped_resumed_exported_and_gone_on_from(dmimo, monkeypatch):
     assert (run["format_version"], run["interrupted"], curve.startswith(stopped)) == (2, False, True)
     assert (stopped.count("\n"), curve.count("\n")) == (3, 7)
     assert dmimo("export run agent.safetensors").status == 0
-    assert dmimo(f"train {network} {FLAGS} --steps 1 --learning-rate 0 --start-from run --out more").status == 0
+    still = "--constants-only --steps 1 --learning-rate 0"
+    assert dmimo(f"train {network} {FLAGS} {still} --start-from run --out more").status == 0
     exported, later = (load_agent(Path(each))._weights for each in ("agent.safetensors", "more/agent.safetensors"))
     assert all(np.array_equal(exported[name], later[name]) for name in exported)
 

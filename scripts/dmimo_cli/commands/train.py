@@ -10,7 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dmimo_cli.flags import COUNT, ENVIRONMENTS, SEED, Parsed, env_flags, frames_flag, given, sampled_flag, workers_flag
+from dmimo_cli.flags import (
+    COUNT,
+    ENVIRONMENTS,
+    SEED,
+    env_flags,
+    flag_for,
+    frames_flag,
+    given,
+    sampled_flag,
+    workers_flag,
+)
 from dmimo_gym.options import options_of, read_keys
 from dmimo_gym.own_code import Code, importable
 from dmimo_gym.progress import progress_bar
@@ -41,10 +51,8 @@ class _WithSettings(click.Command):
 def _setting_flags() -> list[click.Option]:
     from dmimo_agents.training.recipe import Recipe
 
-    return [
-        click.Option([f"--{name.replace('_', '-')}"], type=Parsed(each.parse), metavar=each.placeholder, help=each.help)
-        for name, each in options_of(Recipe).items()
-    ]
+    flags = (flag_for(name, each) for name, each in options_of(Recipe).items())
+    return [click.Option([flag], **details) for flag, details in flags]
 
 
 @click.command(cls=_WithSettings, epilog=ENVIRONMENTS)
