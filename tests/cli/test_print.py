@@ -14,6 +14,8 @@ from matplotlib.text import Text
 
 from dmimo_baselines import NearestStation
 from dmimo_cli import compare, plot, sweep, table
+from dmimo_cli.plots.curves import Curves
+from dmimo_cli.plots.figure import Panel, draw
 from dmimo_cli.plots.style import style_of
 from dmimo_cli.policies import named
 from dmimo_cli.studies.printing import methods_line
@@ -61,6 +63,21 @@ def test_the_policies_of_a_family_differ_in_more_than_colour(env_id):
     task = make_task(env_id)
     names = [*named.default_policies(task), named.PPO, *named.yardsticks(task)]
     assert len({style_of(name)["marker"] for name in names}) == len(names)
+
+
+def test_the_strip_of_missing_points_leaves_room_for_a_long_title_and_keeps_their_place_on_the_axis():
+    def curves(axes):
+        drawn = Curves(axes)
+        for index in range(6):
+            drawn.add(f"rule {index}", style_of("", index), [1, 2, 9], [1, 2, None], ["ok", "ok", "infeasible"])
+        drawn.finish("A title that is long enough for two lines, κ = 2.4", "load_kbps", "usage")
+
+    (figure := draw({"only": Panel(curves)})).draw_without_rendering()
+    (axes,) = figure.axes
+    title, strip = axes.title.get_window_extent(), axes.patches[0].get_window_extent()
+    assert axes.bbox.y1 == pytest.approx(strip.y0)
+    assert strip.y1 < title.y0 < title.y1 < figure.bbox.y1
+    assert (axes.get_title().endswith("\nκ = 2.4"), axes.get_xlim()[1] > 9, axes.get_ylim()[1] < 3) == (True,) * 3
 
 
 def test_a_renamed_policy_has_its_new_name_in_the_table_and_the_figure(rows, swept):

@@ -1,12 +1,13 @@
 """One curve of a figure, in which points without a figure are marked instead of dropped."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
+from matplotlib.transforms import Affine2DBase, ScaledTranslation, Transform, blended_transform_factory
 
 from dmimo_cli.plots.figure import SMALL_TEXT_PT, set_title
 from dmimo_cli.plots.style import literal, uncover
@@ -20,8 +21,8 @@ _LABELS = {
     "kappa": "Power of each further station, κ (over the noise)",
 }
 _MISSES: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "color": "red", "label": "Misses its target"}
-# The height of one curve's row in the strip above the axes, as a share of the axes.
-_ROW = 0.045
+# The height of one curve's row in the strip above the axes. As a share of theirs, it would defeat the layout.
+_ROW_IN = 0.076
 
 
 def axis_label(name: str) -> str:
@@ -58,31 +59,21 @@ class Curves:
             self._strips += 1
             self._reasons |= set(np.array(statuses)[absent])
             marks: dict[str, Any] = style | {"linestyle": "", "marker": style["marker"] or "x"}
-            heights = np.full(absent.sum(), 1 + _ROW * self._strips)
-            self._axes.plot(
-                xs[absent],
-                heights,
-                transform=self._axes.get_xaxis_transform(),
-                clip_on=False,
-                markersize=3.5,
-                **marks,
-            )
+            heights = np.full(absent.sum(), _ROW_IN * self._strips)
+            strip = self._above(self._axes.transData)
+            self._axes.plot(xs[absent], heights, transform=strip, clip_on=False, markersize=3.5, **marks)
 
     def finish(self, title: str, x_name: str, y_name: str) -> None:
-        axes, top = self._axes, 1 + _ROW * (self._strips + 0.8) * bool(self._strips)
+        axes, height_in = self._axes, _ROW_IN * (self._strips + 0.8) * bool(self._strips)
         uncover(self._lines)
         axes.set(xlabel=axis_label(x_name), ylabel=axis_label(y_name))
-        set_title(axes, literal(title), y=top)
+        set_title(axes, literal(title), y=1, pad=72 * height_in + 6)
         if self._strips:
-            axes.add_artist(
-                Rectangle((0, 1), 1, top - 1, transform=axes.transAxes, color="0.92", clip_on=False, zorder=0)
-            )
-            axes.text(
-                -0.01,
-                (1 + top) / 2,
-                "\n".join(sorted(self._reasons)),
-                transform=axes.transAxes,
-                ha="right",
-                va="center",
-                fontsize=SMALL_TEXT_PT,
-            )
+            strip, reasons = self._above(axes.transAxes), "\n".join(sorted(self._reasons))
+            axes.add_artist(Rectangle((0, 0), 1, height_in, transform=strip, color="0.92", clip_on=False, zorder=0))
+            axes.text(-0.01, height_in / 2, reasons, transform=strip, ha="right", va="center", fontsize=SMALL_TEXT_PT)
+
+    def _above(self, across: Transform) -> Transform:
+        """x goes by `across`, and y is in inches above the axes."""
+        top = ScaledTranslation(0, 1, cast(Affine2DBase, self._axes.transAxes))
+        return blended_transform_factory(across, self._axes.figure.dpi_scale_trans + top)

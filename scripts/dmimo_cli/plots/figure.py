@@ -31,6 +31,7 @@ _LEGEND: Any = {
     "columnspacing": 1,
 }
 _LINE_CHARACTERS, _HALF_LINE_CHARACTERS, _LEGEND_LINE_IN = 50, 22, 0.135
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 class Panel(NamedTuple):
@@ -88,7 +89,8 @@ def _add_legend(figure: Figure) -> None:
 
 
 def set_title(axes: Axes, title: str, **placement: Any) -> None:
-    axes.set_title(textwrap.fill(title, _LINE_CHARACTERS - 6), **placement)
+    whole_settings = title.replace(" = ", f"{_NO_BREAK}={_NO_BREAK}")
+    axes.set_title(textwrap.fill(whole_settings, _LINE_CHARACTERS - 6).replace(_NO_BREAK, " "), **placement)
 
 
 def check_figure_path(path: Path) -> None:
