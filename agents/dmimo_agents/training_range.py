@@ -19,8 +19,6 @@ _MIX = (
 )  # fmt: skip
 # Beyond a spacing of about this, too many layouts leave a user whom no policy that we know can serve in time.
 _WIDEST_SPACING_M, _M_PER_USERS_MBPS, _M_PER_STATIONS_MBPS = 195.0, 2.5, 0.5
-# With more than this in all, on a smaller square than this, the agent is late about as often as the target allows.
-_CROWDED_KBPS, _CROWDED_SIDE_M = 300_000, 500
 # On a square of random sites, one user in twenty is this many spacings from the nearest station, and half of the
 # sites are within 0.4 sides of the middle.
 _FAR_USERS_SPACINGS, _LEAST_SPREAD = 1.2, 0.17
@@ -112,8 +110,6 @@ def _unlike_the_mix(scenario: CellFreeScenario) -> list[str]:
         ways.append("its own path loss, not gain_db")
     elif spare_spacing_m(scenario) < 0:
         ways.append("stations that stand closer together, or a lower load")
-    elif sum(loads) > _CROWDED_KBPS and _side_m(scenario) < _CROWDED_SIDE_M:
-        ways.append(f"a total load of up to {_CROWDED_KBPS:,} kbps on a square of under {_CROWDED_SIDE_M} m")
     if scenario.gain_db is None:
         ways += _odd_geometry(scenario)
     for name, option in options_of(CellFreeScenario).items():

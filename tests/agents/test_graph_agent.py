@@ -59,11 +59,10 @@ def test_the_policy_trains_under_plain_ppo_and_its_weights_fit_any_size():
 def test_the_shipped_agent_warns_only_outside_its_range():
     with warnings.catch_warnings(action="error"):
         assert pretrained(cell_free(stations=20, users=5)).action_space.shape == (20,)
-    crowded = {"stations": 36, "users": 16, "load_kbps": 24_000, "area_m": 400}
     for options, cause in (
         ({"stations": 64}, "stations from 9 to 36"),
         ({"delay_ms": 80}, "delay_ms"),
-        (crowded, "total load"),
+        ({"stations": 9, "area_m": 600}, "stand closer together"),
     ):
         with pytest.warns(UserWarning, match=cause):
             agent = pretrained(env := cell_free(**options))
@@ -93,7 +92,7 @@ def test_the_shipped_agent_meets_the_target_with_little_power():
 
 @pytest.mark.slow
 def test_the_shipped_agent_meets_the_target_in_a_dense_and_heavily_loaded_network():
-    env = cell_free(stations=22, users=16, load_kbps=20_000, area_m=400)
+    env = cell_free(stations=20, users=16, load_kbps=24_000, area_m=400)
     assert evaluate(pretrained(env), env, 400_000).verdict == "meets"
 
 
