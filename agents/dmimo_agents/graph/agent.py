@@ -34,9 +34,17 @@ class GraphAgent:
     """A trained graph network, set up for `scenario`."""
 
     def __init__(
-        self, task: Task, weights: Mapping[str, Floats32], training: dict[str, Any], can_sample: bool = False
+        self,
+        task: Task,
+        weights: Mapping[str, Floats32],
+        training: dict[str, Any],
+        can_sample: bool = False,
+        learned: tuple[str, ...] | None = None,
     ) -> None:
-        """An exported agent always takes the most likely action. One that stands for a model `can_sample` too."""
+        """An exported agent always takes the most likely action. One that stands for a model `can_sample` too.
+
+        `learned` is the `control` of its training, if that was not `task`'s. It leaves any other part at the default.
+        """
         task.require(CELL_FREE_FAMILY, "A graph agent")
         basis = basis_of(weights)
         expected = {
@@ -47,8 +55,8 @@ class GraphAgent:
         if {name: array.shape for name, array in weights.items() if name != CONSTANTS} != expected:
             raise ValueError("its layers are not those of the graph network")
         self._task, self._weights, self._training = task, dict(weights), training
-        self._can_sample = can_sample
-        self._make_graph = GraphMaker(task, basis)
+        self._can_sample, self._learned = can_sample, learned or task.cell_free.control
+        self._make_graph = GraphMaker(task, basis, self._learned)
         self.builds_on = None if basis.rule == NO_RULE else basis.rule
         self.env_id, self.scenario = task.env_id, task.scenario
         self.observation_space, self.action_space = observation_space(task), action_space(task)
@@ -59,7 +67,7 @@ class GraphAgent:
         return self._task
 
     def _for_task(self, task: Task) -> "GraphAgent":
-        return GraphAgent(task, self._weights, self._training)
+        return GraphAgent(task, self._weights, self._training, learned=self._learned)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.scenario.station_antennas)} stations and {len(self.scenario.load_kbps)} users"

@@ -35,20 +35,24 @@ class Graph(NamedTuple):
 
 
 class GraphMaker:
-    """On QueueAware it decides the modes, and otherwise all of `control`.
+    """On QueueAware it decides the modes, and otherwise all of `control` that it has `learned`.
 
     Most stations just stay in deep sleep. So on LookAhead it lists only those that matter, and the rest do as advised.
     """
 
-    def __init__(self, task: Task, basis: Basis) -> None:
+    def __init__(self, task: Task, basis: Basis, learned: tuple[str, ...] | None = None) -> None:
         scenario, stations, users = task.cell_free, len(task.scenario.station_antennas), len(task.scenario.load_kbps)
-        if basis.rule == QUEUE_AWARE and "mode" not in scenario.control:
+        parts = ("mode",) if basis.rule == QUEUE_AWARE else learned or scenario.control
+        self.heads = tuple(part for part in scenario.control if part in parts)
+        if not self.heads:
+            lacking = " or ".join(map(repr, parts))
             raise ValueError(
-                f"This graph agent chooses the stations' modes, and control={scenario.control} has no 'mode'."
+                f"This graph agent has nothing to choose, since control={scenario.control} has no {lacking}."
             )
-        self.heads = ("mode",) if basis.rule == QUEUE_AWARE else scenario.control
         self._has_rule = basis.rule != NO_RULE
-        self._kit, self._adviser = Toolkit(task), adviser_for(scenario, basis)
+        # The rule must not count on powers that nobody sets.
+        decided = task if self.heads == scenario.control else task.with_options(control=self.heads)
+        self._kit, self._adviser = Toolkit(task), adviser_for(decided.cell_free, basis)
         self._menu = MenuMaker(task, self.heads, basis.rule)
         wanted = max(_FEWEST_LISTED, math.ceil(_LISTED_A_USER * users))
         self._listed = min(wanted, stations) if basis.rule == LOOK_AHEAD and "mode" in self.heads else stations

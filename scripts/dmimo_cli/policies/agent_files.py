@@ -38,7 +38,7 @@ class AgentFile:
         if isinstance(policy, GraphAgent | SteeredAgent):
             return policy._for_task(task)
         if (weights := weights_of(policy)) and policy.knows_its_scenario:
-            return GraphAgent(task, weights, {}, can_sample=True)
+            return GraphAgent(task, weights, {}, can_sample=True, learned=policy.scenario.control)
         return policy
 
     def policy(self) -> Any:
