@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import gc
 import tempfile
 from typing import NamedTuple
 
@@ -30,6 +31,11 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["DMIMO_CACHE_DIR"] = folder.name
+
+
+def pytest_collection_finish():
+    """What torch and the other libraries have made by now stays, so the garbage collector need not scan it."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

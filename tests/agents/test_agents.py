@@ -42,6 +42,7 @@ def test_the_adapter_behaves_as_stable_baselines3s_own(vec_env_cls):
     theirs.close()
 
 
+@pytest.mark.slow
 def test_a_short_training_beats_the_paper_and_needs_no_second_file(tmp_path):
     train(single(), seed=0, steps=800_000, check=False).save(tmp_path / "model")
     model = PPO.load(tmp_path / "model", env=single())
@@ -90,6 +91,7 @@ def test_other_algorithms_run_unchanged_and_can_be_compared(algorithm, env_id, d
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", SHIPPED_IDS)
 def test_each_shipped_agent_is_small_and_keeps_its_queues(env_id):
     env = gym.make(env_id)
@@ -99,6 +101,7 @@ def test_each_shipped_agent_is_small_and_keeps_its_queues(env_id):
     assert evaluate(agent, env, 64_000).violation_rate.max() < 5e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "most"), [(SINGLE, 1.196), (MULTI, 0.8226)])
 def test_the_shipped_agents_are_near_the_floor(env_id, most):
     report = evaluate(pretrained(env_id), gym.make(env_id))

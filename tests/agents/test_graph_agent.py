@@ -69,6 +69,7 @@ def test_the_shipped_agent_warns_only_outside_its_range():
         assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [CELL_FREE, CITY, MULTI])
 def test_a_shipped_agent_needs_no_torch(env_id):
     script = (
@@ -116,6 +117,7 @@ def test_an_untrained_network_acts_as_look_ahead_does(env_id):
     np.testing.assert_allclose(ours["power_w"], theirs["power_w"], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["power", "cluster", "mode,cluster", "mode,power,cluster"])
 def test_it_learns_every_part_of_the_action_and_exports_as_it_acts(control, dmimo):
     network = f"cell-free --stations 7 --users 3 --control {control}"

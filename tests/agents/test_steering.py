@@ -60,6 +60,7 @@ def test_an_untrained_network_acts_as_queue_aware_does():
     np.testing.assert_allclose(ours["action"], theirs["action"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_learns_to_undo_a_bad_constant():
     """With a third of its prices, the rule sends only what is about to be late, on whatever channel there is."""
     rule, env = rule_of(MULTI), multi()

@@ -158,6 +158,7 @@ def test_a_callback_may_evaluate_the_model():
     assert score.report.power_w > 0
 
 
+@pytest.mark.slow
 def test_it_trains_in_the_city_and_on_stages_of_ones_own():
     env = city(**TOWN, stay_s=0.3, precoder=lambda net: stages.zf(net))
     assert np.isfinite(evaluate(train(env, steps=700, **SMALL), env, 500).power_w)

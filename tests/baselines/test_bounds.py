@@ -25,6 +25,7 @@ from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiate
 from helpers import MULTI, constant, multi, random_layout, single
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options", "expected"),
     [
@@ -85,6 +86,7 @@ def test_optimal_time_sharing_matches_an_independent_implementation():
         optimal_time_sharing(single(**random_layout(0, 13, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "most", "frames"), [(single, 1.195, 2_000_000), (multi, 0.84, 500_000)])
 def test_queue_aware_meets_the_target_near_the_floor(make, most, frames):
     report = evaluate(QueueAware(make()), make(), frames)
@@ -122,6 +124,7 @@ def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
     assert report.usage < 1.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"packet_bytes": 500, "load_kbps": 400}, {"doppler_hz": 5, "load_kbps": 1200}])
 def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
     env = single(**options, violation_prob=1e-2)
@@ -180,6 +183,7 @@ def test_radiated_powers_are_those_of_explicit_precoders(diagonalise):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "expected"), [(600, (13180, 17750, 19790)), (1400, (35360, 35460, 36220))])
 def test_the_range_matches_an_independent_implementation(load, expected):
     env = single(load_kbps=load)
@@ -189,6 +193,7 @@ def test_the_range_matches_an_independent_implementation(load, expected):
         )
 
 
+@pytest.mark.slow
 def test_queue_aware_says_when_its_trials_cannot_show_the_target(monkeypatch):
     monkeypatch.setattr("dmimo_baselines.trial._MOST_FRAMES", 100_000)
     with pytest.warns(UserWarning, match="could not show that it meets its target"):
@@ -205,6 +210,7 @@ def test_partial_frame_tdma_serves_one_frames_load_and_never_reads_the_queue():
     np.testing.assert_array_equal(policy.predict(full)[0], run["action"])
 
 
+@pytest.mark.slow
 def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
     env = gym.make("DMIMO-Bursty-v0")
     plain, silent = (evaluate(scheme(env), env, 48_000) for scheme in (PBSBDPT, SilentPBSBDPT))

@@ -40,6 +40,7 @@ def test_the_tuned_rules_meet_the_target(rule, most_watts):
     assert (report.verdict, report.power_w < most_watts) == ("meets", True)
 
 
+@pytest.mark.slow
 def test_queue_aware_beats_nearest_station_on_another_size_and_load():
     env = cell_free(stations=9, users=4, area_m=300, load_kbps=8000, violation_prob=1e-2)
     ours, nearest = (evaluate(rule(env), env, 100_000) for rule in (QueueAware, NearestStation))

@@ -40,11 +40,13 @@ def test_over_five_decades_the_floor_rises_is_convex_and_stays_under_queue_aware
     assert floors[decade] - floors[decade].error < evaluate(QueueAware(env), env, 32_000).usage_ci[1]
 
 
+@pytest.mark.slow
 def test_the_floor_does_not_collapse_at_low_load():
     """Nothing beats serving only in the best frames, whose rates are under twice the mean."""
     assert 20 / 914.5 / 2 < usage_floor(single(load_kbps=20)) < 20 / 914.5
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_samples")
 def test_a_search_that_stops_early_says_so(monkeypatch):
     monkeypatch.setattr(dual, "maximise", lambda *given: cutting_planes.maximise(*given[:5], 2))
@@ -54,6 +56,7 @@ def test_a_search_that_stops_early_says_so(monkeypatch):
     assert usage < 0.8
 
 
+@pytest.mark.slow
 def test_a_policy_that_drops_what_it_may_stays_above_the_floor():
     env = single(violation_prob=1e-2)
     inner, frame = QueueAware(env), iter(range(10**9))

@@ -44,23 +44,27 @@ def test_each_copy_gets_the_constants_of_its_own_part_of_the_day():
     assert not any(np.array_equal(both, each) for each in (night, day))
 
 
+@pytest.mark.slow
 def test_it_sets_itself_up_for_another_size_and_load():
     env = cell_free(stations=9, users=4, area_m=300, load_kbps=8000, violation_prob=1e-2)
     ours, nearest = (evaluate(rule(env), env, 100_000) for rule in (LookAhead, NearestStation))
     assert (ours.verdict, ours.power_w < 0.75 * nearest.power_w) == ("meets", True)
 
 
+@pytest.mark.slow
 def test_at_a_hundredth_of_the_load_its_cover_still_carries_a_packet():
     env = cell_free(load_kbps=160)
     ours, nearest = (evaluate(rule(env), env, 300_000) for rule in (untuned, NearestStation))
     assert (ours.late_share[0] < 3e-3, ours.power_w < 0.7 * nearest.power_w) == (True, True)
 
 
+@pytest.mark.slow
 def test_where_it_finds_no_setting_it_says_only_that():
     with pytest.raises(InfeasibleError, match=r"LookAhead found no setting.*another policy might not"):
         LookAhead(cell_free(stations=2, users=2, load_kbps=500_000, violation_prob=1e-2))
 
 
+@pytest.mark.slow
 def test_the_power_action_and_micro_sleep_each_save_power():
     choices = ({}, {"micro_sleep": True}, {"control": ("mode", "power")})
     plain, *others = (evaluate(untuned(env := cell_free(**each)), env, 50_000).power_w for each in choices)

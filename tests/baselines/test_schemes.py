@@ -164,6 +164,7 @@ def test_multi_user_usage_matches_an_independent_implementation(scheme, options,
     assert moments.max() < 1.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [PBSBDPT, PBSTDMAPT])
 @pytest.mark.parametrize(
     "options",
@@ -176,6 +177,7 @@ def test_calibration_converges_where_the_dual_is_awkward(scheme, options):
     assert moments.max() == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "make", "load"),
     [
@@ -196,6 +198,7 @@ def test_an_infeasible_load_names_the_largest_that_can_be_carried(scheme, make, 
         scheme(make(load_kbps=1.01 * error.max_load_kbps[0]))
 
 
+@pytest.mark.slow
 def test_the_largest_load_counts_a_user_who_is_slack_at_higher_loads():
     uneven = {
         "stations": [(-5, 0), (-22, 25), (-18, -10), (46, -39), (48, 8)],
@@ -226,6 +229,7 @@ def test_a_search_that_does_not_converge_gives_no_policy(monkeypatch):
         PBSTDMAPT(multi())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "env_id", "usages"),
     [
@@ -288,6 +292,7 @@ def test_a_scheme_says_what_it_needs(scheme, env_id, options, need):
         scheme(gym.make(env_id, **options))
 
 
+@pytest.mark.slow
 def test_packets_count_at_their_effective_bandwidth():
     (load,) = design_scenario(Scenario(load_kbps=300, packet_bytes=500), 1).load_kbps
     theta_per_bit = np.log(1e4) / (5 * load * 10)  # Eq. 6.

@@ -47,6 +47,7 @@ def test_render_show_and_init_take_it(dmimo):
     assert CellFreeScenario().replace("scenario.toml") == city().unwrapped.scenario
 
 
+@pytest.mark.slow
 def test_tracks_reach_the_workers(tmp_path):
     (path := tmp_path / "tracks.csv").write_text("id,time,x,y\na,0,0,0\na,9,90,0\nb,2,50,50\nb,5,50,60\n")
     rows = compare(

@@ -85,6 +85,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["1\n"]
 
 
+@pytest.mark.slow
 def test_compare_shows_an_infeasible_scheme_in_its_row_and_each_user(dmimo):
     status, out, _ = dmimo(f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}")
     row = next(line for line in out.splitlines() if line.startswith("PBS-TDMA-PT"))

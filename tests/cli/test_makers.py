@@ -55,6 +55,7 @@ def from_a_notebook(level, cell="<cell 1>"):
     return names["Rule"]
 
 
+@pytest.mark.slow
 def test_makers_models_and_names_share_a_comparison_in_workers():
     model = PPO("MlpPolicy", single(), seed=0)
     policies = ["mine.py:make", "mine:make", from_a_notebook(0), from_a_notebook(1), model, IBSTS]
@@ -65,6 +66,7 @@ def test_makers_models_and_names_share_a_comparison_in_workers():
     assert Path("tails.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_maker_runs_on_a_cluster_that_cannot_see_its_files(monkeypatch):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **settings) as cluster:
@@ -78,6 +80,7 @@ def test_a_maker_runs_on_a_cluster_that_cannot_see_its_files(monkeypatch):
     assert [row["usage"] for row in rows] == [2, 2.5]
 
 
+@pytest.mark.slow
 def test_a_result_is_reused_only_while_the_rules_source_is_the_same(monkeypatch):
     def run(level):
         return [row["usage"] for row in sweep(out="study", policies=["mine.py:make", from_a_notebook(level)], **SMALL)]

@@ -63,6 +63,7 @@ def test_every_function_and_command_runs_on_every_family(env_id, dmimo):
         assert dmimo(line).status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["workers", "dask"])
 def test_stages_from_a_file_and_from_a_notebook_travel(where):
     vary = {"power_model": ["mine.py:flat", from_a_notebook(5), from_a_notebook(7)]}
@@ -80,6 +81,7 @@ def test_stages_from_a_file_and_from_a_notebook_travel(where):
     ]
 
 
+@pytest.mark.slow
 def test_a_result_is_reused_only_while_the_stages_code_is_the_same(monkeypatch):
     env = cell_free(**NETWORK, power_model=(flat := from_a_notebook(5)))
 
@@ -119,6 +121,7 @@ def test_a_stage_that_fails_gets_a_row_with_its_name_and_line():
     assert "(mine.py, line 12) This happened in the power_model stage mine.py:broken" in row["reason"]
 
 
+@pytest.mark.slow
 def test_baselines_tune_on_the_changed_model_and_say_what_they_assume(dmimo):
     options = {"stations": 6, "users": 2, "area_m": 250, "violation_prob": 0.02}
 

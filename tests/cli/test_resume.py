@@ -60,6 +60,7 @@ def contents():
     return {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["multi-user", TOWN, f"{TOWN} --mixed"])
 def test_a_run_that_is_stopped_three_times_has_no_gap_and_no_repeat(network, dmimo):
     status, _, err = dmimo(f"train {network} {SHORT} --callback stop.py:interrupt")
@@ -75,6 +76,7 @@ def test_a_run_that_is_stopped_three_times_has_no_gap_and_no_repeat(network, dmi
     assert not Path("run/checkpoint.safetensors").exists()
 
 
+@pytest.mark.slow
 def test_after_sigkill_it_goes_on_from_the_last_checkpoint(dmimo):
     line = f"train single-user {SHORT} --tensorboard --checkpoint-every 1000 --callback stop.py:kill"
     assert subprocess.run([sys.executable, "-m", "dmimo_cli", *line.split()], check=False).returncode == -signal.SIGKILL
@@ -188,6 +190,7 @@ def test_settings_come_from_a_file_and_flags_and_are_recorded(dmimo, refusal):
     assert not Path("other").exists()
 
 
+@pytest.mark.slow
 def test_a_row_says_whether_a_model_sampled_its_actions(dmimo):
     (model := PPO("MlpPolicy", single(), seed=0)).save("plain")
     for flag, word in (("", "(deterministic)"), ("--sampled", "(sampled)")):

@@ -48,6 +48,7 @@ def test_there_is_one_row_a_run_and_an_infeasible_one_says_why(study):
     assert (folder / "usage.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_the_command_on_two_workers_gives_the_same_file(study, dmimo):
     status = dmimo(
         "sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS "

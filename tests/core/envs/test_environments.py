@@ -129,6 +129,7 @@ def test_threads_go_on_in_a_forked_process():
     np.testing.assert_array_equal(results.get(timeout=60), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_environments_run_in_worker_processes(context):

@@ -166,6 +166,7 @@ def test_a_queue_that_wanders_slowly_is_undecided_and_says_how_long_it_needs(see
     assert report.frames_to_settle > 100 * report.frames
 
 
+@pytest.mark.slow
 def test_a_queue_that_fills_slowly_and_then_holds_has_settled():
     env = single(load_kbps=1400, violation_prob=1e-2)
     policy = QueueAware(env)

@@ -26,6 +26,7 @@ class FrameCounter:
         return np.where(is_last[:, None], 0, modes), (frame + 1,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [250, 275, 296, 300])
 def test_counting_frames_gains_next_to_nothing_or_loses_the_verdict(steps):
     env = cell_free()

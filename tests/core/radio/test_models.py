@@ -222,6 +222,7 @@ def test_a_verdict_claims_no_more_than_the_recordings_length():
     assert short.violation_ci[0, 1] >= 3 / 500
 
 
+@pytest.mark.slow
 def test_baselines_calibrate_on_the_recording():
     for make, scheme, shape in (
         (single, IBSTS, (3000, 2, 10)),
