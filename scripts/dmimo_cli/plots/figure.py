@@ -1,5 +1,6 @@
 """Figures for one column of a paper: panels above each other, with one legend below them."""
 
+import io
 import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -49,6 +50,11 @@ class PrintFigure(Figure):
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
         with mpl.rc_context(_STYLE):
             super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows other figures only once pyplot has drawn one."""
+        self.savefig(picture := io.BytesIO(), format="png", dpi=130)
+        return picture.getvalue()
 
 
 def draw(panels: Panels, name: str | None = None, axes: Axes | None = None) -> Figure:

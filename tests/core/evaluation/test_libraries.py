@@ -78,3 +78,5 @@ def test_the_tutorial_runs(tmp_path):
     NotebookClient(notebook, timeout=900).execute(cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
     assert r"\midrule" + "\npatient & " in (tmp_path / "results.tex").read_text(encoding="utf-8")
     assert (tmp_path / "results.pdf").is_file()
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in each for each in shown) == 2
