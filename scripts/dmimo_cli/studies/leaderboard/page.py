@@ -25,6 +25,7 @@ PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
 _ABOUT_THE_TRADE_OFF = f"""
 Policies also differ in how much of the target they use. The curves show the rules at other settings than their own.
+A policy with several training seeds shows its first.
 
 ![Watts against the violation rate]({TRADE_OFF})
 """
