@@ -216,3 +216,9 @@ def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
     plain, silent = (evaluate(scheme(env), env, 48_000) for scheme in (PBSBDPT, SilentPBSBDPT))
     assert (plain.usage, silent.usage) == pytest.approx((1.62, 1.27), rel=0.015)
     np.testing.assert_array_equal(plain.delay_ccdf, silent.delay_ccdf)
+
+
+@pytest.mark.slow
+def test_a_few_late_packets_in_its_trials_do_not_make_queue_aware_wasteful():
+    env = gym.make("DMIMO-Bursty-v0")
+    assert evaluate(QueueAware(env), env, 100_000).usage < 0.68

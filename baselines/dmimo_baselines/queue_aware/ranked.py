@@ -26,6 +26,9 @@ from dmimo_gym.scenario import Task, derived
 _AIM = 0.1
 # A trial run must stay under this share of the target.
 _ACCEPTED = 0.25
+# Late packets are so few that rounding can decide a trial. So a step that costs this many times the stations is taken
+# back if the budget before it stays under the second share, and is shown to meet the target.
+_DEAR_STEP, _TOLERATED = 1.05, 0.5
 # Each trial that fails leaves a user this share of its delay budget. The last leaves none.
 _BUDGETS = (1.0, 0.85, 0.7, 0.5, 0.25, 0.0)
 # From this share of what all stations can carry, the exponential rule is tried too.
@@ -98,10 +101,17 @@ class RankedQueueAware(RankedBaseline):
 
         Returns the last trial.
         """
-        levels = np.zeros(len(self._bounds), np.int64)
+        levels, dear_usage = np.zeros(len(self._bounds), np.int64), np.inf
         while True:
-            self._budget = np.array(_BUDGETS)[levels]
+            looser, self._budget = self._budget, np.array(_BUDGETS)[levels]
             trial = trial_run(self, self._task, _ACCEPTED)
+            if trial.usage > dear_usage:
+                tighter, self._budget = self._budget, looser
+                if (longer := trial_run(self, self._task, _TOLERATED)).verdict == "meets":
+                    return longer
+                self._budget = tighter
+            is_tolerable = derived.has_packets(self._task.paper) and lateness(trial, self._task).max() <= _TOLERATED
+            dear_usage = _DEAR_STEP * trial.usage if is_tolerable else np.inf
             failing = self._failing(trial)
             if not failing.any() or np.all(levels[failing] == len(_BUDGETS) - 1):
                 return trial
