@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from typing import Any
+from typing import Any, TypeGuard
 
 from dmimo_agents.storage.shipping import has_shipped_agent, shipped_for
 from dmimo_baselines import (
@@ -48,6 +48,10 @@ def default_policies(task: Task) -> list[str]:
     """The rows of a comparison."""
     offer = offer_for(task)
     return [*offer.usual, *([SHIPPED] if has_shipped_agent(task) else []), *offer.bounds]
+
+
+def is_trained(entry: object) -> TypeGuard[str]:
+    return isinstance(entry, str) and entry in TRAINED
 
 
 def yardsticks(task: Task) -> list[str]:

@@ -63,11 +63,7 @@ class Job:
 
     @property
     def needs_torch(self) -> bool:
-        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else self._is_trained
-
-    @property
-    def _is_trained(self) -> bool:
-        return isinstance(self.policy, str) and self.policy in named.TRAINED
+        return not self.policy.is_portable if isinstance(self.policy, AgentFile) else named.is_trained(self.policy)
 
     @property
     def code_digest(self) -> str | None:
@@ -87,7 +83,7 @@ class Job:
             policy = f"maker {self.policy.name}"
         else:
             policy = digest_of_shipped(self.task.env_id) if self.policy == named.SHIPPED else self.policy
-        training = [self.training_seed, self.steps] if self._is_trained else None
+        training = [self.training_seed, self.steps] if named.is_trained(self.policy) else None
         task, declared = task_to_json(self.task, portable=True), self.task.declared_options
         options = {
             name: value
@@ -144,7 +140,7 @@ def _measure(job: Job) -> Result:
     if job.policy == named.OPTIMAL:
         return optimal_time_sharing(named.baseline_env(job.task), interference=job.interference)._asdict()
     with contextlib.ExitStack() as stack:
-        if isinstance(job.policy, str) and job.policy in named.TRAINED:
+        if named.is_trained(job.policy):
             env = make_env(job.task)
             policy: Any = dmimo_agents.train(
                 env, job.training_seed, steps=job.steps, check=False, **named.TRAINED[job.policy]

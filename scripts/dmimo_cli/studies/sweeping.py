@@ -110,8 +110,9 @@ def run_sweep(
     table = partial(_print_table, groups, [*vary, "policy"], methods_line(tasks, range(seeds), lengths, vary))
     printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
     save_figure(printable.panels(), folder / PLOT, (folder / PLOT).with_suffix(".pdf"))
+    printed = table()
     for name in TABLES:
-        table().save(folder / name)
+        printed.save(folder / name)
     return printable
 
 

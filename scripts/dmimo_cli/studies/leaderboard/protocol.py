@@ -56,9 +56,7 @@ def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
     return [
         Job(task, entry, protocol.frames, SEED, training_seed, protocol.training_steps, trade_off=has_plot)
         for entry in entries
-        for training_seed in range(
-            max(protocol.training_seeds, 1) if isinstance(entry, str) and entry in named.TRAINED else 1
-        )
+        for training_seed in range(max(protocol.training_seeds, 1) if named.is_trained(entry) else 1)
     ]
 
 
