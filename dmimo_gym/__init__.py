@@ -6,25 +6,25 @@ Importing this package registers the environments. Only the names in `__all__` a
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dmimo_gym.scenario.cell_free import CellFreeScenario
-from dmimo_gym.scenario.paper import Scenario
-from dmimo_gym.scenario.registration import register_environments
+from dmimo_gym import old_names
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.tasks import CELL_FREE_PRESETS, parallel_env
+from dmimo_gym.core.task import register
+from dmimo_gym.paper.scenario import Scenario
+from dmimo_gym.paper.tasks import PAPER_PRESETS
 
 if TYPE_CHECKING:
-    from dmimo_gym import stages
-    from dmimo_gym.envs.multiagent import parallel_env
-    from dmimo_gym.evaluation import Report, evaluate, record
+    from dmimo_gym.evaluation.measurement import evaluate, record
+    from dmimo_gym.evaluation.report import Report
     from dmimo_gym.toolkit import Toolkit
 
 __all__ = ["CellFreeScenario", "Report", "Scenario", "Toolkit", "evaluate", "parallel_env", "record", "stages"]
-
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
 _LOADED_ON_USE = {
-    "Report": "evaluation",
+    "Report": "evaluation.report",
     "Toolkit": "toolkit",
-    "evaluate": "evaluation",
-    "parallel_env": "envs.multiagent",
-    "record": "evaluation",
+    "evaluate": "evaluation.measurement",
+    "record": "evaluation.measurement",
 }
 
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
@@ -40,4 +40,5 @@ if not TYPE_CHECKING:  # Or a type checker would accept any name.
         return sorted({*globals(), *__all__})
 
 
-register_environments()
+old_names.install()
+register(PAPER_PRESETS | CELL_FREE_PRESETS)

@@ -1,4 +1,4 @@
-"""For `make docs`: the README and the tutorial become pages, and formulas become MathML, which needs no script."""
+"""For `make docs`: the files outside docs/ and the tutorial become pages, and formulas become MathML."""
 
 import html
 import json
@@ -13,13 +13,14 @@ _ROOT = Path(__file__).parents[1]
 
 
 def on_files(files: Files, config: Any) -> Files:
-    readme = (_ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    for source, page in (("README.md", "index.md"), ("CONTRIBUTING.md", "contributing.md")):
+        text = (_ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text.replace("](CONTRIBUTING.md)", "](contributing.md)")))
     cells = json.loads((_ROOT / "docs" / "tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
     parts = [
         ("```python\n{}\n```" if cell["cell_type"] == "code" else "{}").format("".join(cell["source"]))
         for cell in cells
     ]
-    files.append(File.generated(config, "index.md", content=readme))
     files.append(
         File.generated(config, "tutorial.md", content="\n\n".join([*parts, "[As a notebook](./tutorial.ipynb)"]))
     )

@@ -22,12 +22,13 @@ from dmimo_baselines.cell_free.look_ahead.constants import (
     Constants,
     stored_fits,
 )
-from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_baselines.cell_free.look_ahead.policy import Rule
 from dmimo_baselines.cell_free.tuning import parts_of_the_day
 from dmimo_gym.arrays import Floats, Floats32
-from dmimo_gym.envs import late_data, native_copies
-from dmimo_gym.scenario import CELL_FREE, CITY, Task, derived, make_task, task_of
-from dmimo_gym.seeding import Purpose, first_seed
+from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
+from dmimo_gym.core.seeding import Purpose, first_seed
+from dmimo_gym.core.task import Task, make_task, task_of
+from dmimo_gym.evaluation.copies import late_data, native_copies
 
 _POWERS: dict[str, Any] = {"control": ("mode", "power")}
 _TASKS = {
@@ -55,7 +56,7 @@ def _advance(start: _Start, constants: Constants, unmeasured: int, frames: int) 
     """Where it ends, and the mean watts followed by each class's lateness."""
     envs, observations = copy.deepcopy(start)
     rule, scenario = Rule(envs, constants), task_of(envs).scenario
-    watts, totals = 0.0, np.zeros((3, len(scenario.load_kbps)))
+    watts, totals = 0.0, np.zeros((3, scenario.user_count))
     for frame in range(unmeasured + frames):
         observations, _, _, _, info = envs.step(rule.predict(observations)[0])
         if frame >= unmeasured:
@@ -64,7 +65,7 @@ def _advance(start: _Start, constants: Constants, unmeasured: int, frames: int) 
             totals += [
                 each.sum(axis=0) for each in (present * scenario.violation_prob, info["violation"], late_data(envs))
             ]
-    allowed, *late = (np.bincount(derived.interchangeable_users(scenario), each) for each in totals)
+    allowed, *late = (np.bincount(scenario.user_classes, each) for each in totals)
     return _Start(envs, observations), np.append(watts, np.max(late, axis=0) / allowed)
 
 
@@ -90,7 +91,7 @@ def _score(starts: list[_Start], constants: Constants, frames: tuple[int, int]) 
 def fit(variant: str, start: str | None, generations: int, copies: int, seed: int, workers: int, **search: Any) -> None:
     is_city = variant == CITY_VARIANT
     mean = Constants(**(_CITY_START if is_city else {}) | (stored_fits()[start] if start else {}))
-    names = [name for name in Constants._fields if name != "cover_margin"] if is_city else list(FITTED_EVERYWHERE)
+    names = [name for name in Constants._fields if name != "active_set_margin"] if is_city else list(FITTED_EVERYWHERE)
     scales = [0.3 if name in _SMALL_STEPS else 1.0 for name in names]
     settings = {"popsize": _POPULATION, "seed": 1, "verbose": -9, "CMA_stds": scales}
     strategy = cma.CMAEvolutionStrategy(np.log([getattr(mean, name) for name in names]), search["step"], settings)

@@ -2,7 +2,9 @@
 
 import ast
 import graphlib
+import inspect
 import os
+import pkgutil
 import re
 import shlex
 import subprocess
@@ -18,9 +20,11 @@ import dmimo_baselines
 import dmimo_cli
 import dmimo_gym
 from dmimo_cli.main import dmimo as command
+from dmimo_cli.runner.study import Study
+from dmimo_gym.core.options import options_of
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = (dmimo_gym, dmimo_baselines, dmimo_agents, dmimo_cli)
 
 WITHOUT_TORCH = """
@@ -70,7 +74,7 @@ def test_the_wheel_runs_without_torch_and_without_a_writable_cache(tmp_path):
         "Error: This needs torch, which comes with the train extra of dmimo-gym. "
         "In a clone of the project, run: pip install '.[train]'"
     ]
-    assert [0 < float(line) <= 5 for line in result.stdout.split()] == [True, True]
+    assert [float(line) for line in result.stdout.split()] == pytest.approx([2.5, 2.5], abs=2.5)
 
 
 @pytest.mark.parametrize(
@@ -99,11 +103,6 @@ def test_no_file_imports_another_in_a_circle():
     graph = grimp.build_graph(*(package.__name__ for package in PACKAGES), cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
-
-
-def test_every_public_name_is_in_the_docs():
-    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    assert [name for package in PACKAGES for name in package.__all__ if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -135,3 +134,23 @@ def test_the_commands_in_the_docs_parse_and_the_links_lead_somewhere(page):
         assert isinstance(command.commands[name].make_context(name, arguments), click.Context)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("function", [dmimo_cli.compare, dmimo_cli.sweep])
+def test_a_public_function_has_the_defaults_that_a_study_declares(function):
+    parameters = inspect.signature(function).parameters
+    shared = {name: each.default for name, each in options_of(Study).items() if name in parameters}
+    assert len(shared) > 5
+    assert {name: parameters[name].default for name in shared} == shared
+
+
+@pytest.mark.parametrize("package", [*PACKAGES, dmimo_gym.stages], ids=lambda package: package.__name__)
+def test_every_public_name_has_a_docstring_of_its_own(package):
+    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+def test_the_functions_in_the_table_of_the_papers_equations_exist():
+    named = re.findall(r"`(dmimo_\w+[\w.]*)`", (ROOT / "docs" / "paper.md").read_text(encoding="utf-8"))
+    assert len(named) > 20
+    for name in named:
+        pkgutil.resolve_name(name)

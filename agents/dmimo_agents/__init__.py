@@ -9,13 +9,13 @@ from dmimo_agents.extra import require_train_extra
 
 if TYPE_CHECKING:
     from dmimo_agents.api import make_sb3_env, train
-    from dmimo_agents.graph.policy import GraphPolicy
-    from dmimo_agents.storage.shipping import pretrained
-    from dmimo_agents.training.curve import CurveCallback
+    from dmimo_agents.files import pretrained
+    from dmimo_agents.policies.graph_policy import GraphPolicy
+    from dmimo_agents.training import CurveCallback
 
 # Each is imported at its first use, so that the command's help can list the recipe's settings without loading Numba.
-_MODULES = {"make_sb3_env": "api", "train": "api", "pretrained": "storage.shipping"}
-_NEED_TORCH = {"CurveCallback": "training.curve", "GraphPolicy": "graph.policy"}
+_MODULES = {"make_sb3_env": "api", "train": "api", "pretrained": "files"}
+_NEED_TORCH = {"CurveCallback": "training", "GraphPolicy": "policies.graph_policy"}
 __all__ = ["make_sb3_env", "pretrained", "train"]
 # So that `import *` works without the train extra.
 if sys.modules.get("stable_baselines3", True) and importlib.util.find_spec("stable_baselines3"):

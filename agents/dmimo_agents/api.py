@@ -8,21 +8,30 @@ import gymnasium as gym
 import numpy as np
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
-from dmimo_gym.evaluation import Settings, measure
-from dmimo_gym.options import whole_number
+from dmimo_gym.checks import whole_number
+from dmimo_gym.core.seeding import Purpose, first_seed
+from dmimo_gym.core.task import task_of
+from dmimo_gym.evaluation.measurement import Settings, measure
 from dmimo_gym.progress import slow_job_progress
-from dmimo_gym.scenario import task_of
-from dmimo_gym.seeding import Purpose, first_seed
 
 if TYPE_CHECKING:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecEnv
 
-    from dmimo_agents.steering.agent import SteeredAgent
+    from dmimo_agents.policies.steered_rule import SteeredAgent
 
 
 def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
-    """The native vector environment, as a monitored Stable-Baselines3 `VecEnv`. Takes `gym.make`'s options."""
+    """Our fast vector environment, in the form that Stable-Baselines3 takes.
+
+    Args:
+        env_id: such as "DMIMO-SingleUser-v0".
+        n_envs: the number of copies.
+        options: those of `gym.make`.
+
+    Returns:
+        A `VecEnv`, inside a `VecMonitor`.
+    """
     require_train_extra()
     from dmimo_agents.vec_env import adapt
 
@@ -57,6 +66,8 @@ def train(
 ) -> Any:
     """Train PPO on copies of `env`, and return an ordinary model that takes `env`'s own observations.
 
+    Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
+
     Args:
         env: from `gym.make` or `gym.make_vec`. It is copied with its wrappers, and left untouched.
         seed: fixes the network's start and the channels. Evaluation never uses those channels.
@@ -70,19 +81,17 @@ def train(
             `learning_rate` or `ent_coef` is the value at the start, and falls to zero. There are also `policy`,
             `rule`, `n_envs`, `aim` and a few more; `dmimo train --help` describes them all.
 
-    Each user's penalty weight adapts to the violations as the model learns, so no scenario needs tuning.
-    In the cell-free family, the model's policy is a `GraphPolicy`.
-
-    With `policy="SteeredRule"` it trains as our best agents do: small networks learn to steer our best rule, by an
-    evolution strategy. The result has `predict` and `save`, but is no Stable-Baselines3 model.
+    Returns:
+        A `PPO` model, whose policy is a `GraphPolicy` in the cell-free family. With `policy="SteeredRule"`, small
+        networks learn to steer our best rule by an evolution strategy, and the result has only `predict` and `save`.
     """
     require_train_extra()
-    from dmimo_agents.training.recipe import Plan
-    from dmimo_agents.training.start import starting_weights
-    from dmimo_agents.training.trainer import trainer_for
+    from dmimo_agents.files import starting_weights
+    from dmimo_agents.ppo.trainer import trainer_for
+    from dmimo_agents.recipe import TrainingPlan
 
     weights = starting_weights(start_from, task_of(env), settings.get("policy"))
-    trainer = trainer_for(env, Plan(seed, steps, settings, weights), callback)
+    trainer = trainer_for(env, TrainingPlan(seed, steps, settings, weights), callback)
     with slow_job_progress("Training") as on_progress:
         trainer.run(lambda point: on_progress(point.steps / trainer.recipe.steps), tensorboard_log)
     model = trainer.model

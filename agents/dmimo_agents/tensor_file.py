@@ -10,7 +10,7 @@ import safetensors.numpy
 from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 
-from dmimo_gym.scenario import Task, task_to_json
+from dmimo_gym.core.task import Task, task_to_json
 
 Tensors = Mapping[str, NDArray[Any]]
 # Of an exported agent. Each is written in the oldest version that can hold it, so that older releases open it.

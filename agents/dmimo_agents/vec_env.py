@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from dmimo_gym.arrays import Bools
-from dmimo_gym.envs import AnyVectorEnv
+from dmimo_gym.evaluation.copies import AnyVectorEnv
 
 
 def adapt(envs: AnyVectorEnv) -> VecEnv:

@@ -1,18 +1,63 @@
-"""What all baselines share: Stable-Baselines3's `predict`, and the check that they fit an environment."""
+"""What all baselines share: Stable-Baselines3's `predict`, the check that they fit an environment, and their errors."""
 
+import decimal
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.channel_state import ChannelState, read_channel_state, sample_channel_state
-from dmimo_baselines.errors import format_loads
-from dmimo_gym import Scenario, Toolkit
-from dmimo_gym.arrays import Floats, Floats32
-from dmimo_gym.envs import action_space, observation_space
-from dmimo_gym.evaluation import Policy, as_batch
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, Task, derived, task_of
+from dmimo_gym import Toolkit
+from dmimo_gym.arrays import Floats32
+from dmimo_gym.core.task import Task, task_of
+from dmimo_gym.evaluation.policies import Policy, as_batch
+from dmimo_gym.paper.scenario import Scenario
+
+
+class InfeasibleError(ValueError):
+    """The load cannot be carried.
+
+    Attributes:
+        max_load_kbps: the largest loads that can, one for each user. It is empty where they are not known.
+        max_scale: those loads over the given ones.
+    """
+
+    def __init__(self, message: str, max_scale: float = 0.0, max_load_kbps: tuple[float, ...] = ()) -> None:
+        super().__init__(message)
+        self.max_scale = max_scale
+        self.max_load_kbps = max_load_kbps
+
+
+class CalibrationError(RuntimeError):
+    """The search for a baseline's settings did not converge, so there is no policy to trust."""
+
+
+def infeasible(
+    scheme: str, scenario: Scenario, scale: float, condition: str = "at this delay target"
+) -> InfeasibleError:
+    """The error for loads of which only `scale` times can be carried."""
+    for user in scenario.users_without_a_path:
+        cause = "has no channel: every one of its links is blocked, or far too weak. Check its gains, or remove it"
+        return InfeasibleError(f"The load cannot be carried, because user {user + 1} {cause}.")
+    # Rounded down, so that the figure in the message can be typed in and works.
+    loads = tuple(_round_down(load * scale) for load in scenario.load_kbps)
+    scaling = f", {_round_down(scale):g} times the loads" if len(loads) > 1 else ""
+    return InfeasibleError(
+        f"load_kbps={format_loads(scenario.load_kbps)} is more than {scheme} can carry {condition} with all "
+        f"{scenario.station_count} stations on (at most {format_loads(loads)} kbps{scaling}). "
+        "Lower the load, or raise p_ref or kappa.",
+        scale,
+        loads,
+    )
+
+
+def format_loads(loads: Sequence[float]) -> str:
+    return f"{loads[0]:g}" if len(set(loads)) == 1 else ",".join(f"{load:g}" for load in loads)
+
+
+def _round_down(value: float) -> float:
+    return float(decimal.Context(prec=4, rounding=decimal.ROUND_FLOOR).create_decimal(value))
 
 
 class Baseline(ABC):
@@ -25,14 +70,14 @@ class Baseline(ABC):
         self._task = task_of(env)
         self._check_task(self._task)
         self.name = self._name_for(self._task.scenario)
-        self.observation_space = observation_space(self._task)
-        self.action_space = action_space(self._task)
-        self._kit, self._stations = Toolkit(self._task), len(self._task.scenario.station_antennas)
+        self.observation_space = self._task.observation_space
+        self.action_space = self._task.action_space
+        self._kit, self._stations = Toolkit(self._task), self._task.scenario.station_count
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[Any], Any]:
-        """The action for one observation or a batch, and the state to pass in next time."""
+        """Returns the action for one observation or a batch, and the `state` to pass in next time."""
         actions, state = self._act(as_batch(observation, self.observation_space, self.name), state)
         return (actions if np.ndim(observation) == 2 else actions[0]), state
 
@@ -58,55 +103,3 @@ class Baseline(ABC):
 
     def __repr__(self) -> str:
         return f"<{self.name} for {self._task.env_id} at {format_loads(self._task.scenario.load_kbps)} kbps>"
-
-
-class RankedBaseline(Baseline):
-    """One for the paper's environments, which reads the rates of the top-ranked stations."""
-
-    @classmethod
-    def _name_for(cls, scenario: Any) -> str:
-        """On another ranking than its own, a baseline is another policy."""
-        if scenario.ranking in (None, cls._own_ranking(scenario)):
-            return cls.name
-        return f"{cls.name} (ranking={scenario.ranking})"
-
-    @classmethod
-    def _own_ranking(cls, scenario: Scenario) -> str | None:
-        return "incremental" if len(scenario.users) == 1 else "priority"
-
-    def _check_task(self, task: Task) -> None:
-        """By default, it is for one user and needs the Box action."""
-        self._require(task, multi_user=False)
-
-    def _require(self, task: Task, multi_user: bool, discrete: bool = False) -> None:
-        task.require_paper(self.name)
-        if task.observation != "features":
-            raise ValueError(
-                f"{self.name} needs the rates in the default observation, and observation={task.observation!r} "
-                "has none. Give it an environment with observation='features'; the same seed gives the same channels."
-            )
-        if task.multi_user != multi_user or (task.discrete and not discrete):
-            needed = MULTI_USER if multi_user else SINGLE_USER
-            raise ValueError(f"{self.name} needs the observations and actions of {needed}, not those of {task.env_id}.")
-
-    def _rate_field_of(self, task: Task) -> str:
-        return "tdma_rate" if task.multi_user else "rate"
-
-    def _channel_state(self, observations: Floats32) -> ChannelState:
-        return read_channel_state(self._kit.fields(observations), self._rate_field_of(self._task))
-
-    def _waiting(self, observations: Floats32) -> Floats:
-        """The data that this frame can serve, arrivals included. Shape (rows, U), in frames of the load."""
-        fields = self._kit.fields(observations)
-        if "due" in fields:
-            return np.asarray(fields["due"][:, :, -1], np.float64)
-        return np.asarray(fields["backlog"] * derived.delay_frames(self._task.scenario) + 1)
-
-    def _sample(self) -> ChannelState:
-        return sample_channel_state(self._task, self._rate_field_of(self._task))
-
-
-def busy_fraction(waiting: Floats, rates: Floats) -> Floats:
-    """The share of the frame after which every served user's queue is empty. Shape (rows, 1)."""
-    needed = np.divide(waiting, rates, out=np.zeros_like(waiting), where=rates > 0)
-    return np.asarray(np.minimum(needed.max(axis=1, keepdims=True), 1.0))

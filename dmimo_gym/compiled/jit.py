@@ -2,25 +2,20 @@
 
 import contextlib
 import functools
-import gc
-from collections.abc import Callable, Hashable, Iterator
+import warnings
+from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
-from dmimo_gym.compiled.cache import KernelCache
-from dmimo_gym.compiled.parts import part_of_kernels
 from dmimo_gym.compiled.vector_types import ELEMENT_TYPES
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
 Call = Callable[[], object]
+_OPTIONS = {"error_model": "numpy", "nogil": True}
 
-# Kernels never allocate, so they can do without reference counts (`_nrt`), which would otherwise cost
-# more than the arithmetic.
-_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
 
 if numba.config.DISABLE_JIT:
     raise ImportError(
@@ -29,33 +24,27 @@ if numba.config.DISABLE_JIT:
     )
 
 
+def _compilers() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """That of a kernel, and that of a function which only kernels call."""
+    with contextlib.suppress(ImportError, AttributeError):
+        from dmimo_gym.compiled import internals
+
+        if internals.are_as_checked():
+            return internals.cached_kernel, internals.part_of_kernels
+    warnings.warn(
+        f"dmimo-gym was not checked with Numba {numba.__version__}, so it uses Numba's plain compilation. Results "
+        "are the same, but every start compiles anew, and steps are slower. Reinstall dmimo-gym for a checked Numba.",
+        stacklevel=2,
+    )
+    return numba.njit, numba.njit
+
+
+_compile_kernel, _compile_part = _compilers()
+
+
 def kernel(function: F) -> F:
-    """Compile at the first call, and keep the result on disk where a folder is writable."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    try:
-        cache = dispatcher._cache = KernelCache(function)
-    except (RuntimeError, OSError):  # No writable folder, as on many clusters.
-        return cast(F, dispatcher)
-    compile_or_load = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, cache.turn(), _no_garbage_collection():
-            return compile_or_load(signature)
-
-    dispatcher.compile = compile_in_turn
-    return cast(F, dispatcher)
-
-
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and scanning them again and again costs 6% of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    """Compile at the first call."""
+    return cast(F, _compile_kernel(function, **_OPTIONS))
 
 
 def lane_kernel(function: F) -> F:
@@ -96,12 +85,12 @@ def bind(function: Callable[P, object], *arguments: P.args, **_: P.kwargs) -> Ca
 
 def inline(function: F) -> F:
     """For kernels to call. The body is small, so it is copied into the caller."""
-    return cast(F, part_of_kernels(function, forceinline=True, **_OPTIONS))
+    return cast(F, _compile_part(function, forceinline=True, **_OPTIONS))
 
 
 def subroutine(function: F) -> F:
     """For kernels to call, where the body is large."""
-    return cast(F, part_of_kernels(function, **_OPTIONS))
+    return cast(F, _compile_part(function, **_OPTIONS))
 
 
 def writable(value: Any) -> Any:

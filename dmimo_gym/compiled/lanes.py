@@ -16,33 +16,14 @@ from dmimo_gym.compiled.vector_types import (
     COMPLEX_LANES,
     FLOAT_LANES,
     WIDTH,
-    WORD_LANES,
-    any_lane,
     complexes,
     floats,
     from_bits,
     get_lane,
-    sqrt,
     to_bits,
     where,
     with_lane,
-    words,
 )
-
-__all__ = [
-    "COMPLEX_LANES",
-    "FLOAT_LANES",
-    "WIDTH",
-    "WORD_LANES",
-    "any_lane",
-    "complexes",
-    "floats",
-    "get_lane",
-    "sqrt",
-    "where",
-    "with_lane",
-    "words",
-]
 
 # These exist only in compiled code, where Numba checks them.
 Lanes: TypeAlias = Any
@@ -50,7 +31,6 @@ ComplexLanes: TypeAlias = Any
 WordLanes: TypeAlias = Any
 Mask: TypeAlias = Any
 LaneArray: TypeAlias = Any
-
 _CACHE_LINE_BYTES = 64
 _MANTISSA_BITS = 52
 _ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)

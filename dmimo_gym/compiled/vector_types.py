@@ -38,7 +38,6 @@ class ComplexLanesType(types.Type):
 
 FLOATS, WORDS, MASK = LanesType(types.float64), LanesType(types.uint64), LanesType(types.boolean)
 COMPLEXES = ComplexLanesType()
-
 # A NumPy array of one of these dtypes is, inside a kernel, an array of lanes.
 FLOAT_LANES = np.dtype([("lanes", np.float64, WIDTH)])
 WORD_LANES = np.dtype([("lanes", np.uint64, WIDTH)])

@@ -1,44 +1,51 @@
 """The two ways to run a policy: measure its steady state, or keep one run frame by frame."""
 
+import contextlib
 import dataclasses
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
 from dmimo_gym import checks
-from dmimo_gym.envs.copies import simulators_of
-from dmimo_gym.evaluation.policy import Policy, PolicyFunction
-from dmimo_gym.evaluation.range_meter import RangeMeter
-from dmimo_gym.evaluation.report import Report
-from dmimo_gym.evaluation.rollout import Rollout, roll_out, warn_if_trained_elsewhere
-from dmimo_gym.evaluation.statistics.batches import NOT_MEASURED, Batches
-from dmimo_gym.evaluation.statistics.costs import UsageMeter
-from dmimo_gym.evaluation.statistics.day import spread_over_the_day
-from dmimo_gym.evaluation.statistics.plan import (
-    Plan,
+from dmimo_gym.arrays import Floats
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.core.seeding import Purpose, first_seed
+from dmimo_gym.core.staleness import running_copies
+from dmimo_gym.core.task import Task, task_of, what_differs
+from dmimo_gym.evaluation.copies import AnyVectorEnv, common_member, own_layers, simulators_of, vectorise
+from dmimo_gym.evaluation.costs import RangeMeter, UsageMeter
+from dmimo_gym.evaluation.plan import (
+    NOT_MEASURED,
+    STRETCHES,
+    Batches,
+    EvaluationPlan,
     copies_for,
     copies_for_layouts,
     default_frames,
     frames_for_layouts,
     plan_for,
     plan_for_layouts,
+    spread_over_the_day,
 )
-from dmimo_gym.evaluation.statistics.summary import summarise
-from dmimo_gym.evaluation.statistics.tally import STRETCHES, Tally
+from dmimo_gym.evaluation.policies import Actor, Policy, PolicyFunction, seeded_generators, unwrap_vec_env
+from dmimo_gym.evaluation.report import Report
+from dmimo_gym.evaluation.tally import Tally
+from dmimo_gym.evaluation.verdict import summarise
+from dmimo_gym.paper.scenario import Scenario
 from dmimo_gym.progress import slow_job_progress
-from dmimo_gym.scenario.derived import has_new_layouts, spans_the_day
-from dmimo_gym.scenario.families import CELL_FREE_FAMILY
-from dmimo_gym.scenario.tasks import Task, task_of
-from dmimo_gym.seeding import Purpose, first_seed
 
 # Looking at a run several times gives chance several tries, so stopping early takes more than 95%.
 _CONFIDENCE_TO_STOP = 0.995
 _LONGEST_STAGGER = 100
 _MOST_RECORDED_FRAMES = _MOST_LAYOUTS = 10_000_000
+
+_NEEDED_INFO = {"usage", "violation", "delay_ms"}
 
 
 class Settings(NamedTuple):
@@ -46,7 +53,7 @@ class Settings(NamedTuple):
     deterministic: bool = True
     layouts: int | None = None
     staggers: bool = False  # Our own rules count no frames, so their trials do without.
-    judges_periods: bool = False  # A trial of a day is itself of one period.
+    judges_periods: bool = False  # A rule judges quiet and busy hours in separate trials, so it does without.
 
 
 _TRIAL = Settings()
@@ -79,6 +86,9 @@ def evaluate(
         progress: in a terminal, show a bar once the run has taken a few seconds.
         layouts: cell-free: spread the frames over so many layouts. Few long ones show single users, and many short
             ones the mean. By default each has five times its warm-up, which is 250 frames in the default scenario.
+
+    Returns:
+        A `Report`, with the cost, the violation rates, their 95% intervals and the verdict.
     """
     warn_if_trained_elsewhere(policy, env)
     with slow_job_progress("Evaluating", enabled=progress) as on_progress:
@@ -99,7 +109,7 @@ def measure(
     task, frames = task_of(env), None if frames is None else checks.whole_number("frames", frames, 1)
     scenario, layouts = task.scenario, _checked_layouts(task, settings.layouts)
     if settings.interference:
-        task.require_paper("The interfering range")
+        task.require(Scenario, "The interfering range")
     frames = frames_for_layouts(scenario, layouts, frames) if layouts else frames
     first, doublings = default_frames(scenario) if frames is None else (frames, 0)
     copies = copies_for_layouts(scenario, layouts) if layouts else copies_for(scenario, first << min(doublings, 1))
@@ -107,8 +117,8 @@ def measure(
         copies = rollout.envs.num_envs
         plan = plan_for_layouts(scenario, first, copies, layouts) if layouts else plan_for(scenario, first, copies)
         # A run that goes on until its verdict is clear has no end that a policy could count on.
-        if settings.staggers and (has_new_layouts(scenario) or not doublings):
-            plan = plan._replace(stagger=min(task.family.layout_warm_up(scenario), _LONGEST_STAGGER))
+        if settings.staggers and (scenario.has_new_layouts or not doublings):
+            plan = plan._replace(stagger=min(task.scenario.layout_warm_up, _LONGEST_STAGGER))
         run = _Measurement(rollout, plan, channel_seed, settings.interference)
         report_at = partial(summarise, run.tally, judges_periods=settings.judges_periods)
         for doubling in range(doublings + 1):
@@ -123,25 +133,57 @@ def _checked_layouts(task: Task, layouts: Any) -> int | None:
     if layouts is None:
         return None
     layouts = checks.whole_number("layouts", layouts, 1, _MOST_LAYOUTS)
-    task.require(CELL_FREE_FAMILY, "The argument layouts")
-    if has_new_layouts(task.scenario):
+    task.require(CellFreeScenario, "The argument layouts")
+    if task.scenario.has_new_layouts:
         return int(layouts)
     if layouts > 1:
         warnings.warn(f"layouts={layouts} has no effect: with fixed sites and gains there is one layout.", stacklevel=4)
     return None
 
 
+class Rollout:
+    def __init__(self, actor: Actor, envs: AnyVectorEnv, seed: int, steady_state: bool) -> None:
+        self._actor, self.envs, self._steps, self._options = actor, envs, 0, {"steady_state": steady_state}
+        self.observations, _ = envs.reset(seed=seed, options=dict(self._options))
+        self.actions: Any = None
+
+    def new_episode(self) -> None:
+        self.observations, _ = self.envs.reset(options=dict(self._options))
+        self._actor.start_episode()
+
+    def step(self) -> tuple[Floats, dict[str, Any]]:
+        self.actions, self._steps = self._actor.act(self.observations), self._steps + 1
+        self.observations, rewards, terminated, truncated, info = self.envs.step(self.actions)
+        if (terminated | truncated).any():
+            raise ValueError(
+                "A wrapper ended an episode. That empties the queues, so the steady state cannot be measured; "
+                "evaluate without that wrapper."
+            )
+        if not isinstance(info, dict) or not info.keys() >= _NEEDED_INFO:
+            raise ValueError(f"A wrapper changed the info, which must be a dict that holds {sorted(_NEEDED_INFO)}.")
+        return rewards, info
+
+    def warn_of_skipped_frames(self) -> None:
+        frames = np.max(simulators_of(self.envs)[0].frame_numbers()) - 1
+        if frames > 1.1 * self._steps:
+            warnings.warn(
+                f"A wrapper takes {frames / self._steps:.3g} frames a step, and only the last of them is measured. "
+                "The figures may be wrong. Repeat actions in the policy instead, with predict's state.",
+                stacklevel=2,
+            )
+
+
 class _Measurement:
     """A run that can be extended: by more layouts where there are new ones, and otherwise by going on."""
 
-    def __init__(self, rollout: Rollout, plan: Plan, seed: int, measures_range: bool) -> None:
+    def __init__(self, rollout: Rollout, plan: EvaluationPlan, seed: int, measures_range: bool) -> None:
         envs, task = rollout.envs, task_of(rollout.envs)
-        self._rollout, self._plan, self._has_new_layouts = rollout, plan, has_new_layouts(task.scenario)
+        self._rollout, self._plan, self._has_new_layouts = rollout, plan, task.scenario.has_new_layouts
         self._batches = Batches(task.scenario, envs, plan.steps)
         self._generator = np.random.default_rng([seed, Purpose.STAGGER])
         self.tally = Tally(task.scenario, envs, self._batches.count)
-        self.meter = RangeMeter(task.paper, envs, plan.steps, seed) if measures_range else None
-        self._spans_the_day = spans_the_day(task.scenario)
+        self.meter = RangeMeter(task.scenario_as(Scenario), envs, plan.steps, seed) if measures_range else None
+        self._spans_the_day = task.scenario.spans_the_day
         if self._spans_the_day:
             self._new_episode()
         self._warm_up()
@@ -195,10 +237,15 @@ class _Measurement:
 def record(
     policy: Policy | PolicyFunction, env: Any, frames: int = 500, seed: int = 0, *, deterministic: bool = True
 ) -> dict[str, NDArray[Any]]:
-    """One unbroken run from empty queues, as a dict of arrays with one row a frame.
+    """Run `policy` once from empty queues, as your own loop would after `env.reset(seed=seed)`, without truncation.
 
-    It is the run of your own loop after `env.reset(seed=seed)`, without truncation. The keys are `observation`
-    (what the policy saw), `action`, `reward`, and those of a step's info. The arguments are those of `evaluate`.
+    Args:
+        policy: as for `evaluate`, and so are `env` and `deterministic`.
+        frames: the length of the run.
+        seed: that of the reset.
+
+    Returns:
+        Arrays with one row a frame: `observation` (what the policy saw), `action`, `reward`, and the info's entries.
     """
     frames = checks.whole_number("frames", frames, 1, _MOST_RECORDED_FRAMES)
     warn_if_trained_elsewhere(policy, env)
@@ -220,3 +267,38 @@ def _first_copy(name: str, batch: Any) -> dict[str, Any]:
     parts = batch.items() if isinstance(batch, dict) else enumerate(batch)
     named = ((f"{name}.{key}".lstrip("."), part) for key, part in parts if not str(key).startswith("_"))
     return {key: value for each, part in named for key, value in _first_copy(each, part).items()}
+
+
+@contextlib.contextmanager
+def roll_out(
+    policy: Any, env: Any, copies: int, seed: int, deterministic: bool, steady_state: bool = True
+) -> Iterator[Rollout]:
+    """`env` and the caller's random generators are left as they were."""
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
+    inner, statistics = unwrap_vec_env(env)
+    with running_copies(), seeded_generators(seed, policy, env):
+        envs = vectorise(inner, copies, episode_frames=None)
+        yield Rollout(Actor(policy, envs, deterministic, statistics), envs, seed, steady_state)
+
+
+def unwrapped_task(env: Any, taker: str) -> Task:
+    """For `taker`, which builds the environment anew in its workers, and would lose any wrapper in silence."""
+    inner, statistics = unwrap_vec_env(env)
+    task, names = task_of(inner), [*own_layers(inner), *([] if statistics is None else ["VecNormalize"])]
+    if type(inner) is SyncVectorEnv:
+        common_member(inner.envs)
+    if names:
+        raise ValueError(
+            f"{taker} builds the environment anew for each run, so it cannot keep {', '.join(names)}. Make a change "
+            "to the model a stage, such as power_model=, or give the wrapped environment to dmimo_gym.evaluate."
+        )
+    return task
+
+
+def warn_if_trained_elsewhere(policy: Any, env: Any) -> None:
+    trained_on = getattr(policy, "trained_on", None)
+    if isinstance(trained_on, Task) and (differences := what_differs(trained_on, task_of(env))):
+        warnings.warn(
+            f"The agent was trained on another {', '.join(differences)}, and may do badly here.", stacklevel=3
+        )

@@ -10,8 +10,6 @@ import numpy as np
 from dmimo_gym.arrays import Floats
 
 Verdict = Literal["meets", "misses", "undecided"]
-
-
 _NOT_MEASURED = partial(np.zeros, 0)
 
 
@@ -95,7 +93,8 @@ class Report:
         low, high = self.usage_ci
         scope = f" pooled over {self.layouts:,} layouts and like users," if self.pooled else ""
         lines = [
-            f"Report: {self.verdict},{scope} over {self.frames:,} frames" + " of one layout" * (self.layouts == 1),
+            f"Report: {self.verdict},{scope} over {self.frames:,} frames"
+            + (" of one layout" if self.layouts == 1 else ""),
             *([f"  because {self.verdict_reason}"] if self.verdict_reason else []),
             f"  usage {self.usage:.4f} [{low:.4f}, {high:.4f}]",
         ]
@@ -118,7 +117,7 @@ class Report:
         for user, delay in enumerate(self.mean_delay_ms):
             groups.setdefault((delay, *self.violation_ci[user]) if self.pooled else user, []).append(user)
         for user, *others in groups.values():
-            who = f"user {user + 1}" + f" and {len(others)} like it" * bool(others)
+            who = f"user {user + 1} and {len(others)} like it" if others else f"user {user + 1}"
             who = "all users, pooled" if others and len(groups) == 1 else who
             yield f"  {who}: {_rates_text(vars(self), user)}, mean delay {self.mean_delay_ms[user]:.1f} ms"
             for period, rates in (self.by_period or {}).items():

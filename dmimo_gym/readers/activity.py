@@ -1,4 +1,4 @@
-"""The share of the places that are taken, over a day or a week."""
+"""The share of the slots that are taken, over a day or a week."""
 
 import re
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dmimo_gym.arrays import Floats
+from dmimo_gym.checks import counted
 from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
-from dmimo_gym.readers.formats.numbers import is_number, is_value
+from dmimo_gym.readers.formats.numbers import clock_seconds, is_number, is_value
 from dmimo_gym.readers.formats.source import Source, source_of
 from dmimo_gym.readers.formats.table import Column, Row, Table, counts_its_columns, named_columns, read_table
 from dmimo_gym.readers.formats.text import TextFile
-from dmimo_gym.readers.formats.times import clock_seconds
 from dmimo_gym.readers.headings import letters
 
 _DAY_S = 86_400
@@ -43,7 +43,7 @@ def read_activity(value: Any) -> Floats:
         raise table.error(rows[index], f"an activity must be from 0 to 1, not {values[index]:g}; {advice}")
     days, slots = _SHAPES[len(rows)]
     first = 0 if time is None else _first_slot(source, table, rows, time, slots)
-    source.note(f"{days} day{'s' * (days > 1)} of {slots} values, with a mean of {values.mean():.2f}")
+    source.note(f"{counted(days, 'day')} of {slots} values, with a mean of {values.mean():.2f}")
     return np.roll(values, first).reshape(days, slots)
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from dmimo_gym.readers.formats.table import Row
 
 Units = Callable[[str], float | None]
-
 USER_WORDS = frozenset("ue ues user users rx ms terminal receiver client device dst destination to".split())  # noqa: SIM905
 STATION_WORDS = frozenset(
     [

@@ -13,9 +13,10 @@ from benchmarks.timing import Row, Work, drawing, peak_mb, ratio, seconds_each, 
 from dmimo_agents import pretrained
 from dmimo_baselines import AlwaysOn, LookAhead, NearestStation, QueueAware, SwitchOff
 from dmimo_baselines.cell_free.look_ahead.constants import CITY_VARIANT, fitted
-from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_baselines.cell_free.look_ahead.policy import Rule
 from dmimo_gym import evaluate, record, stages
-from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER
+from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
+from dmimo_gym.paper.tasks import MULTI_USER
 
 _COPIES, _VALUES, _FRAMES, _CITY_FRAMES = 256, 2048, 40, 100
 _LARGER: dict[str, Any] = {"stations": 32, "users": 16}

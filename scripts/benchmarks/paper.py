@@ -17,7 +17,8 @@ from benchmarks.timing import COPIES, Row, drawing, peak_mb, ratio, stepper, vec
 from dmimo_agents import pretrained
 from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, QueueAware, usage_floor
 from dmimo_gym import Toolkit, evaluate
-from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER, SINGLE_USER
+from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
+from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 _EVALUATION = """
 import resource, sys, time, gymnasium as gym, dmimo_gym, dmimo_baselines
@@ -60,7 +61,7 @@ def own_policies() -> Iterator[Row]:
     for env_id in (SINGLE_USER, MULTI_USER):
         envs: Any = gym.make_vec(env_id, COPIES)
         step, kit = stepper(envs), Toolkit(envs)
-        on = np.random.default_rng(0).random((COPIES, len(envs.scenario.stations))) < 0.5
+        on = np.random.default_rng(0).random((COPIES, envs.scenario.station_count)) < 0.5
         yield ratio(
             f"{env_id}: time of Toolkit.rates_kbps / a step",
             "≤ 2",

@@ -10,7 +10,6 @@ import gymnasium as gym
 import numpy as np
 
 COPIES, ROUNDS, ROUND_SECONDS = 1024, 7, 0.08
-
 Work = Callable[[], object]
 # What is measured, its figure, the aim, and the times or sizes behind it.
 Row = tuple[str, str, str, str]

@@ -29,16 +29,12 @@ def compare(
     scheduler: str | None = None,
     **options: Any,
 ) -> list[dict[str, Any]]:
-    """Evaluate policies on the same channels, and return the rows of `dmimo compare --json`.
-
-    Each row has `policy`, `status` and `gap_to_floor`, and then a `reason`, or a report's fields but for `by_layout`
-    and `batch_costs`. `difference` is its cost less that of the `best_rule` among the rows, and `difference_ci` the
-    paired 95% interval of that. Over a day, `by_hour` has the lists `hour`, `power_w` and `violation_rate`.
+    """Evaluate policies on the same channels, as `dmimo compare` does.
 
     Args:
         env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
-        policies: any of: a baseline's name or class; a maker, which takes the environment and returns a policy;
-            "mine.py:make" or "package.module:make"; a model with `predict`; an agent's file. By default every baseline.
+        policies: baselines' names or classes, models with `predict`, agents' files, or policy factories. A factory
+            takes the environment and returns a policy, and may be given as "mine.py:make". By default every baseline.
             A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust.
         frames: to evaluate each policy on. By default, enough for the target.
         seed: of the evaluation.
@@ -49,18 +45,27 @@ def compare(
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.
+
+    Returns:
+        A dict for each policy, with `policy`, `status` and `gap_to_floor`, and then a `reason` or a report's fields
+        (but for `by_layout` and `batch_costs`). `difference` is its cost less that of the `best_rule` among the rows,
+        with the paired 95% interval `difference_ci`. Over a day, `by_hour` has `hour`, `power_w` and `violation_rate`.
     """
     from dmimo_cli.plots.figure import save_figure
-    from dmimo_cli.studies.comparison import Request, run_comparison
+    from dmimo_cli.runner.study import Study
+    from dmimo_cli.studies.comparison import run_comparison
+    from dmimo_cli.tasks import task_from
 
-    comparison = run_comparison(
-        env, policies, (), Request(frames, seed, layouts, plot, workers, scheduler, deterministic), options
+    study = Study(
+        frames=frames, seed=seed, layouts=layouts, deterministic=deterministic, workers=workers, scheduler=scheduler
     )
-    if plot is not None:
-        save_figure(comparison.printable().panels(), Path(plot))
-    for row in comparison.rows_with_floor:
-        for message in [f"it failed. {row['reason']}"] if row["status"] == "failed" else row.get("warnings", ()):
-            warnings.warn(f"{row['policy']}: {message}", stacklevel=2)
+    picture = None if plot is None else Path(plot)
+    comparison = run_comparison(task_from(env, options), (), policies, study, picture)
+    if picture:
+        save_figure(comparison.printable().panels(), picture)
+    for row in comparison.rows_with_bound:
+        for message in [f"it failed. {row.reason}"] if row.status == "failed" else row.warnings:
+            warnings.warn(f"{row.policy}: {message}", stacklevel=2)
     return comparison.printable()
 
 
@@ -96,14 +101,23 @@ def sweep(
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's other options.
     """
-    from dmimo_cli.studies.sweeping import SweepRequest, run_sweep
+    from dmimo_cli.runner.study import Study
+    from dmimo_cli.studies.sweeping import run_sweep
 
-    request = SweepRequest(seeds, frames, steps, interference, deterministic, workers, scheduler)
-    return run_sweep(env, vary or {}, policies, out, request, options)
+    study = Study(
+        seeds=seeds,
+        frames=frames,
+        steps=steps,
+        interference=interference,
+        deterministic=deterministic,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    return run_sweep(env, vary or {}, policies, Path(out), study, options)
 
 
 def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, seed: int = 0) -> "Figure":
-    """A Matplotlib figure for one column of a paper. Its `savefig` embeds TrueType fonts.
+    """Returns a Matplotlib figure for one column of a paper. Its `savefig` embeds TrueType fonts.
 
     Args:
         source: what `compare` or `sweep` returned, a run folder, or an environment as `compare` takes it.
@@ -126,7 +140,7 @@ def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, see
 
 
 def table(rows: list[dict[str, Any]], form: str = "markdown") -> str:
-    """What `compare` or `sweep` returned, as a table with intervals, verdicts and a line for a paper's methods.
+    """Returns the rows of `compare` or `sweep` as a table, with intervals, verdicts and a line for a paper's methods.
 
     Args:
         rows: the list that was returned. You may change a row's "policy", to rename it.

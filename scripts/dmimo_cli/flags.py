@@ -1,16 +1,19 @@
 """The environments' options as flags. This only parses text; the scenario checks the values."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from dmimo_gym.options import Option, options_of, parse_number
-from dmimo_gym.scenario import PRESETS, CellFreeScenario, Scenario, all_options
+from dmimo_cli.runner.study import MAX_SEED, Study, parse_count
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.core.options import Option, options_of
+from dmimo_gym.core.task import PRESETS, Task
+from dmimo_gym.paper.scenario import Scenario
 
 F = TypeVar("F", bound=Callable[..., Any])
-
 # What `none` parses to. To click, None means that a flag was not given.
 OFF = object()
 _PICKLES = "A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust."
@@ -30,29 +33,14 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]  # It is generic only i
         return OFF if parsed is None else parsed
 
 
-def parse_count(text: str) -> int:
-    """A positive whole number, which may be written as 1e6."""
-    value = parse_number(text)
-    if not value >= 1 or not float(value).is_integer():
-        raise ValueError("it must be a whole number of at least 1")
-    return int(value)
-
-
+PATH = click.Path(path_type=Path)
 COUNT = Parsed(parse_count)
-SEED = click.IntRange(0, 2**32 - 1)
+SEED = click.IntRange(0, MAX_SEED)
 
-frames_flag = click.option(
-    "--frames", type=COUNT, help="Frames to evaluate each policy on. By default, enough for the target."
-)
-sampled_flag = click.option(
-    "--deterministic/--sampled",
-    default=True,
-    help="Whether a trained model takes its most likely action, as by default, or samples one.",
-)
-workers_flag = click.option("--workers", type=COUNT, help="Processes to use. By default, one for each core.")
-scheduler_flag = click.option(
-    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores."
-)
+
+def all_options() -> dict[str, Option]:
+    """Those of every scenario class, and then those of the environment around it. The first declaration counts."""
+    return options_of(Scenario) | options_of(CellFreeScenario) | options_of(Scenario) | options_of(Task)
 
 
 def flag_for(name: str, option: Option) -> tuple[str, dict[str, Any]]:
@@ -60,6 +48,27 @@ def flag_for(name: str, option: Option) -> tuple[str, dict[str, Any]]:
     details: dict[str, Any] = {"type": Parsed(option.parse), "metavar": option.placeholder, "help": option.help}
     bare = {"is_flag": False, "flag_value": "true"} if option.default is False else {}
     return f"--{name.replace('_', '-')}", details | bare
+
+
+def study_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The flags of these fields of a `Study`. The command gets them as its argument `study`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def with_study(**flags: Any) -> None:
+            study = Study(**given({name: flags.pop(name) for name in names}))
+            command(study=study, **flags)
+
+        decorated: Callable[..., None] = with_study
+        for name in reversed(names):
+            flag, details = flag_for(name, declared := options_of(Study)[name])
+            if isinstance(declared.default, bool):
+                flag += "/--sampled" if name == "deterministic" else ""
+                details = {"is_flag": True, "default": declared.default, "help": declared.help}
+            decorated = click.option(flag, **details)(decorated)
+        return decorated
+
+    return decorate
 
 
 def option_flags(*names: str) -> Callable[[F], F]:
@@ -87,7 +96,7 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def policy_flag(help_text: str) -> Callable[[F], F]:
-    kinds = "A name from the list below, a maker such as mine.py:make, or an agent's run folder or file."
+    kinds = "A name from the list below, a policy factory such as mine.py:make, or an agent's run folder or file."
     return click.option("--policy", "policies", multiple=True, metavar="POLICY", help=f"{kinds} {help_text} {_PICKLES}")
 
 
@@ -99,14 +108,13 @@ agent_flag = click.option(
     help="A run folder or a model file; model.zip?vec_normalize=stats.pkl gives it its statistics. May be repeated. "
     + _PICKLES,
 )
-
 # The policies are spelt out, because importing them would make the help slow. A test keeps the list complete.
 ENVIRONMENTS = f"Environments: {', '.join(preset.name for preset in PRESETS.values())}; an id; or a scenario file."
 table_flag = click.option(
     "--table",
     "tables",
     multiple=True,
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="Write the results for a paper into this .tex, .md or .csv file. May be repeated.",
 )
 NAMES = f"""{ENVIRONMENTS}

@@ -7,17 +7,12 @@ import warnings
 
 import click
 
-from dmimo_cli.commands.compare import compare
-from dmimo_cli.commands.export import export
-from dmimo_cli.commands.init import init
-from dmimo_cli.commands.leaderboard import leaderboard
-from dmimo_cli.commands.render import render
-from dmimo_cli.commands.reproduce import reproduce
-from dmimo_cli.commands.show import show
-from dmimo_cli.commands.sweep import sweep
-from dmimo_cli.commands.train import train
+from dmimo_cli.commands.agents import export, train
+from dmimo_cli.commands.runs import compare, leaderboard, reproduce, sweep
+from dmimo_cli.commands.scenarios import init, render, show
 from dmimo_cli.flags import NAMES
-from dmimo_gym.options import closest, collect_notes
+from dmimo_gym.checks import closest
+from dmimo_gym.readers.formats.source import collect_notes
 
 INTERRUPTED = 130
 

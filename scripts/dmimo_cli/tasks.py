@@ -7,22 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dmimo_gym.evaluation import unwrapped_task
-from dmimo_gym.options import options_of, read_keys
-from dmimo_gym.scenario import (
-    CELL_FREE,
-    MULTI_USER,
-    PRESETS,
-    SINGLE_USER,
-    CellFreeScenario,
-    Scenario,
-    Task,
-    TooManyUsersError,
-    derived,
-    make_task,
-    own_stages,
-    require_stages,
-)
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.tasks import CELL_FREE
+from dmimo_gym.core.options import options_of, read_keys
+from dmimo_gym.core.task import PRESETS, Task, TooManyUsersError, make_task, require_stages
+from dmimo_gym.paper.scenario import Scenario
+from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 
 def env_id_of(name: str) -> str:
@@ -42,13 +32,15 @@ def task_from(env: Any, options: dict[str, Any]) -> Task:
     """`env` is a short name, an id, a scenario file, or an environment, whose options `options` then override."""
     if env is None or isinstance(env, str | os.PathLike):
         return runnable(_named_task(None if env is None else os.fspath(env), options))
+    from dmimo_gym.evaluation.measurement import unwrapped_task  # It loads Numba, which the help does without.
+
     return runnable(unwrapped_task(env, "A study").with_options(**options))
 
 
 def runnable(task: Task) -> Task:
     """With the code of its own stages packed as it is now, or refused if a file named them and nobody gave them."""
     require_stages(task.scenario)
-    return task.with_options(**{name: stage.pinned() for name, stage in own_stages(task.scenario).items()})
+    return task.with_options(**{name: stage.pinned() for name, stage in task.scenario.own_stages.items()})
 
 
 def _named_task(name: str | None, options: dict[str, Any]) -> Task:
@@ -83,10 +75,10 @@ def short_name(task: Task) -> str:
 
 def distinct_users(task: Task) -> list[int]:
     """The first of each group of users who are pooled."""
-    return list(np.unique(derived.interchangeable_users(task.scenario), return_index=True)[1].tolist())
+    return list(np.unique(task.scenario.user_classes, return_index=True)[1].tolist())
 
 
 def user_title(task: Task, user: int) -> str:
-    group = derived.interchangeable_users(task.scenario)
+    group = task.scenario.user_classes
     likes = int(np.sum(group == group[user])) - 1
-    return f"User {user + 1}" + f" and {likes} like it" * (likes > 0)
+    return f"User {user + 1} and {likes} like it" if likes else f"User {user + 1}"

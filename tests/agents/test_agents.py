@@ -11,8 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecVideoRecorder
 
 from dmimo_agents import make_sb3_env, pretrained, train
-from dmimo_agents.storage import shipping
-from dmimo_agents.storage.portable import load_agent
+from dmimo_agents.files import FOLDER, load_agent
 from dmimo_gym import evaluate
 from helpers import DATA, MULTI, SINGLE, single
 
@@ -47,7 +46,8 @@ def test_a_short_training_beats_the_paper_and_needs_no_second_file(tmp_path):
     train(single(), seed=0, steps=800_000, check=False).save(tmp_path / "model")
     model = PPO.load(tmp_path / "model", env=single())
     report = evaluate(model, single(), 1_000_000)
-    assert (type(model), report.verdict) == (PPO, "meets")
+    assert type(model) is PPO
+    assert report.verdict == "meets"
     assert report.usage < 1.22
     assert "dmimo" not in repr((model.policy_class, model.policy_kwargs, model.lr_schedule))
 
@@ -97,7 +97,7 @@ def test_each_shipped_agent_is_small_and_keeps_its_queues(env_id):
     env = gym.make(env_id)
     agent = pretrained(env)
     assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
-    assert (shipping.FOLDER / f"{env_id}.safetensors").stat().st_size < 300_000
+    assert (FOLDER / f"{env_id}.safetensors").stat().st_size < 300_000
     assert evaluate(agent, env, 64_000).violation_rate.max() < 5e-4
 
 

@@ -13,12 +13,12 @@ import torch
 from stable_baselines3 import PPO
 
 from dmimo_agents import GraphPolicy, make_sb3_env, pretrained, train
-from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.training_range import outside_the_range
-from dmimo_baselines.cell_free import fitted, variant_of
-from dmimo_baselines.cell_free.look_ahead.rule import Rule
+from dmimo_agents.files import load_agent
+from dmimo_agents.policies.training_range import outside_the_range
+from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
+from dmimo_baselines.cell_free.look_ahead.policy import Rule
 from dmimo_gym import Toolkit, evaluate, record
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, visited
 
 
@@ -88,7 +88,8 @@ def test_a_file_of_format_version_2_acts_as_when_it_was_written():
 @pytest.mark.slow
 def test_the_shipped_agent_meets_the_target_with_little_power():
     report = evaluate(pretrained(CELL_FREE), cell_free())
-    assert (report.verdict, report.power_ci[1] < 36.3) == ("meets", True)
+    assert report.verdict == "meets"
+    assert report.power_ci[1] < 36.3
 
 
 @pytest.mark.slow
@@ -112,7 +113,7 @@ def test_an_untrained_network_acts_as_look_ahead_does(env_id):
     envs = gym.make_vec(env_id, 16)
     scenario = envs.scenario
     policy = GraphPolicy(envs.single_observation_space, envs.single_action_space, lambda _: 0, scenario, "LookAhead")
-    rule = Rule(envs, fitted(variant_of(scenario))._replace(cover_margin=0.9))
+    rule = Rule(envs, fitted(variant_of(scenario))._replace(active_set_margin=0.9))
     ours, theirs = (record(each, envs, 150) for each in (policy, rule))
     np.testing.assert_allclose(ours["power_w"], theirs["power_w"], rtol=1e-5)
 
@@ -132,7 +133,8 @@ def test_it_learns_every_part_of_the_action_and_exports_as_it_acts(control, dmim
     with torch.no_grad():
         actions, _, log_probs = model.policy(seen := torch.from_numpy(observations))
     again = model.policy.evaluate_actions(seen, actions)[1]
-    assert (torch.allclose(again, log_probs), log_probs.min() > -50) == (True, True)
+    assert torch.allclose(again, log_probs)
+    assert log_probs.min() > -50
     again.sum().backward()
     for part, head in (("mode", "logits"), ("power", "logits_of_power"), ("cluster", "logits_of_links")):
         gradient = model.policy.network[head].weight.grad
@@ -147,11 +149,12 @@ def test_a_file_of_format_version_3_acts_as_when_it_was_written():
 
 def test_a_network_on_no_rule_asks_none_and_exports_as_it_acts(dmimo, monkeypatch):
     for adviser in ("_LookAhead", "_QueueAware"):
-        monkeypatch.setattr(f"dmimo_agents.graph.advice.{adviser}", None)
+        monkeypatch.setattr(f"dmimo_agents.policies.graph_features.{adviser}", None)
     flags = "--rule none --steps 1500 --n-envs 16 --no-compare --frames 500 --workers 1 --out run"
     assert dmimo(f"train cell-free --stations 7 --users 3 --control mode,power {flags}").status == 0
     assert dmimo("export run agent.safetensors").status == 0
     envs, model = gym.make_vec(CELL_FREE, 50, stations=7, users=3, control="mode,power"), PPO.load("run/model.zip")
     observations, agent = visited(envs, model), load_agent(Path("agent.safetensors"))
     np.testing.assert_array_equal(agent.predict(observations)[0], model.predict(observations, deterministic=True)[0])
-    assert (agent.builds_on, model.policy.builds_on) == (None, None)
+    assert agent.builds_on is None
+    assert model.policy.builds_on is None

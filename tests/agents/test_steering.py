@@ -12,17 +12,16 @@ import safetensors.numpy
 from safetensors import safe_open
 
 from dmimo_agents import pretrained, train
-from dmimo_agents.steering.agent import RULE, SteeredAgent
-from dmimo_agents.steering.network import decide
-from dmimo_agents.storage import shipping
-from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.training.evolution import Evolution
-from dmimo_agents.training.recipe import Plan
+from dmimo_agents.evolution import Evolution
+from dmimo_agents.files import FOLDER, load_agent
+from dmimo_agents.policies.steered_rule import RULE, SteeredAgent, steered_actions
+from dmimo_agents.recipe import TrainingPlan
 from dmimo_baselines import QueueAware
-from dmimo_baselines.cell_free import Constants, Night, Rule, fitted, variant_of
+from dmimo_baselines.cell_free.look_ahead.constants import Constants, fitted, variant_of
+from dmimo_baselines.cell_free.look_ahead.policy import Night, Rule
 from dmimo_baselines.cell_free.tuning import most_quiet_activity
 from dmimo_gym import Toolkit, evaluate, record
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, cell_free, city, multi, single, visited
 
 STEERED = {"policy": "SteeredRule"}
@@ -38,9 +37,9 @@ def rule_of(env_id):
 @pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
 def test_untrained_networks_act_as_look_ahead_does(env_id):
     envs = gym.make_vec(env_id, 8)
-    constants = fitted(variant_of(envs.scenario))._replace(cover_margin=0.9)
+    constants = fitted(variant_of(envs.scenario))._replace(active_set_margin=0.9)
     rule = Rule(envs, constants, Night(most_quiet_activity(make_task(env_id)), constants.at_night()))
-    ours, theirs = (record(each, envs, 120) for each in (Evolution(envs, Plan(settings=BRIEF)).model, rule))
+    ours, theirs = (record(each, envs, 120) for each in (Evolution(envs, TrainingPlan(settings=BRIEF)).model, rule))
     np.testing.assert_array_equal(ours["action"], theirs["action"])
 
 
@@ -56,7 +55,9 @@ def test_the_citys_agent_leaves_the_quiet_hours_to_its_rule(hour, rests):
 @pytest.mark.slow
 def test_an_untrained_network_acts_as_queue_aware_does():
     envs = gym.make_vec(MULTI, 8)
-    ours, theirs = (record(each, envs, 200) for each in (Evolution(envs, Plan(settings=BRIEF)).model, QueueAware(envs)))
+    ours, theirs = (
+        record(each, envs, 200) for each in (Evolution(envs, TrainingPlan(settings=BRIEF)).model, QueueAware(envs))
+    )
     np.testing.assert_allclose(ours["action"], theirs["action"], atol=1e-6)
 
 
@@ -66,7 +67,7 @@ def test_it_learns_to_undo_a_bad_constant():
     rule, env = rule_of(MULTI), multi()
     rule[f"{RULE}price"] = rule[f"{RULE}price"] / 3
     settings = STEERED | {"n_envs": 128, "n_steps": 20, "learning_rate": 0.5, "noise": 0.5, "constants_only": True}
-    trainer = Evolution(env, Plan(steps=150_000, settings=settings, weights=rule))
+    trainer = Evolution(env, TrainingPlan(steps=150_000, settings=settings, weights=rule))
     before = evaluate(trainer.model, env, 20_000).usage
     trainer.run()
     assert evaluate(trainer.model, env, 20_000).usage < min(before - 0.02, 0.87)
@@ -110,7 +111,9 @@ def test_each_row_can_have_a_network_of_its_own():
     observations, own = visited(envs, agents[0]), np.arange(60) % 2
     weights = {name: np.stack([agents[each]._weights[name] for each in own]) for name in agents[0]._weights}
     each = np.array([agent.predict(observations)[0] for agent in agents])
-    np.testing.assert_allclose(decide(agents[0]._steerer, weights, observations), each[own, range(60)], atol=1e-5)
+    np.testing.assert_allclose(
+        steered_actions(agents[0]._steerer, weights, observations), each[own, range(60)], atol=1e-5
+    )
     assert not np.allclose(*each, atol=1e-3)
 
 
@@ -131,7 +134,7 @@ def test_the_citys_agent_decides_from_one_observation_whatever_the_stations_orde
     ("options", "cause"),
     [
         ({"stations": 64, "users": 46, "area_m": 800}, r"only with 16 to 36 stations\. "),
-        ({"users": 24, "area_m": 600}, r"only with 0.48 to 0.75 places a station; 98 to 102 m between stations\. "),
+        ({"users": 24, "area_m": 600}, r"only with 0.48 to 0.75 slots a station; 98 to 102 m between stations\. "),
         ({"stay_s": 1}, "the default stay_s"),
         ({"link": lambda net: net.sinr.mean(axis=-1)}, "the default link"),
     ],
@@ -176,8 +179,11 @@ def test_a_run_is_stopped_resumed_exported_and_gone_on_from(dmimo, monkeypatch):
     stopped = Path("run/curve.csv").read_text()
     assert dmimo("train --resume run --no-compare --frames 500 --workers 1").status == 0
     run, curve = json.loads(Path("run/run.json").read_text()), Path("run/curve.csv").read_text()
-    assert (run["format_version"], run["interrupted"], curve.startswith(stopped)) == (2, False, True)
-    assert (stopped.count("\n"), curve.count("\n")) == (3, 7)
+    assert run["format_version"] == 2
+    assert not run["interrupted"]
+    assert curve.startswith(stopped)
+    assert stopped.count("\n") == 3
+    assert curve.count("\n") == 7
     assert dmimo("export run agent.safetensors").status == 0
     still = "--constants-only --steps 1 --learning-rate 0"
     assert dmimo(f"train {network} {FLAGS} {still} --start-from run --out more").status == 0
@@ -194,7 +200,8 @@ def test_a_file_of_format_version_4_acts_as_when_it_was_written(family):
 
 def test_a_run_folder_of_format_version_2_opens(dmimo):
     status, out, _ = dmimo(f"compare --agent {DATA / 'v2' / 'run'} --policy AlwaysOn --frames 500 --workers 1 --json")
-    assert (status, [row["status"] for row in json.loads(out)["policies"]]) == (0, ["ok", "ok"])
+    assert status == 0
+    assert [row["status"] for row in json.loads(out)["policies"]] == ["ok", "ok"]
 
 
 def test_a_newer_file_is_refused_with_the_version_that_it_needs(tmp_path):
@@ -212,4 +219,4 @@ def test_weights_of_other_shapes_are_refused():
 
 
 def test_every_shipped_file_is_small():
-    assert max(path.stat().st_size for path in shipping.FOLDER.iterdir()) < 300_000
+    assert max(path.stat().st_size for path in FOLDER.iterdir()) < 300_000

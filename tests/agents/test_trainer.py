@@ -12,12 +12,12 @@ from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dmimo_agents import CurveCallback, make_sb3_env, train
-from dmimo_agents.training.penalty import AdaptivePenalty
-from dmimo_agents.training.recipe import recipe_for
-from dmimo_agents.training.trainer import Plan, Trainer
+from dmimo_agents.ppo.experience import AdaptivePenalty
+from dmimo_agents.ppo.trainer import Trainer
+from dmimo_agents.recipe import TrainingPlan, recipe_for
 from dmimo_cli import compare
 from dmimo_gym import evaluate, stages
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, MULTI, ROOT, SINGLE, cell_free, city, multi, observations_of, single
 
 SMALL = {"n_envs": 16, "n_steps": 8, "batch_size": 64, "check": False}
@@ -60,7 +60,7 @@ def test_a_wrapper_may_end_episodes_and_change_the_reward():
 
 
 def test_the_model_takes_raw_observations_and_acts_as_the_network_that_learns():
-    trainer, observations = Trainer(multi(), Plan(steps=1)), observations_of(MULTI, 50)
+    trainer, observations = Trainer(multi(), TrainingPlan(steps=1)), observations_of(MULTI, 50)
     trainer.run()
     learner = trainer._learner
     expected = learner.network.predict(learner.reader(None)(observations)[0].numpy(), deterministic=True)[0]
@@ -68,7 +68,7 @@ def test_the_model_takes_raw_observations_and_acts_as_the_network_that_learns():
 
 
 def test_the_quick_gaussian_is_stable_baselines3s():
-    learner = Trainer(multi(), Plan(steps=1))._learner
+    learner = Trainer(multi(), TrainingPlan(steps=1))._learner
     inputs, choices = learner.reader(None)(observations_of(MULTI, 50)), torch.linspace(-1, 1, 500).reshape(50, 10)
     values, log_probs, entropy = learner.network.evaluate_actions(inputs[0], choices)
     torch.testing.assert_close(learner.judge(inputs, choices), (log_probs[:, None], entropy.mean(), values[:, 0]))
@@ -109,8 +109,12 @@ def test_every_setting_takes_effect(make):
 def test_the_model_shows_its_settings():
     layers = {"net_arch": [], "activation_fn": torch.nn.Tanh}
     model = train(single(), steps=1, learning_rate=1e-3, use_sde=True, policy_kwargs=layers, device="cpu", **SMALL)
-    assert (type(model), model.learning_rate, model.lr_schedule(0.5), model.n_steps) == (PPO, 1e-3, 5e-4, 8)
-    assert (model.use_sde, model.policy.net_arch) == (True, [])
+    assert type(model) is PPO
+    assert model.learning_rate == 1e-3
+    assert model.lr_schedule(0.5) == 5e-4
+    assert model.n_steps == 8
+    assert model.use_sde
+    assert model.policy.net_arch == []
 
 
 @pytest.mark.parametrize(
@@ -139,11 +143,9 @@ def test_callbacks_see_the_infos_and_a_model_that_works_and_can_stop_the_run(tmp
     env, stop = single(max_episode_steps=20), Stop()
     scoring = EvalCallback(Monitor(env), n_eval_episodes=1, eval_freq=18, verbose=0)
     model = train(env, steps=10_000, callback=[stop, CheckpointCallback(18, tmp_path), scoring], **SMALL)
-    assert (model.num_timesteps, stop.last_info["usage"] > 0, np.isfinite(scoring.last_mean_reward)) == (
-        256,
-        True,
-        True,
-    )
+    assert model.num_timesteps == 256
+    assert stop.last_info["usage"] > 0
+    assert np.isfinite(scoring.last_mean_reward)
     saved, observations = PPO.load(next(tmp_path.glob("*.zip"))), observations_of(SINGLE, 9)
     np.testing.assert_array_equal(*(each.predict(observations, deterministic=True)[0] for each in (saved, model)))
 
@@ -183,4 +185,6 @@ def test_stations_that_share_a_policy_get_into_a_comparison(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     runpy.run_path(example := str(ROOT / "docs" / "examples" / "shared_policy.py"))["learn"](2000, **TOWN)
     (row,) = compare("cell-free", policies=[f"{example}:make"], frames=2000, deterministic=False, workers=1, **TOWN)
-    assert (row["status"], row["actions"], row["power_w"] > 0) == ("ok", "sampled", True)
+    assert row["status"] == "ok"
+    assert row["actions"] == "sampled"
+    assert row["power_w"] > 0

@@ -21,7 +21,7 @@ from dmimo_baselines import (
     usage_floor,
 )
 from dmimo_gym import Scenario, evaluate, record
-from dmimo_gym.simulator.paper.interference import interfering_areas_m2, radiated_powers
+from dmimo_gym.paper.interference import interfering_areas_m2, radiated_powers
 from helpers import MULTI, constant, multi, random_layout, single
 
 
@@ -36,11 +36,11 @@ from helpers import MULTI, constant, multi, random_layout, single
         (multi, {"station_antennas": 4}, 1.0078),
     ],
 )
-def test_the_floor_matches_an_independent_implementation(make, options, expected):
+def test_the_lower_bound_matches_an_independent_implementation(make, options, expected):
     assert usage_floor(make(**options)) == pytest.approx(expected, rel=0.01)
 
 
-def test_the_floor_of_a_short_recording_is_the_optimum_of_a_linear_program():
+def test_the_lower_bound_of_a_short_recording_is_the_optimum_of_a_linear_program():
     generator = np.random.default_rng(0)
     recording = generator.normal(size=(12, 2, 1, 3, 2)) + 1j * generator.normal(size=(12, 2, 1, 3, 2))
     env = multi(channels=recording, load_kbps=[220, 300])
@@ -71,7 +71,7 @@ def test_a_load_that_nothing_carries_is_infeasible(figure):
 
 
 @pytest.mark.parametrize("layout", range(3))
-def test_the_floor_nears_all_stations_at_the_largest_load(layout):
+def test_the_lower_bound_nears_all_stations_at_the_largest_load(layout):
     options = random_layout(layout, 2, 1)
     with pytest.raises(InfeasibleError) as caught:
         usage_floor(single(load_kbps=1e5, **options))
@@ -113,8 +113,8 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
 
 @pytest.mark.slow
 def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.trial._FRAMES", 30_000)  # Ample for this target, and much quicker.
-    monkeypatch.setattr("dmimo_baselines.channel_state._MOST_FRAMES", 100_000)
+    monkeypatch.setattr("dmimo_baselines.tuning._FRAMES", 30_000)  # Ample for this target, and much quicker.
+    monkeypatch.setattr("dmimo_baselines.paper.baseline._MOST_FRAMES", 100_000)
     options = {**random_layout(1, 2, 2), "station_antennas": 3, "delay_ms": [100, 20], "violation_prob": 1e-2}
     with pytest.raises(InfeasibleError, match="QueueAware") as caught:
         QueueAware(multi(load_kbps=[1e4, 2e4], **options))
@@ -195,7 +195,7 @@ def test_the_range_matches_an_independent_implementation(load, expected):
 
 @pytest.mark.slow
 def test_queue_aware_says_when_its_trials_cannot_show_the_target(monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.trial._MOST_FRAMES", 100_000)
+    monkeypatch.setattr("dmimo_baselines.tuning._MOST_FRAMES", 100_000)
     with pytest.warns(UserWarning, match="could not show that it meets its target"):
         QueueAware(single(packet_bytes=100, load_kbps=400, violation_prob=1e-8))
 

@@ -21,12 +21,12 @@ from dmimo_baselines import (
     InfeasibleError,
     LookAhead,
     QueueAware,
-    cache,
     tightened,
     usage_floor,
 )
+from dmimo_baselines.tuning import VARIABLE, _code_digest, remembered
 from dmimo_gym import progress, record, stages
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, MULTI, SINGLE, single
 
 TASK = make_task(SINGLE)
@@ -35,7 +35,7 @@ EASY = {"violation_prob": 0.05}
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
+    monkeypatch.setenv(VARIABLE, str(tmp_path))
     return tmp_path / "tuning"
 
 
@@ -43,7 +43,7 @@ def folder(tmp_path, monkeypatch):
 def tuning():
     """Gives the number of the tuning whose result it got."""
     count = itertools.count(1)
-    return lambda task=TASK, *details: int(cache.remembered(IBSTS, task, lambda: {"n": next(count)}, *details)["n"])
+    return lambda task=TASK, *details: int(remembered(IBSTS, task, lambda: {"n": next(count)}, *details)["n"])
 
 
 @pytest.mark.parametrize(
@@ -59,13 +59,15 @@ def tuning():
 def test_a_cached_baseline_acts_exactly_as_a_fresh_one(make, env_id, options, monkeypatch):
     env = gym.make(env_id, **options)
     fresh = make(env)
-    monkeypatch.setattr(cache, "_tuned", lambda tune: pytest.fail("It tuned again."))
+    monkeypatch.setattr("dmimo_baselines.tuning._tuned", lambda tune: pytest.fail("It tuned again."))
     np.testing.assert_array_equal(*(record(each, env, 200)["action"] for each in (fresh, make(env))))
 
 
-def test_the_floor_is_kept_with_its_attributes(folder):
+def test_the_lower_bound_is_kept_with_its_attributes(folder):
     first, again = usage_floor(single()), usage_floor(single())
-    assert (again, vars(again), len(list(folder.iterdir()))) == (first, vars(first), 1)
+    assert again == first
+    assert vars(again) == vars(first)
+    assert len(list(folder.iterdir())) == 1
 
 
 def test_a_change_to_anything_in_the_key_makes_it_tune_again(tuning, tmp_path, monkeypatch):
@@ -84,17 +86,18 @@ def test_a_change_to_anything_in_the_key_makes_it_tune_again(tuning, tmp_path, m
     tasks = [TASK, make_task(SINGLE, kappa=2), trace(3), trace(4), own(link), own(lambda net: link(net))]
     assert [tuning(task) for task in tasks * 2] == [1, 2, 3, 4, 5, 6] * 2
     gap.write_text("2")
-    assert (tuning(own(link)), tuning(TASK, "another setting")) == (7, 8)
-    monkeypatch.setattr(cache, "_code_digest", lambda: "newer")
+    assert tuning(own(link)) == 7
+    assert tuning(TASK, "another setting") == 8
+    monkeypatch.setattr("dmimo_baselines.tuning._code_digest", lambda: "newer")
     assert tuning() == 9
 
 
 def test_the_digest_of_our_code_covers_sources_and_fitted_constants(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    monkeypatch.setattr("dmimo_baselines.tuning._PACKAGE", tmp_path)
     digests = set()
     for name, text in itertools.product(("rule.py", "fitted.json"), "12"):
         (tmp_path / name).write_text(text)
-        digests.add(cache._code_digest.__wrapped__())
+        digests.add(_code_digest.__wrapped__())
     assert len(digests) == 4
 
 
@@ -105,8 +108,10 @@ def test_warnings_and_refusals_come_from_the_cache_too():
 
     for tune in (doubtful, pytest.fail):
         with pytest.warns(UserWarning, match="may be late") as caught, pytest.raises(InfeasibleError) as error:
-            cache.remembered(IBSTS, TASK, tune)
-        assert (str(error.value), error.value.max_scale, error.value.max_load_kbps) == ("Too much.", 0.5, (1, 2))
+            remembered(IBSTS, TASK, tune)
+        assert str(error.value) == "Too much."
+        assert error.value.max_scale == 0.5
+        assert error.value.max_load_kbps == (1, 2)
         assert caught[0].filename == __file__
 
 
@@ -117,7 +122,8 @@ def test_a_damaged_entry_is_replaced(tuning, folder):
     np.savez(forged := io.BytesIO(), **dict(np.load(path)) | {"n": 99})
     for number, content in enumerate((b"", path.read_bytes()[:-40], pickled.getvalue(), forged.getvalue()), start=2):
         path.write_bytes(content)
-        assert (tuning(), tuning()) == (number, number)
+        assert tuning() == number
+        assert tuning() == number
     assert all(name.endswith(".npy") for name in zipfile.ZipFile(path).namelist())
 
 
@@ -132,27 +138,30 @@ def test_without_a_working_cache_it_only_tunes_again(trouble, tuning, folder, mo
     elif trouble == "full":
         monkeypatch.setattr(np, "savez", fill_the_disk)
     else:
-        monkeypatch.setenv(cache.VARIABLE, "")
-    assert (tuning(), tuning(), list(folder.glob("*"))) == (1, 2, [])
+        monkeypatch.setenv(VARIABLE, "")
+    assert tuning() == 1
+    assert tuning() == 2
+    assert list(folder.glob("*")) == []
 
 
 def test_two_at_once_leave_one_whole_entry(folder):
     def tune():
-        return {"inner": cache.remembered(IBSTS, TASK, lambda: {"inner": 5})["inner"]}
+        return {"inner": remembered(IBSTS, TASK, lambda: {"inner": 5})["inner"]}
 
-    assert [cache.remembered(IBSTS, TASK, each)["inner"] for each in (tune, pytest.fail)] == [5, 5]
+    assert [remembered(IBSTS, TASK, each)["inner"] for each in (tune, pytest.fail)] == [5, 5]
     assert len(list(folder.iterdir())) == 1
 
 
 def test_the_entries_that_were_used_longest_ago_go_first(tuning, folder, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_ENTRIES", 2)
+    monkeypatch.setattr("dmimo_baselines.tuning._MOST_ENTRIES", 2)
     results = []
     for detail in "abacab":
         results.append(tuning(TASK, detail))
         time.sleep(0.02)  # A file's time moves in steps.
     assert results == [1, 2, 1, 3, 1, 4]
-    monkeypatch.setattr(cache, "_MOST_BYTES", 1)
-    assert (tuning(), list(folder.iterdir())) == (5, [])
+    monkeypatch.setattr("dmimo_baselines.tuning._MOST_BYTES", 1)
+    assert tuning() == 5
+    assert list(folder.iterdir()) == []
 
 
 def test_a_long_wait_is_explained_in_a_terminal(monkeypatch):
@@ -167,5 +176,5 @@ def test_a_long_wait_is_explained_in_a_terminal(monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
-    cache.remembered(IBSTS, TASK, lambda: {"said": terminal.said.wait(30)})
+    remembered(IBSTS, TASK, lambda: {"said": terminal.said.wait(30)})
     assert terminal.getvalue() == "Setting up IBS-TS for this scenario. The result is kept for next time.\n"

@@ -21,7 +21,7 @@ def test_the_exact_rules_agree_with_a_separate_implementation(rule, load_kbps, w
     assert evaluate(rule(env), env, 200_000).power_w == pytest.approx(watts, rel=0.01)
 
 
-def test_switch_off_keeps_a_cover_from_which_no_station_can_be_spared():
+def test_switch_off_keeps_a_active_set_from_which_no_station_can_be_spared():
     envs = gym.make_vec(CELL_FREE, 50)
     observations, _ = envs.reset(seed=0)
     actions = SwitchOff(envs, level_db=8).predict(observations)[0]
@@ -37,14 +37,16 @@ def test_switch_off_keeps_a_cover_from_which_no_station_can_be_spared():
 @pytest.mark.parametrize(("rule", "most_watts"), [(QueueAware, 46), (SwitchOff, 73)])
 def test_the_tuned_rules_meet_the_target(rule, most_watts):
     report = evaluate(rule(cell_free()), cell_free())
-    assert (report.verdict, report.power_w < most_watts) == ("meets", True)
+    assert report.verdict == "meets"
+    assert report.power_w < most_watts
 
 
 @pytest.mark.slow
 def test_queue_aware_beats_nearest_station_on_another_size_and_load():
     env = cell_free(stations=9, users=4, area_m=300, load_kbps=8000, violation_prob=1e-2)
     ours, nearest = (evaluate(rule(env), env, 100_000) for rule in (QueueAware, NearestStation))
-    assert (ours.verdict, ours.power_ci[1] < nearest.power_ci[0]) == ("meets", True)
+    assert ours.verdict == "meets"
+    assert ours.power_ci[1] < nearest.power_ci[0]
 
 
 @pytest.mark.parametrize("rule", [QueueAware, SwitchOff])
@@ -60,7 +62,7 @@ def test_each_family_refuses_the_others_baselines():
 
 
 @pytest.mark.slow
-def test_the_intervals_cover_a_long_run_across_layouts():
+def test_the_intervals_active_set_a_long_run_across_layouts():
     env = cell_free(stations=8, users=4)
     rule = NearestStation(env)
     truth, reports = evaluate(rule, env, 6_000_000, 1000), [evaluate(rule, env, 60_000, seed) for seed in range(60)]
@@ -77,7 +79,9 @@ def test_the_commands_take_it_with_own_policies_and_sites(dmimo):
     network = "cell-free --stations sites.csv --users 2"
     status, out, _ = dmimo(f"compare {network} --frames 2000 --workers 1 --policy AlwaysOn --policy mine.py:make")
     rows = [line.split() for line in out.splitlines() if line.startswith(("AlwaysOn ", "mine.py:make "))]
-    assert (status, "Transmitting" in out, len(rows)) == (0, True, 2)
+    assert status == 0
+    assert "Transmitting" in out
+    assert len(rows) == 2
     assert rows[1][1:] == [rows[0][1], "+0.00", "±", "0.00", *rows[0][3:]]
     assert dmimo(f"render {network} --policy NearestStation --policy mine.py:make --frames 3 --out a.gif").status == 0
     assert Image.open("a.gif").n_frames == 3

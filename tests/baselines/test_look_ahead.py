@@ -6,7 +6,7 @@ import pytest
 
 from dmimo_baselines import AlwaysOn, InfeasibleError, LookAhead, NearestStation, QueueAware, SwitchOff
 from dmimo_baselines.cell_free.look_ahead.constants import fitted, variant_of
-from dmimo_baselines.cell_free.look_ahead.rule import Night, Rule
+from dmimo_baselines.cell_free.look_ahead.policy import Night, Rule
 from dmimo_gym import Toolkit, evaluate, record
 from helpers import CELL_FREE, CITY, cell_free, city, visited
 
@@ -48,14 +48,16 @@ def test_each_copy_gets_the_constants_of_its_own_part_of_the_day():
 def test_it_sets_itself_up_for_another_size_and_load():
     env = cell_free(stations=9, users=4, area_m=300, load_kbps=8000, violation_prob=1e-2)
     ours, nearest = (evaluate(rule(env), env, 100_000) for rule in (LookAhead, NearestStation))
-    assert (ours.verdict, ours.power_w < 0.75 * nearest.power_w) == ("meets", True)
+    assert ours.verdict == "meets"
+    assert ours.power_w < 0.75 * nearest.power_w
 
 
 @pytest.mark.slow
-def test_at_a_hundredth_of_the_load_its_cover_still_carries_a_packet():
+def test_at_a_hundredth_of_the_load_its_active_set_still_carries_a_packet():
     env = cell_free(load_kbps=160)
     ours, nearest = (evaluate(rule(env), env, 300_000) for rule in (untuned, NearestStation))
-    assert (ours.late_share[0] < 3e-3, ours.power_w < 0.7 * nearest.power_w) == (True, True)
+    assert ours.late_share[0] < 3e-3
+    assert ours.power_w < 0.7 * nearest.power_w
 
 
 @pytest.mark.slow
@@ -77,7 +79,8 @@ def test_the_power_action_and_micro_sleep_each_save_power():
 )
 def test_it_meets_the_target_with_little_power(options, most_watts):
     report = evaluate(LookAhead(env := cell_free(**options)), env, 2_000_000)
-    assert (report.verdict, report.power_w < most_watts) == ("meets", True)
+    assert report.verdict == "meets"
+    assert report.power_w < most_watts
 
 
 @pytest.mark.slow
@@ -85,7 +88,8 @@ def test_with_few_antennas_both_tuned_rules_beat_nearest_station():
     env = cell_free(**FEW_ANTENNAS)
     nearest, *others = (evaluate(rule(env), env, 2_000_000) for rule in (NearestStation, QueueAware, LookAhead))
     assert [each.verdict for each in others] == ["meets"] * 2
-    assert (others[0].power_w < nearest.power_w, others[1].power_w < 0.85 * nearest.power_w) == (True, True)
+    assert others[0].power_w < nearest.power_w
+    assert others[1].power_w < 0.85 * nearest.power_w
 
 
 def test_at_night_it_keeps_a_station_for_newcomers_and_measures_others_for_them():
@@ -100,7 +104,7 @@ def test_at_night_it_keeps_a_station_for_newcomers_and_measures_others_for_them(
 
 @pytest.mark.parametrize("rule", [QueueAware, SwitchOff])
 def test_a_rule_that_cannot_follow_the_users_says_why(rule):
-    with pytest.raises(ValueError, match="keeps a cover for users who stay"):
+    with pytest.raises(ValueError, match="chooses its active set for users who stay"):
         rule(city())
 
 
@@ -123,5 +127,7 @@ def test_the_exact_rules_agree_with_a_separate_implementation_of_the_city(rule, 
 def test_in_the_city_it_meets_where_nearest_station_is_late_at_night():
     env = city()
     ours, nearest = evaluate(LookAhead(env), env, 2_000_000), evaluate(NearestStation(env), env, 700_000)
-    assert (ours.verdict, ours.power_w < 30) == ("meets", True)
-    assert (nearest.verdict, "quiet hours" in nearest.verdict_reason) == ("misses", True)
+    assert ours.verdict == "meets"
+    assert ours.power_w < 30
+    assert nearest.verdict == "misses"
+    assert "quiet hours" in nearest.verdict_reason

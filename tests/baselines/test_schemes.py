@@ -25,13 +25,12 @@ from dmimo_baselines import (
     InfeasibleError,
     tightened,
 )
-from dmimo_baselines.channel_state import read_channel_state
-from dmimo_baselines.paper.common.design import design_scenario
-from dmimo_baselines.paper.ibs_ts import share_time
-from dmimo_baselines.paper.multi_user import calibration
-from dmimo_baselines.paper.multi_user.modes import AccessModes
+from dmimo_baselines.paper import multipliers
+from dmimo_baselines.paper.baseline import read_channel_state
+from dmimo_baselines.paper.modes import AccessModes
+from dmimo_baselines.paper.scheme import design_scenario
+from dmimo_baselines.paper.single_user import share_time
 from dmimo_gym import Scenario, Toolkit, evaluate
-from dmimo_gym.scenario import derived
 from helpers import MULTI, SINGLE, field, multi, observations_of, random_layout, single
 
 FIG_7B = {"p_ref": 1, "kappa": 0.4, "load_kbps": 600, "violation_prob": 1e-6}
@@ -48,7 +47,7 @@ def play(policy, envs, steps, state=None):
         rates.append(info["rate_kbps"] / envs.scenario.load_kbps)
     return (
         np.mean(usages),
-        np.mean(np.exp(derived.qos_exponents(envs.scenario) * (1 - np.array(rates))), axis=(0, 1)),
+        np.mean(np.exp(envs.scenario.qos_exponents * (1 - np.array(rates))), axis=(0, 1)),
         state,
     )
 
@@ -110,7 +109,7 @@ def test_the_multi_user_allocation_matches_a_general_solver(diagonalise, seed):
         rates = oracle.frame_rates_kbps(
             scenario, channel, 1.0 * (np.arange(3) < active), diagonalise, np.maximum(shares, 0)
         )
-        return active + np.sum(np.exp(log_multipliers - derived.qos_exponents(scenario) * rates / scenario.load_kbps))
+        return active + np.sum(np.exp(log_multipliers - scenario.qos_exponents * rates / scenario.load_kbps))
 
     simplex = {
         "bounds": [(0, 1)] * 3,
@@ -160,7 +159,8 @@ def test_multi_user_usage_matches_an_independent_implementation(scheme, options,
     envs = gym.make_vec(MULTI, 1000, **options)
     policy = scheme(envs)
     measured, moments, _ = play(policy, envs, 60)
-    assert (policy.name, measured) == (name, pytest.approx(usage, rel=0.015))
+    assert policy.name == name
+    assert measured == pytest.approx(usage, rel=0.015)
     assert moments.max() < 1.03
 
 
@@ -223,8 +223,8 @@ def test_block_diagonalisation_without_a_null_space_is_infeasible():
 
 
 def test_a_search_that_does_not_converge_gives_no_policy(monkeypatch):
-    monkeypatch.setattr(calibration, "_ROUGH_STAGES", ())
-    monkeypatch.setattr(calibration, "_FINE_STAGES", (3.0,))
+    monkeypatch.setattr(multipliers, "_ROUGH_STAGES", ())
+    monkeypatch.setattr(multipliers, "_FINE_STAGES", (3.0,))
     with pytest.raises(CalibrationError, match="did not converge"):
         PBSTDMAPT(multi())
 
@@ -311,7 +311,9 @@ def test_slow_fading_breaks_a_scheme_until_it_is_tightened():
         evaluate(IBSTS(env), env, 200_000),
         evaluate(policy := tightened(IBSTS, env), env, 200_000),
     )
-    assert (published.verdict, strict.verdict, policy.name) == ("misses", "meets", "IBS-TS (tightened)")
+    assert published.verdict == "misses"
+    assert strict.verdict == "meets"
+    assert policy.name == "IBS-TS (tightened)"
     assert published.usage < strict.usage < 1.1 * published.usage
 
 

@@ -11,7 +11,7 @@ from PIL import Image
 from dmimo_cli import compare
 from dmimo_cli.policies.named import default_policies
 from dmimo_gym import CellFreeScenario
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CITY, city
 
 TOWN = "city --stations 4 --users 6 --area-m 200 --stay-s 0.3 --delay-ms 40"
@@ -24,7 +24,9 @@ def test_by_default_only_the_rules_that_can_run_are_compared():
 
 def test_compare_shows_the_energy_and_each_class_in_both_periods(dmimo):
     status, out, err = dmimo(f"compare {TOWN} {QUICK} --plot day.png")
-    assert (status, "kWh" in out, "6 places" in err) == (0, True, True)
+    assert status == 0
+    assert "kWh" in out
+    assert "6 slots" in err
     assert all(f"{user}, {period}" in out for user in (1, 2, 3) for period in ("quiet", "other"))
     assert Image.open("day.png").height > 900
     (row,) = json.loads(dmimo(f"compare {TOWN} {QUICK} --json").out)["policies"]
@@ -43,7 +45,8 @@ def test_a_sweep_has_the_energy_and_the_quiet_hours(dmimo):
 def test_render_show_and_init_take_it(dmimo):
     assert dmimo(f"render {TOWN} --policy AlwaysOn --policy NearestStation --frames 3 --out a.gif").status == 0
     assert Image.open("a.gif").n_frames == 3
-    assert (dmimo("show city").status, dmimo("init city").status) == (0, 0)
+    assert dmimo("show city").status == 0
+    assert dmimo("init city").status == 0
     assert CellFreeScenario().replace("scenario.toml") == city().unwrapped.scenario
 
 

@@ -11,13 +11,12 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
-from dmimo_agents.storage.portable import load_agent
-from dmimo_agents.training.start import starting_weights
+from dmimo_agents.files import load_agent, starting_weights
 from dmimo_baselines import IBSTS
 from dmimo_cli.storage import files
 from dmimo_gym import evaluate
-from dmimo_gym.parsing import parse_sites
-from dmimo_gym.scenario import make_task
+from dmimo_gym.checks import parse_sites
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, DATA, SINGLE, observations_of, single
 
 SMALL = "--frames 1600 --workers 1"
@@ -51,11 +50,9 @@ def test_train_writes_a_run_that_compare_and_export_take(dmimo):
     )
     assert "Shipped" not in out
     settings = json.loads((run / "run.json").read_text())
-    assert (settings["seed"], settings["options"]["load_kbps"], "torch" in settings["versions"]) == (
-        3,
-        [800],
-        True,
-    )
+    assert settings["seed"] == 3
+    assert settings["options"]["load_kbps"] == [800]
+    assert "torch" in settings["versions"]
 
     assert dmimo(f"export {run} agent.safetensors").status == 0
     observations = observations_of(SINGLE, 30, load_kbps=800)
@@ -89,7 +86,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_compare_shows_an_infeasible_scheme_in_its_row_and_each_user(dmimo):
     status, out, _ = dmimo(f"compare multi-user --load-kbps 600 --policy PBS-TDMA-PT --policy PBS-BD-PT {SMALL}")
     row = next(line for line in out.splitlines() if line.startswith("PBS-TDMA-PT"))
-    assert (status, "infeasible" in row, "at most 58" in row) == (0, True, True)
+    assert status == 0
+    assert "infeasible" in row
+    assert "at most 58" in row
     assert out.count("e-") + out.count("0 [0, ") >= 3
 
 

@@ -12,7 +12,7 @@ from dmimo_agents import pretrained
 from dmimo_baselines import AlwaysOn, NearestStation, QueueAware, SwitchOff
 from dmimo_cli import compare, sweep
 from dmimo_gym import evaluate, record
-from dmimo_gym.scenario import PRESETS
+from dmimo_gym.core.task import PRESETS
 from helpers import CELL_FREE, MULTI, SINGLE, cell_free, constant, single
 
 MINE = """
@@ -111,7 +111,9 @@ def test_a_run_folder_an_agent_and_a_scenario_file_ask_for_the_stage_and_never_i
         cell_free(scenario="own.toml")
     assert not Path("imported").exists()
     status, out, err = dmimo(f"compare --agent run --policy AlwaysOn {stage} {short} --json")
-    assert (status, json.loads(out)["policies"][1]["power_w"], "another" in err) == (0, 6, False)
+    assert status == 0
+    assert json.loads(out)["policies"][1]["power_w"] == 6
+    assert "another" not in err
     assert dmimo(f"render own.toml {stage} --policy AlwaysOn --policy NearestStation --frames 1").status == 0
 
 
@@ -132,7 +134,9 @@ def test_baselines_tune_on_the_changed_model_and_say_what_they_assume(dmimo):
     with pytest.warns(UserWarning, match="QueueAware's inner estimates assume the default, built-in link"):
         QueueAware(cell_free(**options, link=halved))
     out = dmimo("compare cell-free --precoder mr --policy shipped --policy AlwaysOn --frames 160 --workers 1").out
-    assert ("Shipped agent *" in out, "AlwaysOn *" in out, "built-in precoder" in out) == (True, False, True)
+    assert "Shipped agent *" in out
+    assert "AlwaysOn *" not in out
+    assert "built-in precoder" in out
 
 
 class Changed(gym.Wrapper):

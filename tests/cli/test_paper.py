@@ -5,15 +5,15 @@ from pathlib import Path
 
 import pytest
 
-from dmimo_cli.runner.backends import open_backend
-from dmimo_cli.runner.execute import run_jobs
+from dmimo_cli.runner.execute import open_backend, run_jobs
 from dmimo_cli.runner.job import Job
+from dmimo_cli.runner.study import Study
 from dmimo_cli.studies.leaderboard import page, protocol
-from dmimo_cli.studies.leaderboard.tables import standings
+from dmimo_cli.studies.leaderboard.page import standings
 from dmimo_cli.studies.paper.claims import judge_claims
 from dmimo_cli.studies.paper.figures import PANELS
 from dmimo_cli.studies.paper.reproduction import reproduce_figures
-from dmimo_gym.scenario.tasks import make_task
+from dmimo_gym.core.task import make_task
 from helpers import ALL_IDS, SINGLE
 
 
@@ -23,7 +23,7 @@ def verdicts(findings, *starts):
 
 @pytest.mark.slow
 def test_the_single_user_claims_hold_on_the_quick_grid(tmp_path):
-    with open_backend(1) as backend:
+    with open_backend(Study(workers=1)) as backend:
         findings, failures = reproduce_figures(["6a", "6b", "7a", "7b"], True, tmp_path, backend)
     assert not failures
     claims = (
@@ -54,7 +54,7 @@ def test_the_multi_user_claims_hold_on_a_small_grid(tmp_path, monkeypatch):
             schemes=("PBS-BD-PT", "Semi-random-BD-PT", "PBS-TDMA-PT"),
         ),
     )
-    with open_backend(1) as backend:
+    with open_backend(Study(workers=1)) as backend:
         findings, _ = reproduce_figures(["8a"], True, tmp_path, backend)
     assert set(
         verdicts(
@@ -104,9 +104,9 @@ def test_bad_input_is_refused_before_the_work_starts(refusal):
 
 def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     task = make_task(SINGLE)
-    jobs = [Job(task, name, 1600) for name in ("Fixed cardinality", "IBS-TS", "Floor")]
-    jobs += [Job(task, "PPO", 1600, training_seed=seed, steps=1) for seed in range(2)]
-    with open_backend(1) as backend:
+    jobs = [Job(task, name, Study(frames=1600)) for name in ("Fixed cardinality", "IBS-TS", "Floor")]
+    jobs += [Job(task, "PPO", Study(frames=1600, steps=1), seed) for seed in range(2)]
+    with open_backend(Study(workers=1)) as backend:
         page.write_page(tmp_path, standings(jobs, run_jobs(jobs, backend, tmp_path / "store")))
     rows = [
         line.split(" | ")
@@ -120,9 +120,9 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
 
 def test_the_protocol_gives_every_row_of_an_environment_the_same_frames_and_a_seed_of_its_own():
     jobs = protocol.leaderboard_jobs(list(protocol.PROTOCOLS))
-    assert len({(job.task.env_id, job.frames, job.seed) for job in jobs}) == len(protocol.PROTOCOLS)
+    assert len({(job.task.env_id, job.study.frames, job.study.seed) for job in jobs}) == len(protocol.PROTOCOLS)
     assert {job.task.env_id for job in jobs} == set(ALL_IDS)
-    assert 0 not in {job.seed for job in jobs}
+    assert 0 not in {job.study.seed for job in jobs}
     assert sum(job.policy == "PPO" for job in jobs) == (2 * 3 + 2) * 5
 
 

@@ -14,12 +14,10 @@ from matplotlib.text import Text
 
 from dmimo_baselines import NearestStation
 from dmimo_cli import compare, plot, sweep, table
-from dmimo_cli.plots.curves import Curves
-from dmimo_cli.plots.figure import Panel, draw
-from dmimo_cli.plots.style import style_of
+from dmimo_cli.plots.figure import Curves, Panel, draw, style_of
 from dmimo_cli.policies import named
 from dmimo_cli.studies.printing import methods_line
-from dmimo_gym.scenario import make_task
+from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, SINGLE, city
 
 NAME = r"=_a_b 5% & \c $x$"
@@ -51,17 +49,21 @@ def test_every_figure_fits_a_column_with_legible_truetype_text(kind, rows, swept
     sources = {"comparison": rows, "sweep": swept[1], "run": DATA / "v1" / "cell_free" / "run", "network": city()}
     source = sources.get(kind) or compare("city", policies=["NearestStation"], stations=4, users=3, stay_s=0.1, **RUN)
     (figure := plot(source)).savefig(pdf := io.BytesIO(), format="pdf")
-    assert (b"/Type3" in pdf.getvalue(), b"/FontFile2" in pdf.getvalue()) == (False, True)
+    assert b"/Type3" not in pdf.getvalue()
+    assert b"/FontFile2" in pdf.getvalue()
     figure.draw_without_rendering()
     box = figure.get_tightbbox()
-    assert (figure.get_figwidth(), figure.get_figheight() < 9.2, box.x0 >= 0, box.x1 <= 3.5) == (3.5, True, True, True)
+    assert figure.get_figwidth() == 3.5
+    assert figure.get_figheight() < 9.2
+    assert box.x0 >= 0
+    assert box.x1 <= 3.5
     assert min(text.get_fontsize() for text in figure.findobj(Text) if text.get_text()) >= 7
 
 
 @pytest.mark.parametrize("env_id", [SINGLE, MULTI, CELL_FREE])
 def test_the_policies_of_a_family_differ_in_more_than_colour(env_id):
     task = make_task(env_id)
-    names = [*named.default_policies(task), named.PPO, *named.yardsticks(task)]
+    names = [*named.default_policies(task), named.PPO, *named.reference_learners(task)]
     assert len({style_of(name)["marker"] for name in names}) == len(names)
 
 
@@ -84,7 +86,8 @@ def test_a_renamed_policy_has_its_new_name_in_the_table_and_the_figure(rows, swe
     for own in copy.deepcopy([rows, swept[1]]):
         for row in own:
             row["policy"] = row["policy"].replace(NAME, "Ours")
-        assert ("| Ours |" in table(own), "5%" in table(own).replace("95%", "")) == (True, False)
+        assert "| Ours |" in table(own)
+        assert "5%" not in table(own).replace("95%", "")
         assert any(text.get_text().startswith("Ours") for text in plot(own).findobj(Text))
 
 

@@ -15,8 +15,9 @@ import pytest
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from dmimo_agents.ppo.trainer import Trainer
+from dmimo_agents.recipe import TrainingPlan
 from dmimo_agents.tensor_file import load_checkpoint
-from dmimo_agents.training.trainer import Plan, Trainer
 from dmimo_cli import compare, sweep
 from dmimo_cli.storage import run_folder
 from helpers import DATA, cell_free, multi, single
@@ -64,7 +65,8 @@ def contents():
 @pytest.mark.parametrize("network", ["multi-user", TOWN, f"{TOWN} --mixed"])
 def test_a_run_that_is_stopped_three_times_has_no_gap_and_no_repeat(network, dmimo):
     status, _, err = dmimo(f"train {network} {SHORT} --callback stop.py:interrupt")
-    assert (status, "The model so far is in run" in err) == (130, True)
+    assert status == 130
+    assert "The model so far is in run" in err
     assert json.loads(Path("run/run.json").read_text())["interrupted"]
     assert PPO.load("run/model.zip").num_timesteps == 128 * len(curve_steps()) == (0 if "mixed" in network else 256)
     for _ in range(2):
@@ -72,7 +74,9 @@ def test_a_run_that_is_stopped_three_times_has_no_gap_and_no_repeat(network, dmi
     assert dmimo(f"train --resume run {QUICK}").status == 0
     settings = json.loads(Path("run/run.json").read_text())
     assert curve_steps() == list(range(128, 1281, 128))
-    assert (settings["interrupted"], settings["steps"], settings["settings"]["n_envs"]) == (False, 1280, 16)
+    assert not settings["interrupted"]
+    assert settings["steps"] == 1280
+    assert settings["settings"]["n_envs"] == 16
     assert not Path("run/checkpoint.safetensors").exists()
 
 
@@ -82,7 +86,9 @@ def test_after_sigkill_it_goes_on_from_the_last_checkpoint(dmimo):
     assert subprocess.run([sys.executable, "-m", "dmimo_cli", *line.split()], check=False).returncode == -signal.SIGKILL
     time.sleep(1)  # TensorBoard orders its files by the second in which they began.
     status, _, err = dmimo(f"train --resume run {QUICK}")
-    assert (status, "from frame 128" in err, "without --callback stop.py:kill" in err) == (0, True, True)
+    assert status == 0
+    assert "from frame 128" in err
+    assert "without --callback stop.py:kill" in err
     logged = EventAccumulator("run/tensorboard/PPO_1").Reload().Scalars("rollout/usage")
     assert [each.step for each in logged] == curve_steps() == list(range(128, 1281, 128))
 
@@ -93,14 +99,15 @@ def test_the_state_holds_all_that_the_next_update_depends_on(make):
         if point.steps == 768:
             raise KeyboardInterrupt
 
-    first, second = (Trainer(make(), Plan(0, 1280, {"n_envs": 16, "n_steps": 8})) for _ in range(2))
+    first, second = (Trainer(make(), TrainingPlan(0, 1280, {"n_envs": 16, "n_steps": 8})) for _ in range(2))
     with pytest.raises(KeyboardInterrupt):
         first.run(stop)
     second.restore(first.state)
     first.run()
     second.run()
     np.testing.assert_array_equal(*(each.model.policy.parameters_to_vector() for each in (first, second)))
-    assert (first.curve, first.state["optimiser.step"] >= 10) == (second.curve, True)
+    assert first.curve == second.curve
+    assert first.state["optimiser.step"] >= 10
 
 
 @pytest.mark.parametrize(
@@ -168,22 +175,30 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(dmimo, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("os.fsync", full)
         status, _, err = dmimo(f"train --resume run {QUICK}")
-    assert (status, "No space left" in err, "Make room" in err, contents() == before) == (1, True, True, True)
+    assert status == 1
+    assert "No space left" in err
+    assert "Make room" in err
+    assert contents() == before
     assert dmimo(f"train --resume run {QUICK}").status == 0
 
 
 def test_a_checkpoint_of_format_version_1_goes_on(dmimo):
     shutil.copytree(DATA / "v1" / "stopped_run", "run")
     done = load_checkpoint(Path("run/checkpoint.safetensors"))[1]["steps"]
-    assert (done, dmimo(f"train --resume run {QUICK}").status, len(curve_steps())) == (256, 0, 10)
+    assert done == 256
+    assert dmimo(f"train --resume run {QUICK}").status == 0
+    assert len(curve_steps()) == 10
 
 
 def test_settings_come_from_a_file_and_flags_and_are_recorded(dmimo, refusal):
     Path("ppo.toml").write_text('gamma = 0.9\nn_epochs = 2\n[policy_kwargs]\nnet_arch = [8]\nactivation_fn = "Tanh"\n')
     assert dmimo(f"train single-user {SHORT} --settings ppo.toml --gamma 0.8").status == 0
     model, recorded = PPO.load("run/model.zip"), json.loads(Path("run/run.json").read_text())["settings"]
-    assert (model.gamma, model.n_epochs, model.policy.activation_fn.__name__) == (0.8, 2, "Tanh")
-    assert (recorded["gamma"], recorded["policy_kwargs"]["net_arch"]) == (0.8, [8])
+    assert model.gamma == 0.8
+    assert model.n_epochs == 2
+    assert model.policy.activation_fn.__name__ == "Tanh"
+    assert recorded["gamma"] == 0.8
+    assert recorded["policy_kwargs"]["net_arch"] == [8]
     Path("ppo.toml").write_text("gama = 0.9")
     assert "Did you mean 'gamma'" in refusal("train --settings ppo.toml --out other")
     assert "Did you mean --learning-rate" in refusal("train --learning-rte 1")
@@ -197,7 +212,8 @@ def test_a_row_says_whether_a_model_sampled_its_actions(dmimo):
         assert word in dmimo(f"compare --agent plain.zip --policy IBS-TS --frames 1600 --workers 1 {flag}").out
     more = {"policies": [model], "frames": 1600, "workers": 1}
     likeliest, sampled = compare(**more)[0], sweep(out="study", deterministic=False, **more)[0]
-    assert (likeliest["actions"], sampled["actions"]) == ("deterministic", "sampled")
+    assert likeliest["actions"] == "deterministic"
+    assert sampled["actions"] == "sampled"
     assert likeliest["usage"] != sampled["usage"]
     with pytest.warns(UserWarning, match="acted the same when it was asked to sample"):
         compare(policies=["shipped"], frames=1600, workers=1, deterministic=False)

@@ -13,10 +13,10 @@ import distributed
 import pytest
 
 from dmimo_cli import sweep
-from dmimo_cli.runner import backends
-from dmimo_cli.runner.corrections import EARLIER_AGENTS
+from dmimo_cli.runner.execute import EARLIER_AGENTS, open_backend
 from dmimo_cli.runner.job import Job
-from dmimo_gym.scenario.tasks import make_task
+from dmimo_cli.runner.study import Study
+from dmimo_gym.core.task import make_task
 from helpers import DATA, SINGLE
 
 STUDY = {"vary": {"load_kbps": [500, 900, 1700]}, "policies": ["Fixed", "IBS-TS"], "seeds": 2, "frames": 1600}
@@ -54,7 +54,8 @@ def test_the_command_on_two_workers_gives_the_same_file(study, dmimo):
         "sweep single-user --vary load_kbps=500,900,1700 --policy fixed --policy IBS-TS "
         "--seeds 2 --frames 1600 --workers 2 --out two"
     ).status
-    assert (status, rows_in("two")) == (0, rows_in(study[0]))
+    assert status == 0
+    assert rows_in("two") == rows_in(study[0])
 
 
 @pytest.mark.slow
@@ -102,8 +103,8 @@ class _Fatal(str):
 
 def test_a_run_that_kills_its_process_fails_alone():
     task = make_task(SINGLE)
-    with backends.open_backend(2) as backend:
-        results = dict(backend([Job(task, _Fatal(), 160), Job(task, "unknown", 160)]))
+    with open_backend(Study(workers=2)) as backend:
+        results = dict(backend([Job(task, _Fatal(), Study(frames=160)), Job(task, "unknown", Study(frames=160))]))
     assert "Terminated" in results[0]["reason"]
     assert "not a ready-made policy" in results[1]["reason"]
 
@@ -124,8 +125,8 @@ class _Heavy(str):
 
 @pytest.mark.slow
 def test_a_worker_that_is_renewed_between_runs_is_no_warning(recwarn):
-    with backends.open_backend(2) as backend:
-        results = dict(backend([Job(make_task(SINGLE), _Heavy(), 160)] * 8))
+    with open_backend(Study(workers=2)) as backend:
+        results = dict(backend([Job(make_task(SINGLE), _Heavy(), Study(frames=160))] * 8))
     assert sorted(results) == list(range(8))
     assert [str(each.message) for each in recwarn] == []
 
@@ -167,7 +168,7 @@ def test_another_sweeps_folder_is_refused(study, refusal):
 
 
 def test_an_unreachable_scheduler_is_named(refusal, monkeypatch):
-    monkeypatch.setattr(backends, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("dmimo_cli.runner.execute._CONNECT_SECONDS", 0.3)
     with socket.socket() as unused:  # Bound, so that nothing else can be there, but not listening.
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

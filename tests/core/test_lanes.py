@@ -3,20 +3,9 @@
 import numpy as np
 
 from dmimo_gym.compiled.jit import lane_kernel
-from dmimo_gym.compiled.lanes import (
-    WIDTH,
-    WORD_LANES,
-    by_copy,
-    exp,
-    lane_zeros,
-    log,
-    log1p,
-    phasor,
-    read_column,
-    words,
-    write_column,
-)
-from dmimo_gym.radio.fading import random_word
+from dmimo_gym.compiled.lanes import by_copy, exp, lane_zeros, log, log1p, phasor, read_column, write_column
+from dmimo_gym.compiled.vector_types import WIDTH, WORD_LANES, words
+from dmimo_gym.core.seeding import random_word
 
 
 @lane_kernel

@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-import options_page
+import pages
 from dmimo_cli.main import dmimo as command
 from dmimo_gym import Scenario
-from dmimo_gym.options import kinds, options_of, table_rows, template
-from dmimo_gym.options.declaration import option
+from dmimo_gym.core import kinds
+from dmimo_gym.core.options import option, options_of, table_rows, template
 from helpers import MULTI, ROOT, SINGLE, multi, random_layout, roll, single
 
 
@@ -72,18 +72,18 @@ def test_a_wrong_size_of_vector_environment_is_refused(options, message):
 def test_options_override_a_scenario_which_stays_frozen():
     scenario = Scenario(load_kbps=700, kappa=1)
     changed = single(scenario=scenario, kappa=2).unwrapped.scenario
-    assert (changed.load_kbps, changed.kappa, scenario.kappa) == ((700,), 2, 1)
+    assert changed.load_kbps == (700,)
+    assert changed.kappa == 2
+    assert scenario.kappa == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         scenario.kappa = 3
 
 
 def test_the_presets_first_entry_fills_in_for_another_number_of_sites():
     scenario = multi(**random_layout(0, 2, 4), load_kbps=[1, 2, 3, 4]).unwrapped.scenario
-    assert (scenario.delay_ms, scenario.station_antennas, scenario.load_kbps) == (
-        (50,) * 4,
-        (6, 6),
-        (1, 2, 3, 4),
-    )
+    assert scenario.delay_ms == (50,) * 4
+    assert scenario.station_antennas == (6, 6)
+    assert scenario.load_kbps == (1, 2, 3, 4)
     assert multi(**random_layout(0, 2, 3)).unwrapped.scenario.delay_ms == (50, 50, 40)
 
 
@@ -113,8 +113,9 @@ def test_every_option_is_a_flag():
     }
 
 
-def test_the_options_page_is_current():
-    assert (ROOT / "docs" / "options.md").read_text(encoding="utf-8") == options_page.page(), "Run `make options`."
+@pytest.mark.parametrize("file", pages.PAGES)
+def test_a_page_that_is_written_from_the_code_is_current(file):
+    assert (ROOT / "docs" / file).read_text(encoding="utf-8") == pages.PAGES[file](), "Run `make pages`."
 
 
 def test_one_declaration_gives_the_check_the_flag_the_template_and_the_row():

@@ -4,6 +4,7 @@ import copy
 import errno
 import importlib
 import io
+import json
 import os
 import pickle
 import subprocess
@@ -17,12 +18,12 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from numba.core.caching import IndexDataCacheFile
 
+import seeded_runs
 from dmimo_agents import make_sb3_env
 from dmimo_cli.main import main
 from dmimo_gym import CellFreeScenario, Scenario
-from dmimo_gym.compiled import cache
-from dmimo_gym.simulator import memory
-from helpers import CELL_FREE, MULTI, SINGLE, single
+from dmimo_gym.compiled import internals
+from helpers import CELL_FREE, MULTI, ROOT, SINGLE, single
 
 KERNEL = """
 import constants
@@ -60,7 +61,8 @@ def test_a_process_holds_a_recording_or_a_trace_once(option):
     kept = [(copy.deepcopy(env), gym.make(env.spec), pickle.loads(stored)) for _ in range(5)]
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert (len(kept), held < data.nbytes) == (5, True)
+    assert len(kept) == 5
+    assert held < data.nbytes
 
 
 @pytest.mark.parametrize(
@@ -70,8 +72,8 @@ def test_the_memory_check_respects_a_containers_limit(line, file, tmp_path, monk
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text(f"{2**27}\n")
     (tmp_path / "own").write_text(f"{line}\n")
-    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr("dmimo_gym.core.simulator._CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr("dmimo_gym.core.simulator._OWN_GROUPS", tmp_path / "own")
     with pytest.raises(ValueError, match=r"may use 0\.1 GiB"):
         gym.make_vec(MULTI, 50_000)
 
@@ -96,8 +98,10 @@ def fresh_kernel(tmp_path, monkeypatch):
 def test_the_cache_notices_constants_in_files_without_kernels(fresh_kernel):
     assert fresh_kernel()(10) == 21
     again = fresh_kernel()
-    assert (again(10), len(again.stats.cache_hits)) == (21, 1)
-    assert (fresh_kernel(factor=3)(10), fresh_kernel(offset=5)(10)) == (31, 25)
+    assert again(10) == 21
+    assert len(again.stats.cache_hits) == 1
+    assert fresh_kernel(factor=3)(10) == 31
+    assert fresh_kernel(offset=5)(10) == 25
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
@@ -108,7 +112,8 @@ def test_a_truncated_cache_file_is_compiled_anew(fresh_kernel, suffix):
     os.truncate(path, 40)
     assert fresh_kernel()(10) == 21
     mended = fresh_kernel()
-    assert (mended(10), len(mended.stats.cache_hits)) == (21, 1)
+    assert mended(10) == 21
+    assert len(mended.stats.cache_hits) == 1
 
 
 def test_a_full_disk_does_not_stop_a_kernel_and_a_terminal_hears_why_it_waits(fresh_kernel, monkeypatch, capsys):
@@ -117,8 +122,9 @@ def test_a_full_disk_does_not_stop_a_kernel_and_a_terminal_hears_why_it_waits(fr
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    cache._say_why_it_is_slow.cache_clear()
-    assert (fresh_kernel()(10), fresh_kernel()(10)) == (21, 21)
+    internals._say_why_it_is_slow.cache_clear()
+    assert fresh_kernel()(10) == 21
+    assert fresh_kernel()(10) == 21
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
@@ -151,3 +157,41 @@ def test_make_sb3_env_takes_the_arguments_of_gym_make():
     envs = make_sb3_env(SINGLE, 2, max_episode_steps=2, disable_env_checker=True, render_mode="rgb_array")
     envs.reset()
     assert [envs.step(np.ones((2, 5)))[2].all() for _ in range(2)] == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["del numba.core.codegen.JITCodeLibrary", "numba.version_info = newer"])
+def test_a_numba_whose_internals_differ_gives_the_same_run_by_plain_compilation(change):
+    script = f"""
+import json, numba, numba.core.codegen, numba.core.registry
+numba.core.registry.cpu_target.target_context.codegen()
+newer = numba.version_info._replace(short=(0, 99))
+{change}
+import seeded_runs
+print(json.dumps([seeded_runs.run(case, "vector") for case in ("DMIMO-Bursty-v0", "DMIMO-City-v0")]))
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script], cwd=ROOT / "tests", capture_output=True, text=True, check=True
+    )
+    assert "plain compilation" in result.stderr
+    for case, run in zip(("DMIMO-Bursty-v0", "DMIMO-City-v0"), json.loads(result.stdout), strict=True):
+        np.testing.assert_allclose(run["reward"], seeded_runs.run(case, "vector")["reward"], rtol=1e-9)
+
+
+def test_the_installed_numba_has_the_internals_that_make_it_fast():
+    assert internals.are_as_checked()
+
+
+def test_a_step_does_not_wait_for_matplotlib():
+    script = """
+import sys, gymnasium as gym, dmimo_gym
+for name in ("SingleUser", "CellFree"):
+    gym.make(f"DMIMO-{name}-v0").reset()
+print("matplotlib" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_threads_do_not_change_a_replayed_run():
+    one, three = (gym.make_vec(SINGLE, 43, channels=seeded_runs.RECORDING, num_threads=threads) for threads in (1, 3))
+    assert seeded_runs.summary_of(one) == seeded_runs.summary_of(three)

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.baseline import Baseline
-from dmimo_gym import CellFreeScenario
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, derived, own_stages
-from dmimo_gym.toolkit.kernels import Mode, unknown_to_rates
+from dmimo_gym.cell_free.expected_rates import unknown_to_rates
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.state import Mode
+from dmimo_gym.core.task import Task
 
 
 class CellFreeBaseline(Baseline):
@@ -18,8 +19,8 @@ class CellFreeBaseline(Baseline):
     _follows_users = True
 
     def _check_task(self, task: Task) -> None:
-        task.require(CELL_FREE_FAMILY, self.name)
-        if refusal := self._refusal(task.cell_free):
+        task.require(CellFreeScenario, self.name)
+        if refusal := self._refusal(task.scenario_as(CellFreeScenario)):
             raise ValueError(refusal)
 
     @classmethod
@@ -29,17 +30,17 @@ class CellFreeBaseline(Baseline):
                 f"{cls.name} chooses the stations' modes, and control={scenario.control} has no 'mode'. "
                 "Add it, or compare with AlwaysOn."
             )
-        if derived.has_places(scenario) and not cls._follows_users:
+        if scenario.users_come_and_go and not cls._follows_users:
             return (
-                f"{cls.name} keeps a cover for users who stay, and would put to sleep the stations that a newcomer "
-                "needs meanwhile. Where users come and go, compare with LookAhead."
+                f"{cls.name} chooses its active set for users who stay, and would put to sleep the stations that a "
+                "newcomer needs meanwhile. Where users come and go, compare with LookAhead."
             )
         return None
 
     def _warn_of_assumptions(self) -> None:
         """For a rule that plans with expected rates and watts."""
-        scenario = self._task.cell_free
-        unknown = [*unknown_to_rates(scenario), *sorted(own_stages(scenario).keys() & {"traffic", "power_model"})]
+        scenario = self._task.scenario_as(CellFreeScenario)
+        unknown = [*unknown_to_rates(scenario), *sorted(scenario.stages_without_kernel & {"traffic", "power_model"})]
         if unknown:
             warnings.warn(
                 f"{self.name}'s inner estimates assume the default, built-in {', '.join(unknown)}. It has tuned itself "
@@ -49,7 +50,7 @@ class CellFreeBaseline(Baseline):
 
 
 class AlwaysOn(CellFreeBaseline):
-    """Every station is asked to transmit in every frame."""
+    """Ask every station to transmit in every frame. It takes a cell-free environment, `env`."""
 
     name = "AlwaysOn"
     _chooses_modes = False
@@ -59,9 +60,9 @@ class AlwaysOn(CellFreeBaseline):
 
 
 class NearestStation(CellFreeBaseline):
-    """Each user's strongest station is asked to transmit while one of its users has data, and sleeps lightly otherwise.
+    """Ask each user's strongest station to transmit while one of its users has data. Otherwise it sleeps lightly.
 
-    The other stations sleep deeply.
+    The other stations sleep deeply. It takes a cell-free environment, `env`.
     """
 
     name = "NearestStation"

@@ -1,24 +1,29 @@
 """Base-station switch-off, as the literature has it: the set of active stations follows the layout, not the queues."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.cell_free.cover import covers
 from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_setting
-from dmimo_gym.arrays import Floats32
-from dmimo_gym.options import number
-from dmimo_gym.toolkit.kernels import Mode
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
+from dmimo_gym.cell_free.state import Mode
+from dmimo_gym.checks import number
+from dmimo_gym.compiled.jit import inline, kernel
 
 _LEVELS_DB = (*range(-10, 0, 2), *(half / 2 for half in range(40)), *range(20, 30), *range(30, 62, 4), 200)
+# A user who cannot reach the level is given this share of all that it could get, not every last station.
+_OUT_OF_REACH = 0.85
 
 
 class SwitchOff(TunedBaseline):
-    """A cover is always asked to transmit, and the other stations sleep deeply.
+    """Base-station switch-off: a fixed active set is always asked to transmit, and the other stations sleep deeply.
 
-    A *cover* is a small set of stations over which every user's signal-to-noise ratio, summed over the antennas,
-    reaches `level_db`. Without a level, trial runs find the lowest at which the target is met.
+    Args:
+        env: a cell-free environment whose users stay.
+        level_db: the signal-to-noise ratio, summed over the antennas, that the active set must give every user. By
+            default, trial runs find the lowest at which the target is met.
 
     Raises:
         InfeasibleError: if no level meets it.
@@ -48,4 +53,54 @@ class SwitchOff(TunedBaseline):
 
     def _decide(self, observations: Floats32) -> NDArray[Any]:
         snr = np.expm1(self._kit.fields(observations)["log_snr"], order="C")
-        return self._kit.action(mode=Mode.TRANSMIT.value * covers(snr, self._antennas, self.level_db))
+        return self._kit.action(mode=Mode.TRANSMIT.value * greedy_active_sets(snr, self._antennas, self.level_db))
+
+
+def greedy_active_sets(snr: Floats32, antennas: Floats, level_db: float) -> Bools:
+    """Shape (rows, K), from the links' ratios (rows, K, U). It is built greedily, and then pruned."""
+    members, (_, stations, users) = np.zeros(snr.shape[:2], np.bool_), snr.shape
+    _grow_and_prune(snr, antennas, 10 ** (level_db / 10), np.empty(users), np.empty(stations, np.int64), members)
+    return members
+
+
+@kernel
+def _grow_and_prune(snr: Floats32, antennas: Floats, level: float, lack: Floats, order: Ints, members: Bools) -> None:
+    rows, stations, users = snr.shape
+    for row in range(rows):
+        for user in range(users):
+            total = 0.0
+            for station in range(stations):
+                total += snr[row, station, user] * antennas[station]
+            lack[user] = min(level, _OUT_OF_REACH * total)
+        for count in range(stations + 1):
+            best, most = -1, 0.0
+            for station in range(stations):
+                gain = 0.0
+                for user in range(users):
+                    gain += min(max(lack[user], 0.0), snr[row, station, user] * antennas[station])
+                if gain > most and not members[row, station]:
+                    best, most = station, gain
+                elif gain == most > 0.0 and not members[row, station] and _is_stronger(snr[row], station, best):
+                    best = station
+            if best < 0:
+                break
+            members[row, best], order[count] = True, best
+            for user in range(users):
+                lack[user] -= snr[row, best, user] * antennas[best]
+        for station in order[:count]:
+            is_spare = True
+            for user in range(users):
+                is_spare &= lack[user] + snr[row, station, user] * antennas[station] <= 0.0
+            if is_spare:
+                members[row, station] = False
+                for user in range(users):
+                    lack[user] += snr[row, station, user] * antennas[station]
+
+
+@inline
+def _is_stronger(snr: Floats32, station: int, other: int) -> bool:
+    """Of two stations that both complete the active set, the one with the stronger links wins, whatever their order."""
+    balance = 0.0
+    for user in range(snr.shape[1]):
+        balance += math.log((1.0 + snr[station, user]) / (1.0 + snr[other, user]))
+    return balance > 0.0

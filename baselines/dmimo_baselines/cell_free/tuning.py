@@ -10,27 +10,28 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.cache import remembered
+from dmimo_baselines.baseline import InfeasibleError, format_loads
 from dmimo_baselines.cell_free.simple import AlwaysOn, CellFreeBaseline, NearestStation
-from dmimo_baselines.errors import InfeasibleError, format_loads
-from dmimo_baselines.trial import lateness, warn_unless_shown
+from dmimo_baselines.tuning import lateness, remembered, warn_unless_shown
 from dmimo_gym import Report
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.envs import native_copies
-from dmimo_gym.evaluation import Policy, measure
-from dmimo_gym.scenario import Task, derived
-from dmimo_gym.seeding import Purpose, first_seed
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.core.seeding import Purpose, first_seed
+from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.copies import native_copies
+from dmimo_gym.evaluation.measurement import measure
+from dmimo_gym.evaluation.policies import Policy
 
 # For the default's size and target. The last run must show the target met, with this share of it to spare.
 _SHORT_FRAMES, _LONG_FRAMES, _ACCEPTED = 40_000, 500_000, 0.6
 _ROOM_FOR_A_SETTING = 0.6  # Under this share of what is accepted, the setting below is tried too.
 _DEFAULT_LINKS, _DEFAULT_TARGET, _MOST_SCALE = 128, 1e-3, 6.0
 _DEFAULT_USERS = 8
-_FEWEST_PRESENT = 0.25  # Of the places. An emptier network is no quicker to run.
-# As shares of the target: what `cheapest_care` aims at, and the range in which it stops.
+_FEWEST_PRESENT = 0.25  # Of the user slots. An emptier network is no quicker to run.
+# As shares of the target: what `cheapest_safety_margin` aims at, and the range in which it stops.
 _AIM, _ENOUGH, _MOST_USED = 0.62, 0.53, 0.72
 _CLEARLY_SAFE, _CLEAR_MISS = 0.1, 3.0  # Beyond these, a short trial is enough.
-_LEAST_CARE, _MOST_CARE, _LEAST_STEP, _MOST_TRIALS = -4.0, 10.0, 0.2, 7
+_LEAST_MARGIN, _MOST_MARGIN, _LEAST_STEP, _MOST_TRIALS = -4.0, 10.0, 0.2, 7
 _STAND_INS = {each.name: each for each in (NearestStation, AlwaysOn)}
 
 
@@ -40,7 +41,7 @@ def short_trial(policy: Policy, task: Task) -> Report:
 
 def _trial(policy: Policy, task: Task, frames: int) -> Report:
     scenario = task.scenario
-    size = max(len(scenario.station_antennas) * len(scenario.load_kbps) / _DEFAULT_LINKS, 1.0)
+    size = max(scenario.station_count * scenario.user_count / _DEFAULT_LINKS, 1.0)
     scale = np.clip(_DEFAULT_TARGET / min(scenario.violation_prob), 0.25, _MOST_SCALE) / size**0.5
     return measure(policy, native_copies(task, 1), int(frames * scale), first_seed(Purpose.TRIAL))
 
@@ -80,9 +81,10 @@ def cheapest_setting(task: Task, settings: int, usual: int, policy_at: Callable[
 
 def parts_of_the_day(task: Task) -> list[tuple[float, Task]]:
     """The parts of the day that must each meet the target, the quiet one first, with their shares of the time."""
-    if not derived.spans_the_day(task.scenario):
+    if not task.scenario.spans_the_day:
         return [(1.0, task)]
-    activities, quiet = derived.activities(task.scenario).ravel(), derived.quiet_slots(task.scenario)
+    scenario = task.scenario_as(CellFreeScenario)
+    activities, quiet = scenario.activities.ravel(), scenario.quiet_slots
     parts = [activities[mask] for mask in (quiet, ~quiet) if activities[mask].any()]
     return [(len(part) / len(activities), task.with_options(activity=part.tolist())) for part in parts] or [(1.0, task)]
 
@@ -90,37 +92,39 @@ def parts_of_the_day(task: Task) -> list[tuple[float, Task]]:
 def most_quiet_activity(task: Task) -> float:
     """-1 where the day has no quiet part."""
     *quiet, _ = parts_of_the_day(task)
-    return float(derived.activities(quiet[0][1].scenario).max()) if quiet else -1.0
+    return float(quiet[0][1].scenario_as(CellFreeScenario).activities.max()) if quiet else -1.0
 
 
-def cheapest_care(task: Task, policy_at: Callable[[float], Policy], least: float | None = None) -> tuple[float, Report]:
-    """`cheapest_setting` for a rule whose care can be any number, and halves its violations about once a unit.
+def cheapest_safety_margin(
+    task: Task, policy_at: Callable[[float], Policy], least: float | None = None
+) -> tuple[float, Report]:
+    """`cheapest_setting` for a rule whose safety margin can be any number, and halves its violations about once a unit.
 
     It starts from 0, which was fitted, and so needs few trials. With `least`, it starts there and goes no lower.
     """
     env, frames, seed = native_copies(task, 1), _frames_to_show(task), first_seed(Purpose.TRIAL)
     trials: dict[float, Report] = {}
-    care, unsafe, safe = least or 0.0, _LEAST_CARE if least is None else least, _MOST_CARE
+    margin, unsafe, safe = least or 0.0, _LEAST_MARGIN if least is None else least, _MOST_MARGIN
     for _ in range(_MOST_TRIALS):
-        report = measure(policy_at(care), env, frames // 8, seed)
+        report = measure(policy_at(margin), env, frames // 8, seed)
         if _CLEARLY_SAFE < lateness(report, task).max() < _CLEAR_MISS:
-            report = measure(policy_at(care), env, frames, seed)
-        trials[care], late = report, float(lateness(report, task).max())
+            report = measure(policy_at(margin), env, frames, seed)
+        trials[margin], late = report, float(lateness(report, task).max())
         is_safe = _can_be_trusted(report, task)
-        unsafe, safe = (unsafe, care) if is_safe else (care, safe)
-        # Less care does not always save power: a queue that is left to grow must be cleared in haste.
-        is_dearer = any(each > care and _watts(trials[each]) < _watts(report) for each in trials)
+        unsafe, safe = (unsafe, margin) if is_safe else (margin, safe)
+        # Less safety margin does not always save power: a queue that is left to grow must be cleared in haste.
+        is_dearer = any(each > margin and _watts(trials[each]) < _watts(report) for each in trials)
         if (is_safe and (late > _ENOUGH or is_dearer)) or safe - unsafe < 2 * _LEAST_STEP:
             break
         step = float(np.clip(np.log2(max(late, 1e-3) / _AIM), -1.5, 2.0))
-        care += min(step, -_LEAST_STEP) if is_safe else max(step, _LEAST_STEP)
-        care = care if unsafe < care < safe else (unsafe + safe) / 2
-    trusted = [care for care, report in trials.items() if _can_be_trusted(report, task)]
-    care = min(
+        margin += min(step, -_LEAST_STEP) if is_safe else max(step, _LEAST_STEP)
+        margin = margin if unsafe < margin < safe else (unsafe + safe) / 2
+    trusted = [margin for margin, report in trials.items() if _can_be_trusted(report, task)]
+    margin = min(
         trusted or trials, key=lambda each: _watts(trials[each]) if trusted else lateness(trials[each], task).max()
     )
-    is_short = trials[care].frames < frames // 2
-    return care, measure(policy_at(care), env, frames, seed) if is_short else trials[care]
+    is_short = trials[margin].frames < frames // 2
+    return margin, measure(policy_at(margin), env, frames, seed) if is_short else trials[margin]
 
 
 def _watts(report: Report) -> float:
@@ -134,11 +138,11 @@ def _can_be_trusted(report: Report, task: Task) -> bool:
 
 def _frames_to_show(task: Task) -> int:
     """Enough to show the target met, as far as the network's size allows."""
-    scenario = task.scenario
-    fewest_pooled = np.bincount(derived.interchangeable_users(scenario)).min()
+    scenario = task.scenario_as(CellFreeScenario)
+    fewest_pooled = np.bincount(scenario.user_classes).min()
     needed = _DEFAULT_TARGET / min(scenario.violation_prob) * _DEFAULT_USERS / fewest_pooled
-    present = max(derived.activities(scenario).mean(), _FEWEST_PRESENT) if task.cell_free.stay_s else 1.0
-    affordable = 1.5 * _DEFAULT_LINKS / (len(scenario.station_antennas) * len(scenario.load_kbps) * present)
+    present = max(scenario.activities.mean(), _FEWEST_PRESENT) if scenario.stay_s else 1.0
+    affordable = 1.5 * _DEFAULT_LINKS / (scenario.station_count * scenario.user_count * present)
     return int(_LONG_FRAMES * np.clip(min(needed, affordable), 0.15, _MOST_SCALE))
 
 
@@ -150,7 +154,7 @@ class Found(NamedTuple):
 
 
 class TunedBaseline(CellFreeBaseline):
-    """A rule with a setting that trades power for safety. A larger setting is more careful."""
+    """A rule with a setting that trades power for safety. A larger setting is safer."""
 
     _trade_off_steps: tuple[float, ...]  # From the setting that it chose, for a plot.
     _setting: Any

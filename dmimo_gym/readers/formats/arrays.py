@@ -21,7 +21,6 @@ MAX_MAPPED_BYTES, MAX_LOADED_BYTES = 2**40, 2**32
 _BYTES_PER_ENTRY = 16
 _MATLAB_NUMBERS = r"double|single|u?int\d"
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
-
 Shapes = dict[str, tuple[int, ...]]
 
 

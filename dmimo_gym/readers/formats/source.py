@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_gym import checks
-from dmimo_gym.parsing import split_hints
+from dmimo_gym.checks import split_hints
 
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 

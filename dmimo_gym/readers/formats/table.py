@@ -1,7 +1,9 @@
 """Tables as people save them: any usual separator, titles, comments and blank rows. Large ones are streamed."""
 
 import csv
+import dataclasses
 import itertools
+import json
 import re
 import unicodedata
 import warnings
@@ -9,23 +11,31 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.readers.formats import numbers
-from dmimo_gym.readers.formats.numbers import is_number, is_value
+from dmimo_gym.readers.formats.numbers import (
+    LARGEST,
+    Notation,
+    could_have_thousands,
+    is_number,
+    is_value,
+    read_plainly,
+    split_unit,
+)
 from dmimo_gym.readers.formats.source import Source
 from dmimo_gym.readers.formats.text import TextFile
 
 T = TypeVar("T")
-
 _HEAD_LINES, _HEAD_CELLS, _CHUNK_ROWS = 5000, 20_000, 20_000
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 30_000  # From which the separator is told.
 _SPACES = " "
 _SEPARATORS = (";", "\t", "|", ",", _SPACES)  # In order of trust: a comma may be a decimal one.
 _SUMMARIES = ("total", "totals", "sum", "subtotal", "grand total", "mean", "average")
+POINT = "geometry"
+_DEGREES = ("CRS84", "4326", "4258", "4269")
 
 
 class Row(NamedTuple):
@@ -89,7 +99,7 @@ class Table:
                 values = np.loadtxt(file, delimiter=self.separator.strip(_SPACES) or None, skiprows=line, ndmin=2)
             except ValueError:
                 return None
-        return values if values.size and np.all(np.abs(values) < numbers.LARGEST) else None
+        return values if values.size and np.all(np.abs(values) < LARGEST) else None
 
     def numbers(self, rows: Sequence[Row], columns: Mapping[int, Column], lenient: bool = False) -> Floats:
         """Shape (rows, columns), in our units. If `lenient`, a cell that holds no number gives NaN."""
@@ -97,15 +107,15 @@ class Table:
             if any(cell.lower().rstrip(":") in _SUMMARIES for cell in row.cells):
                 raise self.error(row, "this looks like a summary of the other rows; remove it, or rename it")
         cells, mark = [row.cell(index) for row in rows for index in columns], "," if self.separator == ";" else "."
-        if (plain := numbers.read_plainly(cells, mark)) is not None:
+        if (plain := read_plainly(cells, mark)) is not None:
             return np.asarray(plain.reshape(len(rows), -1) * [column.factor for column in columns.values()])
-        places, parts = list(itertools.product(rows, columns.values())), list(map(numbers.split_unit, cells))
+        places, parts = list(itertools.product(rows, columns.values())), list(map(split_unit, cells))
         clear = [
             part[0]
             for part, (_, column) in zip(parts, places, strict=True)
-            if part and (column.is_small or not numbers.could_have_thousands(part[0]))
+            if part and (column.is_small or not could_have_thousands(part[0]))
         ]
-        notation, values = numbers.Notation(clear, mark), []
+        notation, values = Notation(clear, mark), []
         for cell, part, (row, column) in zip(cells, parts, places, strict=True):
             if part and (factor := column.units(part[1]) if part[1] else column.factor):
                 try:
@@ -113,7 +123,7 @@ class Table:
                 except ValueError as readings:
                     advice = "drop the thousands separator, or add a fourth decimal"
                     raise self.error(row, f"in {column.name}, {cell!r} could mean {readings}; {advice}") from None
-                if not abs(values[-1]) < numbers.LARGEST:
+                if not abs(values[-1]) < LARGEST:
                     raise self.error(row, f"in {column.name}, {cell[:40]!r} is too large to be meant")
             elif (value := column.special(cell)) is not None or lenient:
                 values.append(np.nan if value is None else value)
@@ -254,3 +264,46 @@ def _fit(rows: list[Row], separator: str) -> tuple[bool, int, int]:
     # A table may hold its numbers inside text, as in POINT (9.3 47.2). Then only its first row shows the separator.
     is_split = not numeric and bool(rows) and len(rows[0].cells) > 1
     return bool(numeric) and (is_clean or separator in ";\t|"), regular, is_split
+
+
+def is_json(text: TextFile) -> bool:
+    return text.read(1000).lstrip().replace(" ", "").replace("\n", "").startswith(("{", "[{"))
+
+
+def read_json_table(text: TextFile) -> Table:
+    """A feature's point is in the column `geometry`, as well-known text."""
+    try:
+        content = json.loads(text.read())
+        features = content if isinstance(content, list) else content.get("features", [content])
+        system = (
+            "" if isinstance(content, list) else ((content.get("crs") or {}).get("properties") or {}).get("name", "")
+        )
+        records = [_record(feature) for feature in features]
+        headings = list(dict.fromkeys(key for record in records for key in record.keys()))  # noqa: SIM118
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{text.path}: this is not valid JSON ({error}).") from error
+    except (AttributeError, TypeError, KeyError, IndexError) as error:
+        raise ValueError(f"{text.path}: expected GeoJSON with points, or a list of records.") from error
+    if system and not str(system).endswith(_DEGREES):
+        raise ValueError(
+            f"{text.path}: its coordinates are in {system}. Export it in WGS 84 (EPSG:4326), as GeoJSON requires."
+        )
+
+    def rows() -> Iterator[list[Any]]:
+        return ([record.get(key) for key in headings] for record in records)
+
+    has_geometry = any(record is not feature for record, feature in zip(records, features, strict=True))
+    return dataclasses.replace(Table.of_records(text.path, headings, rows), has_geometry=has_geometry)
+
+
+def _record(feature: dict[str, Any]) -> dict[str, Any]:
+    if POINT not in feature and "coordinates" not in feature:
+        return feature
+    geometry = feature.get(POINT, feature) or {}
+    kind, point = geometry.get("type", ""), geometry.get("coordinates", [])
+    if kind == "MultiPoint" and len(point) == 1:
+        kind, point = "Point", point[0]
+    if kind != "Point":
+        return (feature.get("properties") or {}) | {POINT: kind}
+    height = {"height": point[2]} if len(point) > 2 and point[2] else {}
+    return height | (feature.get("properties") or {}) | {POINT: f"POINT ({point[0]!r} {point[1]!r})"}

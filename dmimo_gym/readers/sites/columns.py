@@ -7,15 +7,14 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from dmimo_gym.readers import headings
-from dmimo_gym.readers.formats.geojson import POINT as GEOMETRY
 from dmimo_gym.readers.formats.numbers import is_number, sexagesimal
 from dmimo_gym.readers.formats.source import Source
+from dmimo_gym.readers.formats.table import POINT as GEOMETRY
 from dmimo_gym.readers.formats.table import Column, Row, Table, counts_its_columns, named_columns
 from dmimo_gym.readers.headings import Heading, Quantity, factor_in, letters, recognise, units_of, words
 
 METRES = units_of({"m metres meters metre meter": 1.0, "km": 1e3, "ft feet": 0.3048})
 PLANE, SPHERE, POINT = ("x", "y"), ("latitude", "longitude"), "point"
-
 _SHORT_WORDS = {"latitude": "lat", "longitude": "lon", "station_antennas": "antennas", "user_antennas": "antennas"}
 _SHORT_WORDS |= {"load_kbps": "load", "delay_ms": "delay"}
 _DEGREES = "deg degree degrees dd wgs84"
@@ -88,10 +87,8 @@ def position_quantities(where: str) -> dict[str, Quantity]:
 
 
 def _quantities(kind: str) -> dict[str, Quantity]:
-    where, antennas = (
-        f"{_OWNERS[kind]} {_WHERE}",
-        f"{kind[:-1]}antennas antennas antenna numantennas nantennas antennacount",
-    )
+    where = f"{_OWNERS[kind]} {_WHERE}"
+    antennas = f"{kind[:-1]}antennas antennas antenna numantennas nantennas antennacount"
     return (
         position_quantities(where)
         | {
@@ -260,7 +257,7 @@ def check_for_tracks(source: Source, table: Table, layout: Layout) -> None:
 
 def looks_like(heading: str) -> str | None:
     """What an unused column seems to hold, if that is something that a user would expect to be used."""
-    parts = words(re.split(r"[(\[]", heading)[0]) + ["bps"] * ("bps" in heading.lower())
+    parts = words(re.split(r"[(\[]", heading)[0]) + (["bps"] if "bps" in heading.lower() else [])
     return next(
         (kind for kind, pattern in _LOOKS_LIKE.items() if any(re.search(pattern, part) for part in parts)), None
     )

@@ -10,10 +10,10 @@ import numpy as np
 
 from dmimo_gym.arrays import Floats, Ints
 from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
+from dmimo_gym.readers.formats.numbers import clock_seconds
 from dmimo_gym.readers.formats.source import Source
 from dmimo_gym.readers.formats.table import Column, Row, Table, named_columns, read_table
 from dmimo_gym.readers.formats.text import Limit, TextFile
-from dmimo_gym.readers.formats.times import clock_seconds
 from dmimo_gym.readers.headings import SECONDS, Quantity, factor_in, recognise, units_of, with_unit_row
 from dmimo_gym.readers.sites.columns import PLANE, SPHERE, position_quantities
 
@@ -141,16 +141,12 @@ class _XmlReader:
 
     def read(self, text: TextFile) -> Points:
         parser = self._parser
-        parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = (
-            self._start,
-            self._end,
-            self._add_text,
-        )
-        parser.EntityDeclHandler, parser.CommentHandler, parser.buffer_text = (
-            self._refuse_entity,
-            self._read_settings,
-            True,
-        )
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
+        parser.CharacterDataHandler = self._add_text
+        parser.EntityDeclHandler = self._refuse_entity
+        parser.CommentHandler = self._read_settings
+        parser.buffer_text = True
         try:
             with text.open() as file:
                 while chunk := file.read(2**20):

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_gym import checks, parsing
+from dmimo_gym import checks
 from dmimo_gym.arrays import Floats, Ints
 from dmimo_gym.readers.formats.source import Source
 from dmimo_gym.readers.headings import SECONDS
-from dmimo_gym.readers.sites import geography
 from dmimo_gym.readers.sites.columns import METRES
-from dmimo_gym.readers.sites.placement import SURELY_DEGREES, could_be_degrees
+from dmimo_gym.readers.sites.site_file import SURELY_DEGREES, could_be_degrees, is_on_earth, to_metres
 from dmimo_gym.readers.tracks.points import Points, read_points
 
 _FASTEST_KMH, _LATEST_EPOCH_S, _LONGEST_STEP_S = 500.0, 1e10, 90.0
@@ -46,7 +45,8 @@ def read_tracks(source: Source) -> Tracks:
     distances = np.linalg.norm(np.diff(tracks.metres, axis=0), axis=1)
     for index in np.flatnonzero(is_step & (steps <= 0))[:1]:
         cause = "has the same time twice" if steps[index] == 0 else f"goes back in time by {-steps[index]:g} s"
-        advice = "; if a column tells the users apart, name it id with the hint columns" * (points.names == [""])
+        hint = "; if a column tells the users apart, name it id with the hint columns"
+        advice = hint if points.names == [""] else ""
         raise ValueError(f"{tracks.where(source, index + 1)} {cause}, after line {tracks.line[index]}{advice}.")
     for index in np.flatnonzero(is_step & (distances > np.maximum(steps * _FASTEST_KMH / 3.6, _JITTER_M)))[:1]:
         raise ValueError(
@@ -77,14 +77,12 @@ def _in_metres(source: Source, points: Points) -> tuple[Floats, bool]:
             raise source.error(f"its x and y could be metres or degrees; give {source.hint(unit='degrees')}, or unit=m")
         return position * (1.0 if points.has_units[1] else METRES(unit or "m") or 1.0), False
     degrees = position if points.is_degrees else position[:, ::-1]  # As x and y, the longitude comes first.
-    for index in np.flatnonzero(~geography.is_on_earth(degrees))[:1]:
+    for index in np.flatnonzero(~is_on_earth(degrees))[:1]:
         raise ValueError(f"{source}, line {points.line[index]}: {degrees[index].tolist()} is not on the Earth.")
     if (origin := source.hints.get("origin")) is None:
-        return geography.to_metres(degrees, degrees), True
+        return to_metres(degrees, degrees), True
     try:
-        centre = np.array(parsing.parse_numbers(origin) if isinstance(origin, str) else origin, np.float64).reshape(
-            1, 2
-        )
+        centre = np.array(checks.parse_numbers(origin) if isinstance(origin, str) else origin, np.float64).reshape(1, 2)
     except (ValueError, TypeError):
         raise checks.invalid(f"{source}: origin", origin, "it must be a latitude and a longitude") from None
-    return geography.to_metres(degrees, centre), True
+    return to_metres(degrees, centre), True

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dmimo_cli.plots.curves import axis_label
-from dmimo_cli.plots.figure import Panel, Panels
-from dmimo_cli.plots.style import TARGET, label_of, style_of
+from dmimo_cli.plots.figure import TARGET, Panel, Panels, axis_label, label_of, style_of
+from dmimo_cli.runner.result import Result
 from dmimo_cli.storage import run_folder
 from dmimo_gym.arrays import Floats
-from dmimo_gym.rendering.palette import VERMILION
-from dmimo_gym.scenario import Task
+from dmimo_gym.core.picture import VERMILION
+from dmimo_gym.core.task import Task
 
 _SMOOTHING_POINTS = 60
 # A baseline that needs this many times the agent's stations is named in the legend, but left off the axis.
@@ -31,11 +30,11 @@ def run_panels(folder: Path) -> Panels:
     if task is None or not curve:
         raise ValueError(f"{folder} has no learning curve.")
     results = json.loads(path.read_bytes()) if (path := folder / run_folder.RESULTS).is_file() else {}
-    rows = results.get("policies", []) + [{"policy": "Floor", "usage": results.get("floor")}] * bool(
-        results.get("floor")
-    )
+    rows = [Result.of(each) for each in results.get("policies", [])]
+    if results.get("floor"):
+        rows.append(Result.of({"policy": "Floor", "usage": results["floor"]}))
     points = np.array(
-        [[point[name] for name in ("steps", task.family.cost, "violation_rate")] for point in curve], float
+        [[point[name] for name in ("steps", task.scenario.cost, "violation_rate")] for point in curve], float
     )
     groups = np.array_split(points, min(len(curve), _SMOOTHING_POINTS))
     steps, costs, rates = np.array([group.mean(axis=0) for group in groups]).T
@@ -45,18 +44,19 @@ def run_panels(folder: Path) -> Panels:
     }
 
 
-def _draw_costs(axes: Axes, task: Task, steps: Floats, costs: Floats, rows: Sequence[dict[str, Any]]) -> None:
-    cost, levels = task.family.cost, [costs[-1], np.quantile(costs, 0.8)]
+def _draw_costs(axes: Axes, task: Task, steps: Floats, costs: Floats, rows: Sequence[Result]) -> None:
+    cost, levels = task.scenario.cost, [costs[-1], np.quantile(costs, 0.8)]
     axes.plot(steps, costs, **_CURVE)
-    for index, row in ((index, row) for index, row in enumerate(rows) if cost in row):
-        is_near = bool(row[cost] < _FAR_ABOVE * costs[-1])
-        label = label_of(row) + " (above)" * (not is_near)
+    for index, row in ((index, row) for index, row in enumerate(rows) if row.status == "ok"):
+        is_near = bool(row.cost < _FAR_ABOVE * costs[-1])
+        label = label_of(row) if is_near else f"{label_of(row)} (above)"
         if index == 0:
-            axes.plot(steps[-1], row[cost], "*", color=VERMILION, markersize=10, mec="white", label=label, zorder=5)
+            axes.plot(steps[-1], row.cost, "*", color=VERMILION, markersize=10, mec="white", label=label, zorder=5)
         else:
             marks: dict[str, Any] = {"markevery": (1 + index % 4, 4), "label": label}
-            axes.plot(np.linspace(0, steps[-1], 17), np.full(17, row[cost]), **style_of(row["policy"]) | marks)
-        levels += [row[cost]] * is_near
+            axes.plot(np.linspace(0, steps[-1], 17), np.full(17, row.cost), **style_of(row.policy) | marks)
+        if is_near:
+            levels.append(row.cost)
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)
     axes.set(ylim=(min(levels) - margin, max(levels) + 3 * margin), xlim=(0, 1.04 * steps[-1]))
     axes.set(xlabel=_STEPS, ylabel=axis_label(cost), title=task.env_id)

@@ -9,26 +9,26 @@ from matplotlib.ticker import MaxNLocator
 
 from dmimo_cli.plots.figure import SMALL_TEXT_PT, Panel, Panels, set_title
 from dmimo_gym.arrays import Floats
-from dmimo_gym.envs import native_copies
-from dmimo_gym.rendering.palette import BLUE, VERMILION
-from dmimo_gym.scenario import Task, derived
+from dmimo_gym.core.picture import BLUE, VERMILION
+from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.copies import native_copies
 
 _MOST_NUMBERED, _MOST_LABELLED, _NO_PATH_DB = 40, 16, -200.0
 
 
 def network_panels(task: Task, seed: int) -> Panels:
     scenario: Any = task.scenario
-    stations, users, snr = scenario.stations, scenario.users, derived.link_snr_db(scenario)
+    stations, users, snr = scenario.stations, scenario.users, scenario.link_snr_db
     title = f"{task.env_id}, as it was read"
-    if derived.has_new_layouts(scenario):
+    if scenario.has_new_layouts:
         envs: Any = native_copies(task, 1)
         envs.reset(seed=seed)
         stations, users = envs.station_positions[0], envs.user_positions[0]
-        snr = envs.gain_db[0] + 10 * np.log10(scenario.transmit_mw) - derived.noise_dbm(scenario)
-        users = np.where(np.all(snr < _NO_PATH_DB, axis=1)[:, None], np.nan, users)  # The places that are empty.
+        snr = envs.gain_db[0] + 10 * np.log10(scenario.transmit_mw) - scenario.noise_dbm
+        users = np.where(np.all(snr < _NO_PATH_DB, axis=1)[:, None], np.nan, users)  # The slots that are empty.
         title = f"{task.env_id}: the layout of seed {seed}"
     links = {"links": Panel(lambda axes: _draw_links(axes, snr), 2.6)}
-    has_map = derived.has_path_loss(scenario)
+    has_map = scenario.has_path_loss
     return {"map": Panel(lambda axes: draw_map(axes, stations, users, title), 3.3)} | links if has_map else links
 
 

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dmimo_cli.plots.curves import Curves
-from dmimo_cli.plots.figure import Panel, Panels
-from dmimo_cli.plots.style import literal, style_of, variant_of
-from dmimo_gym.evaluation import mean_interval
-from dmimo_gym.scenario import make_task
+from dmimo_cli.plots.figure import Curves, Panel, Panels, literal, style_of, variant_of
+from dmimo_gym.core.task import make_task
+from dmimo_gym.evaluation.intervals import mean_interval
 
 Row = dict[str, Any]
 # Values that span more than this ratio get a logarithmic axis.
@@ -28,25 +26,23 @@ def _draw(axes: Axes, rows: Sequence[Row], varied: Sequence[str]) -> None:
     cost = _shared_cost(rows)
     values = list(dict.fromkeys(row[x_name] for row in rows))
     is_numeric = all(isinstance(value, int | float) for value in values)
-    places = (
+    positions = (
         {value: value for value in sorted(values)}
         if is_numeric
-        else {value: place for place, value in enumerate(values)}
+        else {value: position for position, value in enumerate(values)}
     )
     series: dict[tuple[str, str], dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         series[row["policy"], "".join(f", {name}={row[name]}" for name in others)][row[x_name]].append(row)
-    curves, settings, names = (
-        Curves(axes),
-        list(dict.fromkeys(key[1] for key in series)),
-        list(dict.fromkeys(key[0] for key in series)),
-    )
+    curves = Curves(axes)
+    settings = list(dict.fromkeys(key[1] for key in series))
+    names = list(dict.fromkeys(key[0] for key in series))
     for (policy, setting), runs in series.items():
-        present = [value for value in places if value in runs]
+        present = [value for value in positions if value in runs]
         usage, low, high, statuses = zip(*(summarise(runs[value], cost) for value in present), strict=True)
         errors = np.abs(np.array([low, high]) - usage)
         style = variant_of(style_of(policy, names.index(policy)), settings.index(setting), len(settings))
-        curves.add(policy + setting, style, [places[value] for value in present], usage, statuses, errors)
+        curves.add(policy + setting, style, [positions[value] for value in present], usage, statuses, errors)
     if not is_numeric:
         axes.set_xticks(range(len(values)), [literal(str(value)) for value in values])
     elif min(values) > 0 and max(values) > _LOGARITHMIC_FROM * min(values):
@@ -55,7 +51,7 @@ def _draw(axes: Axes, rows: Sequence[Row], varied: Sequence[str]) -> None:
 
 
 def _shared_cost(rows: Sequence[Row]) -> str:
-    costs = {make_task(env_id).family.cost for env_id in {row["env_id"] for row in rows}}
+    costs = {make_task(env_id).scenario.cost for env_id in {row["env_id"] for row in rows}}
     return costs.pop() if len(costs) == 1 else "usage"
 
 

@@ -8,16 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dmimo_agents.graph.agent import GraphAgent
-from dmimo_agents.steering.agent import SteeredAgent
-from dmimo_agents.storage.loading import load_policy
-from dmimo_agents.storage.portable import PORTABLE_SUFFIX, load_agent, weights_of
+from dmimo_agents.files import PORTABLE_SUFFIX, load_agent, load_policy, weights_of
+from dmimo_agents.policies.graph_network import GraphAgent
+from dmimo_agents.policies.steered_rule import SteeredAgent
 from dmimo_cli.storage.run_folder import find_model
 from dmimo_cli.tasks import env_id_of, is_scenario_file, runnable, task_from
-from dmimo_gym.envs import action_space, observation_space
-from dmimo_gym.evaluation import check_policy
-from dmimo_gym.options import known_options, split_hints
-from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, what_differs
+from dmimo_gym.checks import known_options, split_hints
+from dmimo_gym.core.task import Task, what_differs
+from dmimo_gym.evaluation.policies import check_policy
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class AgentFile:
     def policy_for(self, task: Task) -> Any:
         """A graph policy or a steered rule fits any cell-free scenario, and is set up for this one."""
         policy = self.policy()
-        if task.family is not CELL_FREE_FAMILY:
+        if not task.is_cell_free:
             return policy
         if isinstance(policy, GraphAgent | SteeredAgent):
             return policy._for_task(task)
@@ -56,7 +54,7 @@ class AgentFile:
 
     def check_fits(self, task: Task) -> None:
         try:
-            check_policy(self.policy_for(task), observation_space(task), action_space(task))
+            check_policy(self.policy_for(task), task.observation_space, task.action_space)
         except ValueError as error:
             raise ValueError(f"{self.name} does not fit {task.env_id}. {error}") from None
 
@@ -105,7 +103,7 @@ def check_agent(agent: AgentFile, task: Task) -> None:
     agent.check_fits(task)
     if agent.trained_on and (differences := what_differs(agent.trained_on, task)):
         print(f"Note: {agent.name} was trained on another {', '.join(differences)}.", file=sys.stderr)
-    elif not agent.trained_on and agent.policy().observation_space != observation_space(task):
+    elif not agent.trained_on and agent.policy().observation_space != task.observation_space:
         print(
             f"Note: {agent.name} has other observation bounds, so it was trained on another scenario.",
             file=sys.stderr,

@@ -17,27 +17,26 @@ from threadpoolctl import threadpool_limits
 
 import dmimo_agents
 from dmimo_agents.extra import one_torch_thread
-from dmimo_agents.storage.shipping import shipped_digest
+from dmimo_agents.files import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing, usage_floor
 from dmimo_baselines.baseline import Baseline
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
-from dmimo_cli.policies.entries import Entry, label_of, ready
-from dmimo_cli.policies.makers import Maker
-from dmimo_cli.runner.hours import by_hour
+from dmimo_cli.policies.entries import Entry, PolicyFactory, label_of, ready
+from dmimo_cli.runner.study import Study
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate, record
-from dmimo_gym.evaluation import seeded_generators
-from dmimo_gym.own_code import is_users_own
-from dmimo_gym.scenario import CELL_FREE_FAMILY, PAPER_FAMILY, Task, own_stages, task_to_json
+from dmimo_gym.arrays import Floats
+from dmimo_gym.core.own_code import is_users_own
+from dmimo_gym.core.task import Task, task_to_json
+from dmimo_gym.evaluation.policies import seeded_generators
 
-# `status` is "ok", "infeasible" or "failed". The first comes with a report's fields, the others with a `reason`.
-Result = dict[str, Any]
-
+# What a worker sends back, and what is stored: plain JSON. `Result` reads it.
+Record = dict[str, Any]
 # These options are in every key. Later ones enter it only when they are used, so that stored results are still found.
 _SHARED = "stations users station_antennas load_kbps delay_ms violation_prob frame_ms bandwidth_hz observation"
 _PAPERS = "user_antennas p_ref kappa path_loss_exponent unit_gain_distance_m carrier_ghz noise_power"
-_FIRST_OPTIONS = {PAPER_FAMILY: f"{_SHARED} {_PAPERS}".split(), CELL_FREE_FAMILY: _SHARED.split()}
+_FIRST_OPTIONS = {"paper": f"{_SHARED} {_PAPERS}".split(), "cell-free": _SHARED.split()}
 _MOST_WARNINGS, _PROBED_FRAMES = 5, 200
 _TRADE_OFF_SHARE = 4  # A rule's other settings are measured on one part in so many of the frames.
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
@@ -48,14 +47,9 @@ _ONE_AT_A_TIME = threading.Lock()
 class Job:
     task: Task
     policy: Entry
-    frames: int | None  # None runs until the verdict is clear.
-    seed: int = 0  # Of the evaluation.
+    study: Study  # Without `frames`, it runs until the verdict is clear.
     training_seed: int = 0
-    steps: int | None = None
-    interference: bool = False
-    layouts: int | None = None
     trade_off: bool = False  # Whether a rule is also measured at a few settings around its own.
-    deterministic: bool = True
 
     @property
     def label(self) -> str:
@@ -67,9 +61,9 @@ class Job:
 
     @property
     def code_digest(self) -> str | None:
-        """Of the user's own code in this run: the maker, and then the stages."""
-        digests = [self.policy.digest] if isinstance(self.policy, Maker) else []
-        return " ".join([*digests, *(stage.digest for stage in own_stages(self.task.scenario).values())]) or None
+        """Of the user's own code in this run: the policy factory, and then the stages."""
+        digests = [self.policy.digest] if isinstance(self.policy, PolicyFactory) else []
+        return " ".join([*digests, *(stage.digest for stage in self.task.scenario.own_stages.values())]) or None
 
     @property
     def key(self) -> str:
@@ -79,34 +73,38 @@ class Job:
     def key_with(self, digest_of_shipped: Callable[[str], str]) -> str:
         if isinstance(self.policy, AgentFile):
             policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
-        elif isinstance(self.policy, Maker):
-            policy = f"maker {self.policy.name}"
+        elif isinstance(self.policy, PolicyFactory):
+            policy = f"policy factory {self.policy.name}"
         else:
             policy = digest_of_shipped(self.task.env_id) if self.policy == named.SHIPPED else self.policy
-        training = [self.training_seed, self.steps] if named.is_trained(self.policy) else None
+        study = self.study
+        training = [self.training_seed, study.steps] if named.is_trained(self.policy) else None
         task, declared = task_to_json(self.task, portable=True), self.task.declared_options
         options = {
             name: value
             for name, value in task["options"].items()
-            if value is not None and (name in _FIRST_OPTIONS[self.task.family] or value != declared[name].default)
+            if value is not None
+            and (name in _FIRST_OPTIONS[self.task.scenario.family] or value != declared[name].default)
         }
-        options |= {name: f"own {stage.name}" for name, stage in own_stages(self.task.scenario).items()}
+        options |= {name: f"own {stage.name}" for name, stage in self.task.scenario.own_stages.items()}
         settings = [
             1,  # Corrections do not change a key. `corrections.py` says which stored results they outdate.
             task["env_id"],
             options,
             policy,
-            self.frames,
-            self.seed,
+            study.frames,
+            study.seed,
             training,
-            self.interference,
-            *([self.layouts, self.trade_off] if self.layouts or self.trade_off else []),
-            *([] if self.deterministic else ["sampled"]),
+            study.interference,
         ]
+        if study.layouts or self.trade_off:
+            settings += [study.layouts, self.trade_off]
+        if not study.deterministic:
+            settings.append("sampled")
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def run_job(job: Job) -> Result:
+def run_job(job: Job) -> Record:
     """Never raises: a run that fails says why, and the others go on. A worker's warnings come with the result."""
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
@@ -122,34 +120,37 @@ def run_job(job: Job) -> Result:
     return result | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
 
-def failure(error: BaseException, with_line: bool = False) -> Result:
+def failure(error: BaseException, with_line: bool = False) -> Record:
     own = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_code(each.filename)]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own and with_line else ""
+    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own and with_line else ""
     notes = " ".join(getattr(error, "__notes__", ()))
-    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}{place} {notes}".split())}
+    return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}{where} {notes}".split())}
 
 
 def _is_users_code(file: str) -> bool:
     return is_users_own("", file) and not any(part.startswith("dmimo_") for part in Path(file).parts)
 
 
-def _measure(job: Job) -> Result:
-    if job.policy == named.FLOOR:
-        floor = usage_floor(make_env(job.task))
-        return {"usage": float(floor)} | vars(floor)
+def _measure(job: Job) -> Record:
+    study = job.study
+    if job.policy == named.LOWER_BOUND:
+        bound = usage_floor(make_env(job.task))
+        return {"usage": float(bound)} | vars(bound)
     if job.policy == named.OPTIMAL:
-        return optimal_time_sharing(named.baseline_env(job.task), interference=job.interference)._asdict()
+        return optimal_time_sharing(named.baseline_env(job.task), interference=study.interference)._asdict()
     with contextlib.ExitStack() as stack:
         if named.is_trained(job.policy):
             env = make_env(job.task)
             policy: Any = dmimo_agents.train(
-                env, job.training_seed, steps=job.steps, check=False, **named.TRAINED[job.policy]
+                env, job.training_seed, steps=study.steps, check=False, **named.TRAINED[job.policy]
             )
         else:
-            stack.enter_context(seeded_generators(job.training_seed))  # A maker may draw its weights, or train.
+            stack.enter_context(
+                seeded_generators(job.training_seed)
+            )  # A policy factory may draw its weights, or train.
             policy, env = stack.enter_context(ready(job.policy, job.task))
-        run = partial(evaluate, env=env, seed=job.seed, deterministic=job.deterministic, progress=False)
-        report = run(policy, frames=job.frames, interference=job.interference, layouts=job.layouts)
+        run = partial(evaluate, env=env, seed=study.seed, deterministic=study.deterministic, progress=False)
+        report = run(policy, frames=study.frames, interference=study.interference, layouts=study.layouts)
         result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.
         result |= {"by_hour": by_hour(report.by_layout, job.task)} if report.by_period and report.by_layout else {}
         if (
@@ -161,14 +162,14 @@ def _measure(job: Job) -> Result:
             others = (run(each, frames=-(-report.frames // _TRADE_OFF_SHARE)) for each in neighbours)
             result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
         if not isinstance(policy, Baseline):
-            result |= _kind_of_actions(policy, env, job.deterministic)
+            result |= _kind_of_actions(policy, env, study.deterministic)
         if isinstance(job.policy, str) and not isinstance(policy, Baseline):
             result["builds_on"] = getattr(getattr(policy, "policy", policy), "builds_on", None)
     is_tightened = isinstance(job.policy, str) and job.policy.endswith(named.TIGHTENED)
     return result | ({"tightening": policy.tightening} if is_tightened else {})
 
 
-def _kind_of_actions(policy: Any, env: Any, deterministic: bool) -> Result:
+def _kind_of_actions(policy: Any, env: Any, deterministic: bool) -> Record:
     """A row says which it took, if the policy has both."""
     if hasattr(policy, "predict"):
         likeliest, sampled = (record(policy, env, _PROBED_FRAMES, deterministic=each) for each in (True, False))
@@ -177,3 +178,17 @@ def _kind_of_actions(policy: Any, env: Any, deterministic: bool) -> Result:
     if not deterministic:
         warnings.warn("It acted the same when it was asked to sample.", stacklevel=1)
     return {}
+
+
+def by_hour(by_layout: dict[str, Floats], task: Task) -> dict[str, Any]:
+    """For each hour that has a layout: its start, the watts, and each user's violation rate, pooled with its likes."""
+    hours, index = np.unique(by_layout["hour"].astype(np.int64), return_inverse=True)
+    in_hour = (np.arange(len(hours))[:, None] == index).astype(np.float64)
+    group, present = task.scenario.user_classes, by_layout["present_share"]
+    is_alike = group[:, None] == group
+    late, frames = (in_hour @ each @ is_alike for each in (by_layout["violation_rate"] * present, present))
+    return {
+        "hour": hours.tolist(),
+        "power_w": (in_hour @ by_layout["power_w"] / in_hour.sum(axis=1)).tolist(),
+        "violation_rate": (late / np.maximum(frames, 1e-300)).tolist(),
+    }

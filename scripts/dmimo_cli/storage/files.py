@@ -1,38 +1,18 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Reading and writing the commands' text files, so that neither an interruption nor a spreadsheet spoils one."""
 
 import contextlib
 import csv
 import io
 import json
-import os
 import signal
 import tempfile
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dmimo_gym.atomic import atomic
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Gives a temporary path with the same suffix, which replaces `path` once it is complete."""
-    temporary = path.with_name(f".{path.stem}-{uuid.uuid4().hex[:8]}{path.suffix}")
-    try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
-    """The temporary files that `atomic` had for these names, when its process was killed."""
-    for name in map(Path, names):
-        for path in folder.glob(f".{name.stem}-{'[0-9a-f]' * 8}{name.suffix}"):
-            path.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -1,31 +1,42 @@
-"""Several policies on the same channels."""
+"""Several policies on the same channels, and their table in the terminal."""
 
 import dataclasses
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from dmimo_baselines.baseline import format_loads
 from dmimo_cli.plots.comparison import comparison_panels
-from dmimo_cli.plots.figure import check_figure_path
+from dmimo_cli.plots.figure import Panels, check_figure_path
 from dmimo_cli.policies import named
-from dmimo_cli.policies.agent_files import AgentFile, check_agent, open_agent, task_for_agents
+from dmimo_cli.policies.agent_files import AgentFile, check_agent
 from dmimo_cli.policies.entries import Entries, Entry
-from dmimo_cli.runner.backends import open_backend
-from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import best_rule, gap_to_floor, with_difference
-from dmimo_cli.storage.print_table import PrintTable
-from dmimo_cli.studies.printing import Rows, line_of, methods_line
-from dmimo_cli.summary import announce, describe
-from dmimo_gym.evaluation import frames_for_layouts
-from dmimo_gym.options import whole_number
-from dmimo_gym.scenario import CELL_FREE_FAMILY, Task, task_to_json
+from dmimo_cli.runner.execute import open_backend, run_jobs
+from dmimo_cli.runner.job import Job
+from dmimo_cli.runner.result import Result, best_rule
+from dmimo_cli.runner.study import Study
+from dmimo_cli.storage.table import Column, Table
+from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line
+from dmimo_cli.summary import announce, describe, plain_console
+from dmimo_cli.tasks import distinct_users
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.state import POWER_PARTS
+from dmimo_gym.core.task import Task, task_to_json
+from dmimo_gym.evaluation.plan import frames_for_layouts
+from dmimo_gym.evaluation.report import short_rate
+from dmimo_gym.paper.scenario import Scenario
 
 FORMAT_VERSION = 1
-NO_FLOOR = "The paper's schemes and the floor do not apply to the cell-free environment."
+NO_LOWER_BOUND = "The paper's schemes and the lower bound do not apply to the cell-free environment."
+
+_WIDE_COLUMNS = {"usage": 92, "power_w": 130}  # In a narrower terminal, padding would break the policies' names.
+_VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
+_AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
+_ASSUMPTIONS = (
+    "They assume independent frames and steady traffic; the tightened rows are made stricter until they meet it."
+)
 
 
 @dataclass(frozen=True)
@@ -34,100 +45,221 @@ class Comparison:
     frames: int
     seed: int
     rows: list[Result]  # Each with its `policy`, its `gap_to_floor` and its `difference` from the best rule.
-    floor: Result | None
+    lower_bound: Result | None
 
     @property
-    def rows_with_floor(self) -> list[Result]:
-        return [*self.rows, {"policy": named.FLOOR} | self.floor] if self.floor else self.rows
+    def rows_with_bound(self) -> list[Result]:
+        return [*self.rows, self.lower_bound] if self.lower_bound else self.rows
 
     def printable(self) -> Rows:
-        return Rows(self.rows, self._print_table, partial(comparison_panels, self.task, self.rows))
+        records = [dict(row.record) for row in self.rows]
+        return Rows(records, partial(self._print_table, records), partial(self._panels, records))
 
-    def _print_table(self) -> PrintTable:
-        lines = [line_of({"policy": row["policy"]}, self.task, [row]) for row in self.rows_with_floor]
-        frames = [row["frames"] for row in self.rows if "frames" in row] or [self.frames]
+    def _panels(self, records: list[dict[str, Any]]) -> Panels:
+        return comparison_panels(self.task, [Result.of(each) for each in records])
+
+    def _print_table(self, records: list[dict[str, Any]]) -> PrintTable:
+        """`records` are the rows as the user has them, perhaps with other names."""
+        rows = dataclasses.replace(self, rows=[Result.of(each) for each in records]).rows_with_bound
+        frames = [row.frames for row in self.rows if row.frames] or [self.frames]
+        lines = [line_of({"policy": row.policy}, self.task, [row]) for row in rows]
         return PrintTable(lines, methods_line([self.task], [self.seed], frames))
 
     def to_json(self) -> dict[str, Any]:
-        floor = self.floor or {}
-        about_floor = {
-            "floor": floor.get("usage"),
-            "floor_error": floor.get("error"),
-            "floor_has_converged": floor.get("has_converged"),
-            "floor_is_tight": floor.get("is_tight"),
-            "floor_note": floor.get("reason") if floor else NO_FLOOR,
+        bound = self.lower_bound.record if self.lower_bound else {"reason": NO_LOWER_BOUND}
+        return {
+            "format_version": FORMAT_VERSION,
+            **task_to_json(self.task),
+            "frames": self.frames,
+            "seed": self.seed,
+            "network": describe(self.task),
+            "floor": bound.get("usage"),
+            "floor_error": bound.get("error"),
+            "floor_has_converged": bound.get("has_converged"),
+            "floor_is_tight": bound.get("is_tight"),
+            "floor_note": bound.get("reason"),
+            "policies": [row.record for row in self.rows],
         }
-        settings = task_to_json(self.task) | {"frames": self.frames, "seed": self.seed}
-        return (
-            {"format_version": FORMAT_VERSION}
-            | settings
-            | {"network": describe(self.task)}
-            | about_floor
-            | {"policies": self.rows}
-        )
 
 
-class Request(NamedTuple):
-    """How to measure, and where. The arguments of `dmimo_cli.compare` say what these mean."""
-
-    frames: int | None = None
-    seed: int = 0
-    layouts: int | None = None
-    plot: str | os.PathLike[str] | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    deterministic: bool = True
-
-
-def compare_policies(task: Task, entries: Sequence[Entry], request: Request) -> Comparison:
-    """The floor is added wherever there is one.
+def compare_policies(task: Task, entries: Sequence[Entry], study: Study, trade_off: bool = False) -> Comparison:
+    """The lower bound is added wherever there is one.
 
     So is a baseline as it was published, where the task's ranking changes it.
     """
-    offer, seed = named.offer_for(task), request.seed
-    frames, jobs = request.frames or offer.frames, []
+    known, jobs = named.policies_for(task), []
+    frames = study.frames or known.frames
+    study = dataclasses.replace(study, frames=frames, interference=known.has_range)
     for entry in entries:
-        published = named.published_task(entry, task) if isinstance(entry, str) else None
-        for each in [] if entry == named.FLOOR else [task, published] if published else [task]:
-            job = Job(each, entry, frames, seed, seed, interference=offer.has_range, layouts=request.layouts)
-            jobs.append(
-                dataclasses.replace(job, trade_off=request.plot is not None, deterministic=request.deterministic)
-            )
-    with open_backend(request.workers, request.scheduler) as backend:
-        results = run_jobs([*jobs, *(Job(task, name, None) for name in offer.bounds)], backend)
-    floor = results.pop() if offer.bounds else None
+        if entry != named.LOWER_BOUND:
+            jobs.append(Job(task, entry, study, study.seed, trade_off))
+        if isinstance(entry, str) and (published := named.published_task(entry, task)):
+            jobs.append(Job(published, entry, study, study.seed, trade_off))
+    with open_backend(study) as backend:
+        results = run_jobs([*jobs, *(Job(task, name, Study()) for name in known.bounds)], backend)
+    bound = results.pop().named(named.LOWER_BOUND) if known.bounds else None
     runs = list(zip(jobs, results, strict=True))
-    rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in offer.baselines}
+    rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in known.baselines}
     best, rows = best_rule(rules), []
     for job, result in runs:
-        paired = with_difference(result, rules[best] if best else None)
-        rows.append(
-            {"policy": job.label}
-            | {name: value for name, value in paired.items() if name != "batch_costs"}
-            | {"gap_to_floor": gap_to_floor(result, floor), "best_rule": best}
-        )
-    return Comparison(task, frames, seed, rows, floor)
+        row = result.named(job.label).paired_with(rules[best] if best else None)
+        record = row.adding(gap_to_floor=result.gap_to(bound), best_rule=best).record
+        rows.append(Result.of({name: value for name, value in record.items() if name != "batch_costs"}))
+    return Comparison(task, frames, study.seed, rows, bound)
 
 
 def run_comparison(
-    env: Any, policies: Any, agents: Sequence[str], request: Request, options: dict[str, Any]
+    task: Task, agents: Sequence[AgentFile], policies: Any, study: Study, plot: Path | None
 ) -> Comparison:
     """What the command and the function share. The plot's path is checked here, and the caller draws it."""
-    counts = {name: getattr(request, name) for name in ("frames", "layouts", "workers")}
-    checked: dict[str, Any] = {
-        name: whole_number(name, value, 1) for name, value in counts.items() if value is not None
-    }
-    request = request._replace(seed=whole_number("seed", request.seed, 0), **checked)
-    opened = [open_agent(agent) for agent in agents]
-    task = task_for_agents(env, options, opened)
-    if request.layouts:
-        task.require(CELL_FREE_FAMILY, "layouts")
-        frames_for_layouts(task.scenario, request.layouts, request.frames or named.offer_for(task).frames)
+    if study.layouts:
+        task.require(CellFreeScenario, "layouts")
+        frames_for_layouts(task.scenario, study.layouts, study.frames or named.policies_for(task).frames)
     chosen = Entries(policies).for_task(task) or list(named.default_policies(task))
     for entry in chosen:
         if isinstance(entry, AgentFile):
             check_agent(entry, task)
-    if request.plot is not None:
-        check_figure_path(Path(request.plot))
+    if plot is not None:
+        check_figure_path(plot)
     announce(task)
-    return compare_policies(task, [*opened, *chosen], request)
+    return compare_policies(task, [*agents, *chosen], study, trade_off=plot is not None)
+
+
+def show_comparison(comparison: Comparison) -> None:
+    scenario, console = comparison.task.scenario, plain_console()
+    loads, bounds, targets = (
+        format_loads([values[user] for user in distinct_users(comparison.task)])
+        for values in (scenario.load_kbps, scenario.delay_ms, scenario.violation_prob)
+    )
+    console.print(
+        f"{comparison.task.env_id}: {loads} kbps, late by over {bounds} ms in at most {targets} of frames. "
+        f"{comparison.frames:,} frames, seed {comparison.seed}."
+    )
+    is_narrow = console.width < _WIDE_COLUMNS[scenario.cost]
+    console.print(_table(comparison, is_narrow).terminal(is_narrow))
+    for note in _notes(comparison):
+        console.print(note)
+
+
+def _table(comparison: Comparison, is_narrow: bool) -> Table[Result]:
+    task, bound = comparison.task, comparison.lower_bound
+    columns = _cell_free_columns(task, is_narrow) if task.is_cell_free else _papers_columns(task)
+    rows = comparison.rows_with_bound if bound and bound.status == "ok" else comparison.rows
+    return Table([Column("Policy", _title, is_text=True), *columns], rows)
+
+
+def _title(row: Result) -> str:
+    title = f"{row.policy} *" if row.warnings else row.policy
+    return f"{title}\n({row.actions})" if row.actions else title
+
+
+def _papers_columns(task: Task) -> list[Column[Result]]:
+    return [
+        _figure("Usage", lambda row: row.usage, ".4f"),
+        _figure("Gap", lambda row: row.gap_to_floor, "z.1%"),
+        *_rate_columns(task, with_late_share=task.scenario.has_packets),
+        _verdict_column("Verdict"),
+        _delay_column(task),
+        _figure("Power", lambda row: row.mean_power, ".2f"),
+        _figure("Range\n(m^2)", lambda row: row.interfering_range_m2, ".0f"),
+    ]
+
+
+def _cell_free_columns(task: Task, is_narrow: bool) -> list[Column[Result]]:
+    watts = _figure("Watts", lambda row: row.power_w, ".2f")
+    above = Column[Result]("Above the\nbest rule", lambda row: row.difference_text(2))
+    verdict = _verdict_column("Verdict\n(pooled)" if task.scenario.has_new_layouts else "Verdict")
+    parts = [] if is_narrow else [_power_part_column(part) for part in POWER_PARTS]
+    if task.scenario.spans_the_day:  # The late share often decides at night, and few stay long enough to be given up.
+        energy = _figure("kWh\na day", lambda row: row.energy_kwh_per_day, ".3f")
+        who = _by_user("User, and\nhours", task, lambda rates, user, period: f"{user + 1}, {period}")
+        return [watts, energy, above, who._replace(is_text=True), *_rate_columns(task, True), verdict, *parts]
+    given_up = _figure("Given\nup", lambda row: row.given_up_share, ".2%")
+    columns = [watts, above, *_rate_columns(task, with_late_share=not is_narrow), given_up, verdict]
+    return columns if is_narrow else [*columns, *parts, _delay_column(task)]
+
+
+def _figure(heading: str, value: Callable[[Result], float | None], form: str) -> Column[Result]:
+    return Column(heading, lambda row: "" if row.status != "ok" or value(row) is None else format(value(row), form))
+
+
+def _by_user(heading: str, task: Task, text: Callable[[Result, int, str], str]) -> Column[Result]:
+    """A line for each class of users and each period. `text` gets the period's rates, the user and its name."""
+
+    def cell(row: Result) -> str:
+        users = distinct_users(task) if row.violation_rate else []
+        return "\n".join(text(rates, user, period) for user in users for period, rates in row.periods.items())
+
+    return Column(heading, cell)
+
+
+def _rate_columns(task: Task, with_late_share: bool) -> list[Column[Result]]:
+    rates = _by_user("", task, lambda rates, user, _: short_rate(rates.violation_rate[user], rates.violation_ci[user]))
+
+    def rates_or_remark(row: Result) -> str:
+        if row.error is not None:
+            return f"+/- {row.error:.2g}"
+        if row.max_load_kbps:
+            return f"at most {format_loads(row.max_load_kbps)} kbps".replace(",", ",\n")
+        return str(rates.cell(row))
+
+    columns = [Column("Violation rate\n[95% interval]", rates_or_remark, is_text=True)]
+    if with_late_share:
+        columns.append(_by_user("Late\nshare", task, lambda rates, user, _: short_rate(rates.late_share[user])))
+    return columns
+
+
+def _delay_column(task: Task) -> Column[Result]:
+    return _by_user("Delay\n(ms)", task, lambda rates, user, _: f"{rates.mean_delay_ms[user]:.1f}")
+
+
+def _power_part_column(part: str) -> Column[Result]:
+    return _figure(part.title(), lambda row: row.power_parts_w[part], ".1f")
+
+
+def _verdict_column(heading: str) -> Column[Result]:
+    def verdict(row: Result) -> str:
+        return row.verdict if row.status == "ok" else row.status
+
+    return Column(heading, verdict, is_text=True, colour=lambda row: _VERDICT_COLOURS.get(row.verdict, "red"))
+
+
+def _notes(comparison: Comparison) -> Iterator[str]:
+    task, bound = comparison.task, comparison.lower_bound
+    yield from (f"* {row.policy}: {note}" for row in comparison.rows_with_bound for note in row.warnings)
+    for row in comparison.rows:
+        if row.status != "ok":
+            yield f"{row.policy}: {row.reason}"
+        elif row.verdict_reason:
+            more = f" That would take about {row.frames_to_settle:,} frames." if row.frames_to_settle else ""
+            yield f"{row.policy}: {row.verdict}, because {row.verdict_reason}.{more}"
+    if any(row.actions == "deterministic" for row in comparison.rows):
+        yield "A model can do much better or worse with sampled actions. To see, add --sampled."
+    if bound is None:
+        yield from _cell_free_notes(comparison)
+    elif bound.status != "ok":
+        yield f"There is no lower bound: {bound.reason}"
+    else:
+        weaker = "" if bound.is_tight else " Here it is a weaker bound, so the gaps are overstated."
+        yield f"The gap is to Floor, a lower bound on the usage of any policy that meets the target.{weaker}"
+    if len(distinct_users(task)) == task.scenario.user_count > 1:
+        yield "Violation rates and delays have one line for each user."
+    schemes = (*named.policies_for(task).schemes, "Semi-random")
+    if isinstance(task.scenario, Scenario) and any(row.policy.startswith(schemes) for row in comparison.rows):
+        yield _AT_THE_TARGET
+        if task.scenario.has_memory:
+            yield _ASSUMPTIONS
+
+
+def _cell_free_notes(comparison: Comparison) -> Iterator[str]:
+    if best := next((row.best_rule for row in comparison.rows), None):
+        yield f"The best rule here is {best}. Differences from it are paired on the same layouts, with 95% intervals."
+    if comparison.task.scenario.has_new_layouts:
+        yield "Rates and verdicts are pooled over layouts, and over users who are placed at random and ask alike."
+    else:
+        yield "With fixed sites and gains, there is one layout."
+    if comparison.task.scenario.spans_the_day:
+        yield "Each class of users must meet its target in the quietest quarter of the hours, and in the other hours."
+    else:
+        yield "'Given up' is the share of users who stay above ten times the target."
+    yield NO_LOWER_BOUND

@@ -1,23 +1,105 @@
-"""From a study's results to its table and its line for a paper's methods."""
+"""From a study's results to its table for a paper, and its line for the paper's methods."""
 
 import contextlib
 import hashlib
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from importlib import metadata
-from typing import Any
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmimo_cli.plots.figure import Panels
-from dmimo_cli.runner.job import Result
-from dmimo_cli.runner.rows import periods_of, verdict_text
-from dmimo_cli.storage.print_table import Line, PrintTable
-from dmimo_gym.evaluation import mean_interval
-from dmimo_gym.scenario import Task, derived, make_task, task_to_json
+from dmimo_cli.runner.result import Result, plus_minus
+from dmimo_cli.storage import files
+from dmimo_cli.storage.table import Column, Table, literal
+from dmimo_gym.core import kinds
+from dmimo_gym.core.task import Task, make_task, task_to_json
+from dmimo_gym.evaluation.intervals import mean_interval
+from dmimo_gym.evaluation.report import short_rate
 
 _LONGEST_VALUE = 40
+_FORMS = {".tex": "latex", ".md": "markdown", ".csv": "csv"}
+_COSTS = {"usage": ("Usage", 4), "power_w": ("Power (W)", 2)}  # The heading, and the digits.
+
+
+class Line(NamedTuple):
+    """One policy's runs in a table. The rates are those of the user, period and run that come closest to the target."""
+
+    labels: dict[str, Any]  # The policy, after whatever else tells the lines apart.
+    cost_name: str
+    verdict: str
+    cost: float | None = None
+    cost_ci_low: float | None = None
+    cost_ci_high: float | None = None
+    difference: float | None = None  # From the best rule, paired.
+    difference_ci_low: float | None = None
+    difference_ci_high: float | None = None
+    violation_rate: float | None = None
+    violation_ci_low: float | None = None
+    violation_ci_high: float | None = None
+    late_share: float | None = None  # With packets.
+    target: float | None = None
+
+    def cost_text(self, name: str) -> str:
+        if self.cost is None or name != self.cost_name:
+            return ""
+        _, digits = _COSTS[name]
+        return (
+            f"{self.cost:.{digits}f}" if self.cost_ci_high is None else plus_minus(self.cost, self.cost_ci_high, digits)
+        )
+
+    def difference_text(self) -> str:
+        if self.difference is None or self.difference_ci_high is None:
+            return ""
+        text = plus_minus(self.difference, self.difference_ci_high, _COSTS[self.cost_name][1], "+z")
+        return text if self.difference or self.difference_ci_high else "0"
+
+    def violation_text(self) -> str:
+        interval = (self.violation_ci_low or 0, self.violation_ci_high or 0)
+        return "" if self.violation_rate is None else short_rate(self.violation_rate, interval)
+
+
+class PrintTable(NamedTuple):
+    lines: Sequence[Line]
+    methods: str
+
+    def text(self, form: str) -> str:
+        if kinds.choice(*_FORMS.values()).check("form", form) == "csv":
+            fields = [Column(name, attrgetter(name)) for name in Line._fields if name != "labels"]
+            methods = Column[Line]("methods", lambda line: self.methods)
+            return Table([*self._labels("policy"), *fields, methods], self.lines).csv()
+        figures: list[Column[Line]] = [
+            *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in _COSTS.items()),
+            Column("Above the best rule", Line.difference_text),
+            Column("Violation rate", Line.violation_text),
+            Column("Late share", lambda line: "" if line.late_share is None else short_rate(line.late_share)),
+            Column("Target", lambda line: "" if line.target is None else short_rate(line.target)),
+        ]
+        filled = [column for column in figures if any(map(column.cell, self.lines))]
+        verdict = Column[Line]("Verdict", attrgetter("verdict"), is_text=True)
+        table = Table([*self._labels("Policy"), *filled, verdict], self.lines)
+        return table.latex(self.methods) if form == "latex" else f"{table.markdown()}\n{literal(self.methods)}\n"
+
+    def save(self, path: Path) -> None:
+        check_table_path(path)
+        files.write_text(path, self.text(_FORMS[path.suffix.lower()]))
+
+    def _labels(self, policy_heading: str) -> list[Column[Line]]:
+        def column(name: str) -> Column[Line]:
+            return Column(policy_heading if name == "policy" else name, lambda line: line.labels[name], is_text=True)
+
+        return [column(name) for name in self.lines[0].labels]
+
+
+def check_table_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMS:
+        raise ValueError(f"{path} must end in .tex, .md or .csv.")
+    files.require_writable(path.parent)
 
 
 class Rows(list[dict[str, Any]]):
@@ -35,25 +117,26 @@ class Rows(list[dict[str, Any]]):
 
 def line_of(labels: dict[str, Any], task: Task, runs: Sequence[Result]) -> Line:
     """Of one policy's runs, one for each seed. With several, the cost's interval is over the seeds."""
-    name, good = task.family.cost, [run for run in runs if run["status"] == "ok"]
-    labels = labels | {
-        "policy": labels["policy"] + "".join(f" ({run['actions']})" for run in good[:1] if "actions" in run)
-    }
-    counts = Counter(verdict_text(run) if run["status"] == "ok" else run["status"] for run in runs)
-    verdict = ", ".join(text + f" ({count} of {len(runs)})" * (len(runs) > 1) for text, count in sorted(counts.items()))
+    name, good = task.scenario.cost, [run for run in runs if run.status == "ok"]
+    verdict = counted_verdicts([run.verdict_text if run.status == "ok" else run.status for run in runs])
     if not good:
         return Line(labels, name, verdict)
-    costs, first = np.array([run[name] for run in good]), good[0]
-    if "error" in first:  # The floor.
-        return Line(
-            labels, name, "lower bound", first[name], first[name] - first["error"], first[name] + first["error"]
-        )
-    if "violation_ci" not in first:  # Optimal-TS, which a policy that sees the queues can beat.
-        return Line(labels, name, "computed, not run", first[name])
-    interval = mean_interval(costs, 0.95) if len(good) > 1 else first[f"{name.removesuffix('_w')}_ci"]
-    has_difference = len(runs) == 1 and first.get("difference") is not None
-    difference = (first["difference"], *first["difference_ci"]) if has_difference else (None,) * 3
+    costs, first = np.array([run.cost for run in good]), good[0]
+    if first.actions:
+        labels = labels | {"policy": f"{labels['policy']} ({first.actions})"}
+    if first.error is not None:
+        return Line(labels, name, "lower bound", first.cost, first.cost - first.error, first.cost + first.error)
+    if not first.violation_ci:  # Optimal-TS, which a policy that sees the queues can beat.
+        return Line(labels, name, "computed, not run", first.cost)
+    interval = mean_interval(costs, 0.95) if len(good) > 1 else first.cost_ci
+    difference = (first.difference, *first.difference_ci) if len(runs) == 1 and first.difference_ci else (None,) * 3
     return Line._make([labels, name, verdict, float(costs.mean()), *interval, *difference, *_worst_rates(task, good)])
+
+
+def counted_verdicts(verdicts: Sequence[str]) -> str:
+    if len(verdicts) == 1:
+        return verdicts[0]
+    return ", ".join(f"{text} ({count} of {len(verdicts)})" for text, count in sorted(Counter(verdicts).items()))
 
 
 def _worst_rates(task: Task, runs: Sequence[Result]) -> tuple[Any, ...]:
@@ -61,14 +144,12 @@ def _worst_rates(task: Task, runs: Sequence[Result]) -> tuple[Any, ...]:
 
     def used(pair: tuple[Result, int]) -> float:
         rates, user = pair
-        return float(
-            max(rates[name][user][1] for name in rates.keys() & {"violation_ci", "late_share_ci"}) / targets[user]
-        )
+        return max(each[user][1] for each in (rates.violation_ci, rates.late_share_ci) if each) / targets[user]
 
-    periods = (rates for run in runs for rates in periods_of(run).values())
+    periods = (rates for run in runs for rates in run.periods.values())
     rates, user = max(((rates, user) for rates in periods for user in range(len(targets))), key=used)
-    late = rates["late_share"][user] if derived.has_packets(task.scenario) and "late_share" in rates else None
-    return rates["violation_rate"][user], *rates["violation_ci"][user], late, targets[user]
+    late = rates.late_share[user] if task.scenario.has_packets and rates.late_share else None
+    return rates.violation_rate[user], *rates.violation_ci[user], late, targets[user]
 
 
 def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[int], varied: Iterable[str] = ()) -> str:
@@ -76,7 +157,10 @@ def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[i
     changes = [changed_options(task) for task in tasks]
     shared = [text for text in changes[0] if all(text in each for each in changes)]
     scenario = ", ".join(dict.fromkeys(task.env_id for task in tasks))
-    scenario += f" with {', '.join(shared)}" * bool(shared) + f", varying {', '.join(varied)}" * bool(varied)
+    if shared:
+        scenario += f" with {', '.join(shared)}"
+    if varied:
+        scenario += f", varying {', '.join(varied)}"
     seed = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
     least, most = (f"{pick(frames):,}" for pick in (min, max))
     length = least if least == most else f"{least} to {most}"
@@ -87,11 +171,12 @@ def changed_options(task: Task) -> list[str]:
     usual = resized = make_task(task.env_id)
     with contextlib.suppress(ValueError):  # A default for each user or station follows their number.
         resized = make_task(task.env_id, stations=task.scenario.stations, users=task.scenario.users)
-    own, *defaults = (
+    own, preset, with_own_sites = (
         {name: _value_text(value) for name, value in task_to_json(each, portable=True)["options"].items()}
         for each in (task, usual, resized)
     )
-    return [f"{name}={text}" for name, text in own.items() if text != defaults[name not in ("stations", "users")][name]]
+    defaults = with_own_sites | {name: preset[name] for name in ("stations", "users")}
+    return [f"{name}={text}" for name, text in own.items() if text != defaults[name]]
 
 
 def _value_text(value: Any) -> str:

@@ -1,111 +1,62 @@
 """A grid of options, by policies, by seeds."""
 
+import dataclasses
 import itertools
 import json
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dmimo_agents.extra import require_train_extra
-from dmimo_agents.storage.shipping import shipped_digest
+from dmimo_agents.files import shipped_digest
+from dmimo_cli.flags import all_options
 from dmimo_cli.plots.figure import save_figure
 from dmimo_cli.plots.sweep import sweep_panels
-from dmimo_cli.policies import named as known
+from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entries
-from dmimo_cli.runner.backends import check_backend, open_backend
-from dmimo_cli.runner.corrections import EARLIER_AGENTS
-from dmimo_cli.runner.execute import run_jobs
-from dmimo_cli.runner.job import Job, Result
-from dmimo_cli.runner.rows import columns_of, flatten, gap_to_floor
+from dmimo_cli.runner.execute import EARLIER_AGENTS, open_backend, run_jobs
+from dmimo_cli.runner.job import Job
+from dmimo_cli.runner.result import Result
+from dmimo_cli.runner.study import MAX_RUNS, Study
 from dmimo_cli.storage import files
-from dmimo_cli.storage.print_table import PrintTable
-from dmimo_cli.studies.printing import Rows, line_of, methods_line
+from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
-from dmimo_gym.options import OwnStage, invalid, whole_number
-from dmimo_gym.scenario import Task, all_options
+from dmimo_gym.checks import invalid
+from dmimo_gym.core.own_code import OwnStage
+from dmimo_gym.core.task import Task
 
 FORMAT_VERSION = 1
-MANIFEST, RESULTS, PLOT, STORE, FLOORS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
+MANIFEST, RESULTS, PLOT, STORE, LOWER_BOUNDS = "sweep.json", "results.csv", "usage.png", "runs", "floors"
 TABLES = "table.tex", "table.md", "table.csv"
 EARLIER_RESULTS = "results-with-earlier-agent.csv"
-MAX_RUNS = 100_000
-
-
-class SweepRequest(NamedTuple):
-    """The arguments of `dmimo_cli.sweep` say what these mean."""
-
-    seeds: int
-    frames: int | None
-    steps: int | None
-    interference: bool
-    deterministic: bool
-    workers: int | None
-    scheduler: str | None
 
 
 def run_sweep(
-    env: Any,
-    vary: Mapping[str, Sequence[Any]],
-    policies: Any,
-    out: str | os.PathLike[str],
-    request: SweepRequest,
-    options: dict[str, Any],
+    env: Any, vary: Mapping[str, Sequence[Any]], policies: Any, folder: Path, study: Study, options: dict[str, Any]
 ) -> Rows:
-    folder, seeds, scheduler = Path(out), whole_number("seeds", request.seeds, 1, MAX_RUNS), request.scheduler
-    frames, steps, workers = (
-        None if (value := getattr(request, name)) is None else whole_number(name, value, 1)
-        for name in ("frames", "steps", "workers")
-    )
-    job_of = partial(Job, steps=steps, interference=request.interference, deterministic=request.deterministic)
-    entries = Entries(policies)
+    entries, seeds = Entries(policies), study.seeds
     vary = {name: _with_own_names(name, values) for name, values in vary.items()}
     points = _grid(vary, options, seeds * max(len(entries), 1))
     tasks = [task_from(env, options | point) for point in points]
-    labelled = [
-        (point, job_of(task, entry, frames or known.offer_for(task).frames, seed, seed))
-        for point, task in zip(points, tasks, strict=True)
-        for entry in entries.for_task(task) or known.offer_for(task).schemes or known.offer_for(task).usual
-        for seed in range(seeds)
-    ]
+    labelled = [(point, job) for point, task in zip(points, tasks, strict=True) for job in _jobs(task, entries, study)]
     jobs = [job for _, job in labelled]
-    if scheduler is None and any(job.needs_torch for job in jobs):
-        require_train_extra()
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "varied": list(vary),
-        "runs": sorted({job.key for job in jobs}),
-    }
-    check_backend(workers, scheduler)
-    # A sweep that began without floors goes on without them, so that its table keeps its columns.
-    manifest["floors"] = _check_folder(folder, manifest, jobs).get("floors", False) and all(
-        known.offer_for(task).bounds for task in tasks
-    )
-    with open_backend(workers, scheduler) as backend:
-        announce(*tasks)
-        files.write_json(folder / MANIFEST, manifest)
-        results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
-        if manifest["floors"]:
-            floors = run_jobs([Job(job.task, known.FLOOR, None) for job in jobs], backend, folder / FLOORS, "Floors")
-            results = [
-                each | {"gap_to_floor": gap_to_floor(each, floor)} for each, floor in zip(results, floors, strict=True)
-            ]
+    results = _run_in(folder, jobs, list(vary), study)
     rows = [
         {"env_id": job.task.env_id}
         | {name: _as_cell(value) for name, value in point.items()}
-        | {"policy": job.label, "seed": job.seed}
-        | flatten(result)
+        | {"policy": job.label, "seed": job.study.seed}
+        | result.flat()
         for (point, job), result in zip(labelled, results, strict=True)
     ]
-    columns = columns_of(rows)
+    columns = list(dict.fromkeys(name for row in rows for name in row))
     rows = [dict.fromkeys(columns) | row for row in rows]
     files.write_csv(folder / RESULTS, columns, rows)
-    lengths = [result.get("frames") or job.frames or 0 for job, result in zip(jobs, results, strict=True)]
+    lengths = [result.frames or job.study.frames or 0 for job, result in zip(jobs, results, strict=True)]
     groups = [(rows[first], jobs[first].task, results[first : first + seeds]) for first in range(0, len(jobs), seeds)]
     table = partial(_print_table, groups, [*vary, "policy"], methods_line(tasks, range(seeds), lengths, vary))
     printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
@@ -114,6 +65,34 @@ def run_sweep(
     for name in TABLES:
         printed.save(folder / name)
     return printable
+
+
+def _jobs(task: Task, entries: Entries, study: Study) -> list[Job]:
+    known = named.policies_for(task)
+    return [
+        Job(task, entry, dataclasses.replace(study, frames=study.frames or known.frames, seed=seed), seed)
+        for entry in entries.for_task(task) or known.schemes or known.usual
+        for seed in range(study.seeds)
+    ]
+
+
+def _run_in(folder: Path, jobs: Sequence[Job], varied: list[str], study: Study) -> list[Result]:
+    if study.scheduler is None and any(job.needs_torch for job in jobs):
+        require_train_extra()
+    tasks = list({id(job.task): job.task for job in jobs}.values())
+    manifest = {"format_version": FORMAT_VERSION, "varied": varied, "runs": sorted({job.key for job in jobs})}
+    # A sweep that began without lower bounds goes on without them, so that its table keeps its columns.
+    has_bounds = _check_folder(folder, manifest, jobs).get("floors", False)
+    manifest["floors"] = has_bounds and all(named.policies_for(task).bounds for task in tasks)
+    with open_backend(study) as backend:
+        announce(*tasks)
+        files.write_json(folder / MANIFEST, manifest)
+        results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
+        if not manifest["floors"]:
+            return results
+        bound_jobs = [Job(job.task, named.LOWER_BOUND, Study()) for job in jobs]
+        bounds = run_jobs(bound_jobs, backend, folder / LOWER_BOUNDS, "Lower bounds")
+    return [result.adding(gap_to_floor=result.gap_to(bound)) for result, bound in zip(results, bounds, strict=True)]
 
 
 def _print_table(
@@ -189,5 +168,5 @@ def _set_earlier_agent_aside(folder: Path) -> None:
     warnings.warn(
         f"The shipped agent has been trained anew since {folder} was begun, so its rows are measured again. "
         f"Any earlier table is kept as {EARLIER_RESULTS}.",
-        stacklevel=5,
+        stacklevel=6,
     )

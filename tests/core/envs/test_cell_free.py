@@ -110,7 +110,8 @@ def test_a_wake_up_counts_down_in_the_observation_and_ends_ready():
 
 def test_a_station_with_nobody_to_serve_stays_ready():
     _, _, infos = roll(cell_free(stations=1, users=1, load_kbps=1), 5, action=[TRANSMIT])
-    assert (infos["mode"].ravel().tolist(), infos["power_w"].tolist()) == ([READY] * 5, [5.5] * 5)
+    assert infos["mode"].ravel().tolist() == [READY] * 5
+    assert infos["power_w"].tolist() == [5.5] * 5
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -177,7 +178,8 @@ def test_a_large_network_steps_and_evaluates():
 
 def test_users_who_are_given_up_are_counted():
     report = evaluate(constant([TRANSMIT]), cell_free(gain_db=[[-80]] * 4, load_kbps=[4000, 4000, 4000, 10**6]), 20_000)
-    assert (report.verdict, report.given_up_share) == ("misses", 0.25)
+    assert report.verdict == "misses"
+    assert report.given_up_share == 0.25
 
 
 @pytest.mark.filterwarnings("ignore:reset ignores")  # The API test passes an option of its own.

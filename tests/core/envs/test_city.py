@@ -54,7 +54,8 @@ def test_the_city_is_as_its_page_says():
     assert scenario.delay_ms == tuple([20, 40, 300][user % 3] for user in range(20))
     assert scenario.speed_kmh == tuple(30 if user // 3 % 3 == 2 else 3 for user in range(20))
     assert scenario.traffic[15:] == ("video", "poisson", "poisson", "video", "poisson")
-    assert (18 * np.mean(scenario.activity), city().spec.max_episode_steps) == (pytest.approx(8.6, abs=0.05), 1000)
+    assert 18 * np.mean(scenario.activity) == pytest.approx(8.6, abs=0.05)
+    assert city().spec.max_episode_steps == 1000
 
 
 def test_the_checkers_pass_and_plain_ppo_runs():
@@ -194,7 +195,8 @@ def test_nothing_gives_away_a_gain_that_was_not_measured():
 
 def test_an_empty_city_costs_only_its_sleeping_stations():
     run = record(NearestStation(env := city(activity=0)), env, 20)
-    assert (run["power_w"][-1], run["present"].any()) == (pytest.approx(2.5), False)
+    assert run["power_w"][-1] == pytest.approx(2.5)
+    assert not run["present"].any()
     assert all(np.isfinite(values).all() for values in run.values())
 
 

@@ -75,7 +75,8 @@ def test_a_box_holds_modes_then_powers_then_links():
     kept = []
     env = cell_free(**BUSY, control=EVERYTHING[::-1], link=lambda net: kept.append(net) or stages.shannon(net))
     info = roll(env, 1, action=np.array([-0.5, 0.49, 7, 1, -1, 0, 0.01, 1, 1, 1, 1]))[2]
-    assert (info["mode"].tolist(), kept[0].served.tolist()) == ([[1, 2, 3]], [[True, False]])
+    assert info["mode"].tolist() == [[1, 2, 3]]
+    assert kept[0].served.tolist() == [[True, False]]
     assert kept[0].cluster[0].tolist() == [[False, True, True], [True, True, True]]
 
 

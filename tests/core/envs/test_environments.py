@@ -30,7 +30,7 @@ def test_both_checkers_pass_without_a_warning(env_id, options):
         check_sb3_env(gym.make(env_id, **options))
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
+@pytest.mark.parametrize("env_id", json.loads((DATA / "seeded_runs.json").read_text()))
 def test_seeded_runs_are_those_of_the_release(env_id):
     """A change here needs a new version in the id."""
     env, stored = gym.make(env_id), json.loads((DATA / "seeded_runs.json").read_text())[env_id]

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from PIL import Image
 
-from dmimo_cli.plots.style import style_of, uncover, variant_of
+from dmimo_cli.plots.figure import style_of, uncover, variant_of
 from helpers import MULTI, multi, roll, single
 
 
@@ -23,7 +23,8 @@ def test_the_picture_shows_the_area_and_a_late_queue_and_changes_no_result():
     roll(env, 7, action=-np.ones(5))
     idle = env.render()
     observations, busy = roll(env, 2, action=np.ones(5))[0], env.render()
-    assert (busy.shape, busy.dtype) == ((520, 400, 3), np.uint8)
+    assert busy.shape == (520, 400, 3)
+    assert busy.dtype == np.uint8
     assert share_of_colour(busy, area) > 0.15 > 0.01 > share_of_colour(idle, area)
     assert share_of_colour(idle, late) > 0.01 > share_of_colour(busy, late)
     np.testing.assert_array_equal(observations, roll(single(), 2, action=np.ones(5))[0])
@@ -45,7 +46,8 @@ def test_human_mode_opens_one_window_and_closes_it():
     env = single(render_mode="human")
     roll(env, 2)
     copy.deepcopy(env).close()
-    assert (env.render(), len(pyplot.get_fignums())) == (None, 1)
+    assert env.render() is None
+    assert len(pyplot.get_fignums()) == 1
     env.close()
     assert not pyplot.get_fignums()
 
@@ -60,7 +62,8 @@ def test_record_video_works(tmp_path):
 def test_render_writes_two_policies_side_by_side(dmimo, refusal):
     assert dmimo("render --frames 3").status == 0
     with Image.open(Path("comparison.gif")) as film:
-        assert (film.n_frames, film.width) == (3, 800)
+        assert film.n_frames == 3
+        assert film.width == 800
     assert "--overwrite" in refusal("render")
 
 

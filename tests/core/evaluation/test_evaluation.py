@@ -43,9 +43,13 @@ def test_the_interval_covers_a_known_tail_in_90_percent_of_seeds(idle, bound, fr
 
 def test_no_violation_seen_leaves_an_interval_that_shrinks_with_the_frames():
     short, long = evaluate(ALL_ON, single(), 8_000), evaluate(ALL_ON, single(), 200_000)
-    assert (short.verdict, long.verdict) == ("undecided", "meets")
+    assert short.verdict == "undecided"
+    assert long.verdict == "meets"
     assert short.violation_ci[0, 1] > long.violation_ci[0, 1] >= 3 / 200_000
-    assert (long.usage, long.usage_ci, long.frames, long.mean_delay_ms[0]) == (5, (5, 5), 200_000, 0)
+    assert long.usage == 5
+    assert long.usage_ci == (5, 5)
+    assert long.frames == 200_000
+    assert long.mean_delay_ms[0] == 0
 
 
 @pytest.mark.parametrize("multiple", [0.998, 0.99999])
@@ -75,7 +79,8 @@ def test_power_and_reward_are_means_over_the_slots():
 
 def test_one_starved_user_makes_the_verdict_misses():
     report = evaluate(constant([1] * 9 + [-1]), multi(), 1_600)
-    assert (report.verdict, report.violation_rate.tolist()) == ("misses", [0, 0, 1])
+    assert report.verdict == "misses"
+    assert report.violation_rate.tolist() == [0, 0, 1]
 
 
 def test_seeds_give_the_same_or_unrelated_channels_for_any_kind_of_environment():
@@ -97,7 +102,9 @@ def test_wrappers_are_honoured(env, kind):
     extra = (None,) if kind is wrappers else ()
     wrapped = kind.TransformReward(kind.TransformAction(env, np.negative, *extra), lambda reward: 2 * reward)
     report = evaluate(ALL_ON, wrapped, 640)
-    assert (report.usage, report.violation_rate[0], report.mean_reward) == (0, 1, -30)
+    assert report.usage == 0
+    assert report.violation_rate[0] == 1
+    assert report.mean_reward == (-30)
 
 
 def test_a_wrapper_that_ends_episodes_is_refused():
@@ -131,7 +138,8 @@ def test_a_policy_that_never_transmits_misses_however_sparse_the_packets():
     env = single(packet_bytes=1500, load_kbps=1.5, violation_prob=1e-2)
     silent, busy = (evaluate(policy, env, 800_000) for policy in (constant(-np.ones(5)), ALL_ON))
     assert silent.violation_ci[0, 1] < 1e-2
-    assert (silent.verdict, busy.verdict) == ("misses", "meets")
+    assert silent.verdict == "misses"
+    assert busy.verdict == "meets"
     assert (silent.late_share[0], silent.dropped_share[0]) == pytest.approx((1, 1), abs=0.01)
     assert evaluate(ALL_ON, env, 80_000).verdict == "undecided"  # A hundred packets cannot show 1%.
 
@@ -142,7 +150,8 @@ def test_the_late_and_dropped_shares_are_those_of_the_data():
     every_eighth = evaluate(
         lambda each: np.where(each[:, :1] > 1.39, 1, -1) * np.ones(5), single(load_kbps=50), 16 * 80
     )
-    assert (every_eighth.late_share[0], every_eighth.dropped_share[0]) == (2 / 8, 0)
+    assert every_eighth.late_share[0] == 2 / 8
+    assert every_eighth.dropped_share[0] == 0
 
 
 @pytest.mark.slow

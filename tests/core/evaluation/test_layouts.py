@@ -39,7 +39,8 @@ def test_the_frames_are_spread_over_the_layouts_that_were_asked_for():
     env = cell_free(**SMALL, load_kbps=30_000)
     report = evaluate(NearestStation(env), env, 70_000, layouts=7)
     shapes = {name: values.shape for name, values in report.by_layout.items()}
-    assert (report.layouts, report.frames) == (7, 70_000)
+    assert report.layouts == 7
+    assert report.frames == 70_000
     assert shapes == {"power_w": (7,), "violation_rate": (7, 3), "rate_kbps": (7, 3)}
     assert report.by_layout["power_w"].mean() == pytest.approx(report.power_w)
     assert report.by_layout["violation_rate"].mean() == pytest.approx(report.violation_rate[0])
@@ -57,7 +58,9 @@ def test_fixed_gains_are_one_layout_and_the_papers_tasks_have_none():
     env = cell_free(gain_db=[[-90, -100], [-100, -90]])
     with pytest.warns(UserWarning, match="one layout"):
         report = evaluate(AlwaysOn(env), env, 20_000, layouts=5)
-    assert (report.layouts, report.pooled, "of one layout" in repr(report)) == (1, False, True)
+    assert report.layouts == 1
+    assert not report.pooled
+    assert "of one layout" in repr(report)
     with pytest.raises(ValueError, match="layouts does not apply"):
         evaluate(lambda observations: observations[:, :1], single(), 1000, layouts=5)
 
@@ -116,10 +119,13 @@ def test_a_busy_evening_cannot_hide_a_late_night():
 
     report = evaluate(by_day_only, env, 200_000)
     assert report.violation_ci[:, 1].max() < 0.05
-    assert (report.verdict, "in the quiet hours" in report.verdict_reason) == ("misses", True)
+    assert report.verdict == "misses"
+    assert "in the quiet hours" in report.verdict_reason
 
 
 def test_the_hour_that_is_asked_for_is_kept():
     env = city(**TOWN, hour=6)
     report = evaluate(NearestStation(env), env, 20_000)
-    assert (set(report.by_layout["hour"]), report.energy_kwh_per_day, report.by_period) == ({6}, None, None)
+    assert set(report.by_layout["hour"]) == {6}
+    assert report.energy_kwh_per_day is None
+    assert report.by_period is None

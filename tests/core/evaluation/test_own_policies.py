@@ -162,7 +162,8 @@ def test_recorders_are_left_out_of_the_copies(tmp_path):
     env = wrappers.RecordVideo(single(render_mode="rgb_array"), str(tmp_path / "videos"))
     doubled = wrappers.TransformReward(env, lambda reward: 2 * reward)
     assert evaluate(all_on, doubled, 160).mean_reward == pytest.approx(-10, abs=0.01)
-    assert (env.recorded_frames, list(tmp_path.glob("videos/*"))) == ([], [])
+    assert env.recorded_frames == []
+    assert list(tmp_path.glob("videos/*")) == []
 
 
 def test_a_wrapper_that_skips_frames_is_warned_of():

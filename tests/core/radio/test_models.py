@@ -218,7 +218,8 @@ def test_no_file_is_unpickled(tmp_path, name):
 def test_a_verdict_claims_no_more_than_the_recordings_length():
     short = evaluate(constant(np.ones(5)), single(channels=recorded((500, 2, 10)), load_kbps=100), 200_000)
     long = evaluate(constant(np.ones(5)), single(channels=recorded((100_000, 2, 10)), load_kbps=100), 200_000)
-    assert (short.verdict, long.verdict) == ("undecided", "meets")
+    assert short.verdict == "undecided"
+    assert long.verdict == "meets"
     assert short.violation_ci[0, 1] >= 3 / 500
 
 
@@ -236,7 +237,7 @@ def test_baselines_calibrate_on_the_recording():
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_truth_when_the_channel_has_memory():
+def test_intervals_active_set_the_truth_when_the_channel_has_memory():
     """Slow fades of a single Rayleigh link cause long runs of violations."""
     env = single(stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20)
     policy = constant([1])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import oracle
 from dmimo_gym import Scenario
-from dmimo_gym.simulator.paper.priority import user_priority
+from dmimo_gym.paper.ranking import user_priority
 from helpers import MULTI, SINGLE, field, multi, random_layout, roll, single
 
 COPIES = 9  # More than a block, with lanes that differ.

@@ -117,7 +117,8 @@ def test_sionnas_seven_axes_have_a_recipe(batch):
 
 def test_four_axes_from_matlab_are_doubted_until_they_are_named():
     said, recording = messages("channels", CASES / "deepmimo_4d.mat")
-    assert ("axes=frame,user,user_antenna,station confirms" in said[0], recording.shape) == (True, (50, 1, 4, 8, 1))
+    assert "axes=frame,user,user_antenna,station confirms" in said[0]
+    assert recording.shape == (50, 1, 4, 8, 1)
     assert value("channels", CASES / "deepmimo_4d.mat", axes="frame,user,user_antenna,station") == recording
     assert value("channels", CASES / "deepmimo_4d.mat", axes="user,user_antenna,station_antenna,subcarrier").shape == (
         1,

@@ -150,10 +150,8 @@ def test_a_user_follows_its_track_from_its_first_point_to_its_last(name, tmp_pat
         places.append(env.unwrapped.user_positions.copy())
         present.append(env.step(np.full(16, 3))[4]["present"])
     places = np.array(places) - places[0][0]
-    assert (np.array(present)[:, 0].all(), np.flatnonzero(np.array(present)[:, 1])[[0, -1]].tolist()) == (
-        True,
-        [50, 150],
-    )
+    assert np.array(present)[:, 0].all()
+    assert np.flatnonzero(np.array(present)[:, 1])[[0, -1]].tolist() == [50, 150]
     np.testing.assert_allclose(places[[50, 150], 0], [[5, 0], [10, 10]], atol=0.3)
     np.testing.assert_allclose(places[100, 1], [100, 55], atol=0.4)
 
@@ -161,7 +159,8 @@ def test_a_user_follows_its_track_from_its_first_point_to_its_last(name, tmp_pat
 def test_the_city_takes_tracks_in_place_of_its_own_crowd(tmp_path):
     env = city(trajectories=written(tmp_path, TRACKS["plain.csv"]))
     report = evaluate(NearestStation(env), env, 10_000)
-    assert (env.unwrapped.scenario.stay_s, report.energy_kwh_per_day) == (None, None)
+    assert env.unwrapped.scenario.stay_s is None
+    assert report.energy_kwh_per_day is None
     assert report.by_layout["present_share"].sum(axis=1).mean() == pytest.approx(1.5, abs=0.1)
 
 
@@ -185,7 +184,7 @@ def test_tracks_from_an_array_go_to_json_and_back():
         ([("b", 1.5, 100, 61)], {}, "line 7: the track 'b' has the same time twice"),
         ([("b", 1.2, 100, 61)], {}, "line 7: the track 'b' goes back in time"),
         ([("a", 3, 900, 20)], {}, "line 7: the track 'a' jumps 890 m in 1 s"),
-        ([], {"users": 1}, "line 3: the track 'b' finds all 1 places taken"),
+        ([], {"users": 1}, "line 3: the track 'b' finds all 1 slots taken"),
         ([("c", 0, 3000, 0)], {"stations": [[0, 0], [50, 50]]}, "line 7: the track 'c' is 2,950 m from every station"),
         ([("a", 3, "east", 20)], {}, "line 7.*east"),
         ([], {"stay_s": 5}, "stay_s.*trajectories"),

@@ -49,7 +49,8 @@ def test_a_blocked_link_has_no_path():
 
 def test_loads_and_delays_are_found_under_other_headings_and_units():
     scenario = read("users", "users_rate_latency.csv")
-    assert (scenario.load_kbps, scenario.delay_ms) == ((900, 150), (20, 100))
+    assert scenario.load_kbps == (900, 150)
+    assert scenario.delay_ms == (20, 100)
     assert read("users", "users_megabytes.csv").load_kbps == (800,)
 
 
@@ -102,7 +103,9 @@ def test_hints_settle_it():
     frames, users, stations = sizes(
         read("channels", "quadriga_coeff.mat", axes="user_antenna,station_antenna,path,frame")
     )
-    assert (frames, len(users), len(stations)) == (30, 1, 1)
+    assert frames == 30
+    assert len(users) == 1
+    assert len(stations) == 1
     for name in ("sionna_time_last.npy", "sionna_cfr_6d.npy"):
         recording = read("channels", name, axes="user,user_antenna,station,station_antenna,frame").channels
         np.testing.assert_array_equal(
@@ -127,7 +130,9 @@ def test_messages_point_at_the_cause(dmimo):
 def test_show_draws_the_network_and_says_what_it_read(dmimo, tmp_path):
     (tmp_path / "sites.csv").write_text("name,x,y,owner\n$\\frac$,0,0,a\n[red]b,300,40,b\n")
     status, out, err = dmimo("show cell-free --stations sites.csv")
-    assert (status, "2 stations" in out + err, "'owner'" in out + err) == (0, True, True)
+    assert status == 0
+    assert "2 stations" in out + err
+    assert "'owner'" in out + err
     with Image.open("network.png") as picture:
         assert picture.width > 400
 

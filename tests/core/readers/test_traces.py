@@ -74,7 +74,8 @@ def test_the_trace_is_replayed_from_a_seeded_start_wraps_round_and_is_rescaled()
     for run in runs:
         np.testing.assert_array_equal(run, (run[0] - 1 + np.arange(20)) % 7 + 1)
     assert len({run[0] for run in runs}) > 2
-    assert (env.unwrapped.scenario.load_kbps, single(arrivals=trace).unwrapped.scenario.load_kbps) == ((5,), (320,))
+    assert env.unwrapped.scenario.load_kbps == (5,)
+    assert single(arrivals=trace).unwrapped.scenario.load_kbps == (320,)
 
 
 def test_users_keep_their_timing_only_with_a_user_column():
@@ -98,10 +99,11 @@ def test_a_short_trace_is_no_evidence_of_a_rare_event():
 
 
 @pytest.mark.slow
-def test_the_baselines_the_floor_and_training_work_on_a_trace():
+def test_the_baselines_the_lower_bound_and_training_work_on_a_trace():
     env = single(arrivals=video(600), violation_prob=1e-2)
     rule, scheme = (evaluate(policy, env, 200_000) for policy in (QueueAware(env), tightened(IBSTS, env)))
-    assert (rule.verdict, scheme.verdict) == ("meets", "meets")
+    assert rule.verdict == "meets"
+    assert scheme.verdict == "meets"
     assert 0 < usage_floor(env) < rule.usage < scheme.usage
     assert train(env, steps=1, check=False).observation_space == env.observation_space
 

@@ -112,13 +112,16 @@ def test_net_holds_what_the_step_used_even_when_it_is_read_later():
     info = env.step([3, 2, 3])[4]
     env.step([0, 0, 0]), env.reset()
     net = kept[0]
-    assert (net.frame.tolist(), kept[1].frame.tolist(), net.mode.tolist()) == ([0], [1], [[3, 2, 3]])
+    assert net.frame.tolist() == [0]
+    assert kept[1].frame.tolist() == [1]
+    assert net.mode.tolist() == [[3, 2, 3]]
     np.testing.assert_array_equal(net.channel[0], channel)
     np.testing.assert_array_equal(net.users[0], positions)
     np.testing.assert_allclose(net.rate_kbps[0], info["rate_kbps"])
     np.testing.assert_allclose(np.linalg.norm(net.beams, axis=1), 1)
     assert not net.estimate[:, :, net.station_of == 1].any()
-    assert (net.radiated_mw.max(), net.radiated_mw[0, 1]) == (pytest.approx(200), 0)
+    assert net.radiated_mw.max() == pytest.approx(200)
+    assert net.radiated_mw[0, 1] == 0
 
 
 def test_own_fading_is_the_channel_that_the_environment_shows():

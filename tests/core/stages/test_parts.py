@@ -93,7 +93,8 @@ def test_zero_forcing_with_perfect_estimates_leaves_no_interference():
 def test_equal_power_is_the_same_for_every_served_user():
     for net in nets(action=[3] * 16, power_control="equal", packet_bytes=15_000):
         powers = stages.equal(net)
-        assert (np.ptp(powers[net.served]), powers[~net.served].sum()) == (0, 0)
+        assert np.ptp(powers[net.served]) == 0
+        assert powers[~net.served].sum() == 0
 
 
 def test_users_who_share_a_pilot_get_parallel_estimates_with_the_stated_errors():

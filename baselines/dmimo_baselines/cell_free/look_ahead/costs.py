@@ -5,29 +5,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmimo_baselines.cell_free.look_ahead.constants import Constants
-from dmimo_baselines.cell_free.look_ahead.steering import CROWDING, MISS, POWER, PRICE, TRUST
-from dmimo_baselines.cell_free.planning import can_doze, slacks
-from dmimo_gym import CellFreeScenario
+from dmimo_baselines.cell_free.look_ahead.constants import CROWDING, MISS, POWER, PRICE, TRUST, Constants
+from dmimo_baselines.cell_free.queue_aware import can_doze, slacks
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
-from dmimo_gym.scenario import derived
-from dmimo_gym.toolkit.kernels import (
-    Estimate,
-    Mode,
-    RateModel,
-    inline,
-    rate_model,
-    rates_at_level,
-    solve_beams,
-)
+from dmimo_gym.cell_free.expected_rates import Estimate, RateModel, rate_model, rates_at_level, solve_beams
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.state import Mode
+from dmimo_gym.compiled.jit import inline
 
-# In nats/s/Hz: the rate from the cover at which prices hold as they are, and that under which fading spreads less.
+# In nats/s/Hz: the rate from the active set at which prices hold as they are, and that under which fading spreads less.
 _USUAL_RATE, _STEADY_RATE = 4.0, 0.5
 _USUAL_SNR = 100.0
 _LATER_SPREAD = 0.2  # What not knowing the later frame's choice adds to the spread.
 
 
-class Tariff(NamedTuple):
+class CostModel(NamedTuple):
     """The constants, worked out for one scenario. The first axis is this frame and the next."""
 
     constants: Constants
@@ -45,15 +37,15 @@ class Tariff(NamedTuple):
     on_air_w: float
     load_w: float
     wake_w: float
-    idle_mode: int  # Of the cover's stations.
+    idle_mode: int  # Of the active set's stations.
     wakes_at_once: bool
     sets_powers: bool
     has_micro_sleep: bool
-    cover_changes: bool
+    active_set_changes: bool
 
     @classmethod
     def of(cls, scenario: CellFreeScenario, constants: Constants) -> Self:
-        c, slack, unit = constants, slacks(scenario), derived.full_load_w(scenario)
+        c, slack, unit = constants, slacks(scenario), scenario.full_load_w
         prices = [
             [c.price_0, c.price_1, c.price_2, c.price_3, c.price_4],
             [c.next_price_0, c.next_price_1, c.next_price_2, c.next_price_3, c.price_4],
@@ -71,7 +63,7 @@ class Tariff(NamedTuple):
             model=model._replace(most=math.inf),
             most_nats=model.most,
             subbands=scenario.subbands,
-            nats_per_load=1 / derived.loads_per_nat(scenario),
+            nats_per_load=1 / scenario.loads_per_nat,
             slack=slack,
             linear=-np.diff(price, append=0.0) * unit,
             quadratic=crowding * is_last_of_its_slack * unit,
@@ -79,12 +71,12 @@ class Tariff(NamedTuple):
             ready_w=watts[Mode.READY] - watts[idle_mode],
             on_air_w=watts[Mode.TRANSMIT] - watts[Mode.READY],
             load_w=scenario.load_power_w,
-            wake_w=can_doze(scenario) * 1000 * scenario.wake_energy_j[1] / scenario.frame_ms,
+            wake_w=1000 * scenario.wake_energy_j[1] / scenario.frame_ms if can_doze(scenario) else 0.0,
             idle_mode=idle_mode.value,
-            wakes_at_once=derived.wake_frames(scenario)[1] == 0,
+            wakes_at_once=scenario.wake_frames[1] == 0,
             sets_powers="power" in scenario.control,
             has_micro_sleep=scenario.micro_sleep,
-            cover_changes=derived.is_mobile(scenario),
+            active_set_changes=scenario.is_mobile,
         )
 
 
@@ -97,7 +89,7 @@ class Choice(NamedTuple):
     estimate: Estimate
     fixed_w: Floats  # (K,) what each station costs, whatever its airtime
     due: Floats  # (U, entries) in frames of 1 nat/s/Hz
-    cover_rate: Floats  # (U,) what the cover's awake stations give each user alone
+    solo_rate: Floats  # (U,) what the active set's awake stations give each user alone
     weight: Floats  # (U,) on its prices
     power: Floats  # (U,) on `level`, while choices are compared
     unserved_cost: Floats  # (U,)
@@ -112,23 +104,23 @@ class Choice(NamedTuple):
 
 
 @inline
-def weigh_user(tariff: Tariff, choice: Choice, user: int, usable_snr: float, cover_snr: float) -> None:
+def weigh_user(costs: CostModel, choice: Choice, user: int, usable_snr: float, active_snr: float) -> None:
     """A user whose station is still waking is not weak: what can wait for that station should."""
-    choice.cover_rate[user] = _lone_rate(tariff, usable_snr)
-    rate = choice.cover_rate[user] if cover_snr == usable_snr else _lone_rate(tariff, cover_snr)
-    choice.weight[user] = (rate / _USUAL_RATE) ** -tariff.constants.weakness
+    choice.solo_rate[user] = _lone_rate(costs, usable_snr)
+    rate = choice.solo_rate[user] if active_snr == usable_snr else _lone_rate(costs, active_snr)
+    choice.weight[user] = (rate / _USUAL_RATE) ** -costs.constants.weakness
     choice.power[user] = 1.0
-    if tariff.sets_powers and tariff.constants.power_slope > 0.0:
-        choice.power[user] = min((_USUAL_SNR / usable_snr) ** tariff.constants.power_slope, 1 / tariff.constants.level)
+    if costs.sets_powers and costs.constants.power_slope > 0.0:
+        choice.power[user] = min((_USUAL_SNR / usable_snr) ** costs.constants.power_slope, 1 / costs.constants.level)
 
 
 @inline
-def _lone_rate(tariff: Tariff, snr: float) -> float:
-    return min(tariff.model.goodput * math.log1p(snr / tariff.model.gap), tariff.most_nats) + 0.01
+def _lone_rate(costs: CostModel, snr: float) -> float:
+    return min(costs.model.goodput * math.log1p(snr / costs.model.gap), costs.most_nats) + 0.01
 
 
 @inline
-def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice) -> float:
+def cost_of(costs: CostModel, snr: Floats32, frame: int, choice: Choice) -> float:
     """Of the stations that are `on` and the users who are `served`, at their usual powers."""
     work, stations, users = choice.estimate, 0, 0
     for station in range(len(choice.on)):
@@ -140,11 +132,11 @@ def cost_of(tariff: Tariff, snr: Floats32, frame: int, choice: Choice) -> float:
     choice.counts[0], choice.counts[1] = (stations, users) if stations and users else (0, 0)
     if choice.counts[0] == 0:
         return 0.0
-    solve_beams(tariff.model, snr, stations, users, work)
-    _find_spreads(tariff, snr, choice)
+    solve_beams(costs.model, snr, stations, users, work)
+    _find_spreads(costs, snr, choice)
     for index in range(users):
         work.weight[index] *= usual_power(choice, index)
-    return cost_at_powers(tariff, snr, frame, choice, usual_level(tariff, choice))
+    return cost_at_powers(costs, snr, frame, choice, usual_level(costs, choice))
 
 
 @inline
@@ -154,53 +146,53 @@ def usual_power(choice: Choice, index: int) -> float:
 
 
 @inline
-def usual_level(tariff: Tariff, choice: Choice) -> float:
+def usual_level(costs: CostModel, choice: Choice) -> float:
     """As with the power action, the largest of the listed users' powers counts."""
     largest = 0.0
     for index in range(choice.counts[1]):
         largest = max(largest, usual_power(choice, index))
-    return min(tariff.constants.level * largest, 1.0) if tariff.sets_powers else 1.0
+    return min(costs.constants.level * largest, 1.0) if costs.sets_powers else 1.0
 
 
 @inline
-def _find_spreads(tariff: Tariff, snr: Floats32, choice: Choice) -> None:
+def _find_spreads(costs: CostModel, snr: Floats32, choice: Choice) -> None:
     """A rate spreads as one over the root of its diversity: its antennas, less those that the others use."""
     work, (stations, users) = choice.estimate, choice.counts
     for index in range(users):
         choice.spread[index] = 0.0
-    for place in range(stations):
-        links, free, taken = snr[work.stations[place]], work.free[place], 0.0
+    for listed in range(stations):
+        links, free, taken = snr[work.stations[listed]], work.free[listed], 0.0
         for index in range(users):
             taken += links[work.users[index]] * free / (1.0 + work.sinr[index])
         for index in range(users):
             signal = links[work.users[index]] * free
-            left = max(1.0 - taken + signal / (1.0 + work.sinr[index]), 1.0 / work.load[place])
-            choice.spread[index] += work.load[place] * signal * signal / left
+            left = max(1.0 - taken + signal / (1.0 + work.sinr[index]), 1.0 / work.load[listed])
+            choice.spread[index] += work.load[listed] * signal * signal / left
     for index in range(users):
-        relative = math.sqrt(choice.spread[index] / tariff.subbands) / (work.sinr[index] + 1e-300)
-        choice.spread[index] = tariff.constants.spread * relative
+        relative = math.sqrt(choice.spread[index] / costs.subbands) / (work.sinr[index] + 1e-300)
+        choice.spread[index] = costs.constants.spread * relative
 
 
 @inline
-def cost_at_powers(tariff: Tariff, snr: Floats32, frame: int, choice: Choice, level: float) -> float:
+def cost_at_powers(costs: CostModel, snr: Floats32, frame: int, choice: Choice, level: float) -> float:
     """After `cost_of`, with the shares in `choice.estimate.weight`."""
     work, (stations, users) = choice.estimate, choice.counts
-    load, cost, airtime = rates_at_level(tariff.model, snr, stations, users, work, level), 0.0, 0.0
-    for place in range(stations):
-        cost += choice.fixed_w[work.stations[place]]
+    load, cost, airtime = rates_at_level(costs.model, snr, stations, users, work, level), 0.0, 0.0
+    for listed in range(stations):
+        cost += choice.fixed_w[work.stations[listed]]
     for index in range(users):
         user = work.users[index]
-        rate = tariff.constants.trust * choice.factors[user, TRUST] * work.nats[index]
+        rate = costs.constants.trust * choice.factors[user, TRUST] * work.nats[index]
         spread = choice.spread[index] * rate / (rate + _STEADY_RATE)
-        cost += cost_of_what_is_left(tariff, frame, choice, user, rate, spread) - choice.unserved_cost[user]
-        airtime = max(airtime, choice.due[user, -1] / (min(work.nats[index], tariff.most_nats) + 1e-9))
-    airtime = min(tariff.constants.airtime * airtime, 1.0) if tariff.has_micro_sleep else 1.0
-    return float(cost + airtime * (stations * tariff.on_air_w + load * tariff.load_w))
+        cost += cost_of_what_is_left(costs, frame, choice, user, rate, spread) - choice.unserved_cost[user]
+        airtime = max(airtime, choice.due[user, -1] / (min(work.nats[index], costs.most_nats) + 1e-9))
+    airtime = min(costs.constants.airtime * airtime, 1.0) if costs.has_micro_sleep else 1.0
+    return float(cost + airtime * (stations * costs.on_air_w + load * costs.load_w))
 
 
 @inline
-def cost_of_what_is_left(tariff: Tariff, frame: int, choice: Choice, user: int, rate: float, spread: float) -> float:
-    smoothing, carried = (tariff.constants.smoothing * spread) ** 2, min(rate, tariff.most_nats)
+def cost_of_what_is_left(costs: CostModel, frame: int, choice: Choice, user: int, rate: float, spread: float) -> float:
+    smoothing, carried = (costs.constants.smoothing * spread) ** 2, min(rate, costs.most_nats)
     priced = misses = left = before = 0.0
     for entry in range(choice.due.shape[1]):
         data = choice.due[user, entry]
@@ -209,11 +201,11 @@ def cost_of_what_is_left(tariff: Tariff, frame: int, choice: Choice, user: int, 
         if data != before:  # A smooth form of max(data - carried, 0).
             left = min(0.5 * (data - carried + math.sqrt((data - carried) ** 2 + smoothing)), data)
             before = data
-        crowded = choice.factors[user, CROWDING] * tariff.quadratic[frame, user, entry] * left / choice.cover_rate[user]
-        priced += (tariff.linear[frame, user, entry] + crowded) * left
-        if tariff.miss[frame, user, entry] > 0.0:
-            later = tariff.slack[frame, user, entry]
-            need = data - later * tariff.constants.carried_later * choice.cover_rate[user]
-            surplus = ((rate if need < tariff.most_nats else carried) - need) / (spread + later * _LATER_SPREAD + 1e-9)
-            misses += tariff.miss[frame, user, entry] / (1.0 + math.exp(min(surplus, 50.0)))
+        crowded = choice.factors[user, CROWDING] * costs.quadratic[frame, user, entry] * left / choice.solo_rate[user]
+        priced += (costs.linear[frame, user, entry] + crowded) * left
+        if costs.miss[frame, user, entry] > 0.0:
+            later = costs.slack[frame, user, entry]
+            need = data - later * costs.constants.carried_later * choice.solo_rate[user]
+            surplus = ((rate if need < costs.most_nats else carried) - need) / (spread + later * _LATER_SPREAD + 1e-9)
+            misses += costs.miss[frame, user, entry] / (1.0 + math.exp(min(surplus, 50.0)))
     return float(choice.factors[user, PRICE] * choice.weight[user] * priced + choice.factors[user, MISS] * misses)

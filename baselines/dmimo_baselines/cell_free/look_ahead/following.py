@@ -1,12 +1,12 @@
-"""The cover where users move, come and go. It is changed from the stations that are awake now, a few at a time.
+"""The active set where users move, come and go. It is changed from the stations that are awake now, a few at a time.
 
 A member costs 1. A user who gets the summed signal-to-noise ratio S from the members costs
 
-    airtime / sqrt(S + floor) + risk x floor / (S + floor),
+    airtime / sqrt(S + outage_snr) + risk x outage_snr / (S + outage_snr),
 
-where `floor` is about the S at which its data would be late. Newcomers who may appear on a grid over the square add
-the second term, which keeps a station awake at night. A station is put to sleep only if those that are awake can do
-without it, so its successor is always there first. Gains that were never measured are taken hopefully, since a
+where `outage_snr` is about the S at which its data would be late. Newcomers who may appear on a grid over the square
+add the second term, which keeps a station awake at night. A station is put to sleep only if those that are awake can do
+without it, so its successor is always there first. Gains that were never measured are estimated optimistically, since a
 wake-up is cheap and shows them.
 """
 
@@ -15,22 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmimo_baselines.cell_free.look_ahead.constants import Constants
-from dmimo_baselines.cell_free.look_ahead.steering import AIRTIME, FLOOR, HOPE, RISK, Steering
-from dmimo_gym import CellFreeScenario
+from dmimo_baselines.cell_free.look_ahead.constants import AIRTIME, HOPE, OUTAGE_SNR, RISK, Constants, Steering
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
-from dmimo_gym.scenario import derived, own_stages
-from dmimo_gym.toolkit.kernels import (
-    Mode,
-    Propagation,
-    inline,
-    kernel,
-    losses_db,
-    propagation_of,
-    rate_model,
-    subroutine,
-    to_gain,
-)
+from dmimo_gym.cell_free.expected_rates import rate_model
+from dmimo_gym.cell_free.layouts import losses_db, to_gain
+from dmimo_gym.cell_free.scenario import RENEWAL_MS, CellFreeScenario
+from dmimo_gym.cell_free.state import Mode, Propagation, propagation_of
+from dmimo_gym.compiled.jit import inline, kernel, subroutine
 
 _ASLEEP, _WAKING, _AWAKE = range(3)
 _GRID_M, _MOST_GRID = 125.0, 8
@@ -45,7 +36,7 @@ class _Needs(NamedTuple):
 
     airtime: Floats
     risk: Floats
-    floor: Floats
+    outage_snr: Floats
 
 
 class _Prior(NamedTuple):
@@ -59,7 +50,7 @@ class _Prior(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """All that a cover depends on. Where they are as in the last batch, so is the cover."""
+    """All that an active set depends on. Where they are as in the last batch, so is the active set."""
 
     status: Ints  # (rows, K)
     signal: Floats32  # (rows, K, U + points) of all antennas together, and hopeful where it is not known
@@ -80,16 +71,16 @@ class _Work(NamedTuple):
     trial_kept: Bools
 
 
-class FollowingCovers:
+class FollowingActiveSets:
     def __init__(self, scenario: CellFreeScenario, constants: Constants) -> None:
         self._constants, self._antennas = constants, np.array(scenario.station_antennas, np.float64)
-        side = min(math.ceil(scenario.area_m / _GRID_M), _MOST_GRID) * derived.has_places(scenario)
+        side = min(math.ceil(scenario.area_m / _GRID_M), _MOST_GRID) if scenario.users_come_and_go else 0
         steps = (np.arange(side) + 0.5) / max(side, 1)
-        speeds = scenario.speed_kmh or [_FASTEST_TRACK_KMH * bool(scenario.trajectories)] * len(scenario.load_kbps)
-        drift_m = np.array(speeds) / 3.6 * max(derived.RENEWAL_MS, scenario.frame_ms) / 1000
+        speeds = scenario.speed_kmh or [_FASTEST_TRACK_KMH if scenario.trajectories else 0.0] * scenario.user_count
+        drift_m = np.array(speeds) / 3.6 * max(RENEWAL_MS, scenario.frame_ms) / 1000
         grid = np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2)
         self._prior = _Prior(propagation_of(scenario), scenario.transmit_mw, scenario.area_m, drift_m, grid)
-        self._explores = scenario.gains_known == "awake" and "path_loss" not in own_stages(scenario)
+        self._explores = scenario.gains_known == "awake" and "path_loss" not in scenario.stages_without_kernel
         self._needs = _needs(scenario, constants, len(grid))
         self._last: tuple[Floats32, _Inputs] | None = None
 
@@ -109,27 +100,29 @@ class FollowingCovers:
             moved = np.flatnonzero((sites != last_sites).any(axis=(1, 2)) | (not is_known))
             _reach_the_grid(self._prior, self._antennas, sites, moved, now.signal)
             if self._explores:
-                places = np.array(fields["user_position"], order="C")
-                _hope(self._prior, self._constants, snr, sites, places, now)
+                positions = np.array(fields["user_position"], order="C")
+                _hope(self._prior, self._constants, snr, sites, positions, now)
         by_user, kept = np.zeros((6, width)), np.zeros((2, stations), np.bool_)
         work = _Work._make([np.zeros((stations, width)), _Needs(*by_user[:3]), *by_user[3:], np.zeros(stations), *kept])
-        _choose_covers(self._needs, self._constants.inertia, is_known, last, now, work)
+        _choose_active_sets(self._needs, self._constants.inertia, is_known, last, now, work)
         self._last = sites, now
         return now.members
 
 
 def _needs(scenario: CellFreeScenario, constants: Constants, points: int) -> _Needs:
-    model, demand, bounds = rate_model(scenario), 1 / derived.loads_per_nat(scenario), derived.delay_frames(scenario)
+    model, demand, bounds = rate_model(scenario), 1 / scenario.loads_per_nat, scenario.delay_frames
     # The rate that carries the load, and a burst on top of it within the bound.
-    nats = demand * (1 + derived.burst_frames(scenario) / (bounds + 1))
-    floor = model.gap * np.expm1(np.minimum(nats / model.goodput, 30.0))
+    nats = demand * (1 + scenario.burst_frames / (bounds + 1))
+    outage_snr = model.gap * np.expm1(np.minimum(nats / model.goodput, 30.0))
     haste = (_USUAL_BOUND_FRAMES / np.maximum(bounds, 1)) ** constants.haste
-    airtime = constants.cover_airtime * demand / _USUAL_DEMAND * haste
+    airtime = constants.airtime_weight * demand / _USUAL_DEMAND * haste
     standby = constants.standby * (scenario.area_m / _GRID_M / 4) ** 2 / max(points, 1)
     return _Needs(
         airtime=np.append(airtime, np.zeros(points)),
-        risk=np.append(constants.cover_risk * haste, np.full(points, standby)),
-        floor=np.append(constants.cover_floor * floor, np.full(points, constants.standby_floor * floor.mean())),
+        risk=np.append(constants.risk_weight * haste, np.full(points, standby)),
+        outage_snr=np.append(
+            constants.outage_snr_factor * outage_snr, np.full(points, constants.standby_snr_factor * outage_snr.mean())
+        ),
     )
 
 
@@ -151,17 +144,23 @@ def _reach_the_grid(prior: _Prior, antennas: Floats, sites: Floats32, rows: Ints
 
 
 @kernel
-def _hope(prior: _Prior, constants: Constants, snr: Floats32, sites: Floats32, places: Floats32, now: _Inputs) -> None:
+def _hope(
+    prior: _Prior, constants: Constants, snr: Floats32, sites: Floats32, positions: Floats32, now: _Inputs
+) -> None:
     """A station that is waking already gets less of the benefit of the doubt, so that others may be tried too."""
     rows, stations, users = snr.shape
     for row in range(rows):
         for station in range(stations):
             status = now.status[row, station]
-            for user in range(users if status != _AWAKE else 0):
+            if status == _AWAKE:
+                continue
+            for user in range(users):
                 seen = snr[row, station, user]
                 if seen <= 0.0:
                     continue
-                plain, ground_m = _plain_snr(prior, sites[row, station], places[row, user, 0], places[row, user, 1])
+                plain, ground_m = _plain_snr(
+                    prior, sites[row, station], positions[row, user, 0], positions[row, user, 1]
+                )
                 tolerance = _ROUNDING + _STEEPEST * prior.drift_m[user] / (ground_m + prior.model.height_m / 2)
                 if abs(seen - plain) <= tolerance * plain:
                     hope = constants.hope * (seen / _USUAL_SNR) ** (constants.hope_power - 1.0)
@@ -170,12 +169,14 @@ def _hope(prior: _Prior, constants: Constants, snr: Floats32, sites: Floats32, p
 
 
 @kernel
-def _choose_covers(needs: _Needs, inertia: float, has_last: bool, last: _Inputs, now: _Inputs, work: _Work) -> None:
+def _choose_active_sets(
+    needs: _Needs, inertia: float, has_last: bool, last: _Inputs, now: _Inputs, work: _Work
+) -> None:
     rows, stations, width = now.signal.shape
     for row in range(rows):
         changes = (not has_last) + (now.steering.standby[row] != last.steering.standby[row])
         for user in range(now.steering.needs.shape[1]):
-            for need in (AIRTIME, RISK, FLOOR):
+            for need in (AIRTIME, RISK, OUTAGE_SNR):
                 changes += now.steering.needs[row, user, need] != last.steering.needs[row, user, need]
         for station in range(stations):
             changes += now.status[row, station] != last.status[row, station]
@@ -186,12 +187,12 @@ def _choose_covers(needs: _Needs, inertia: float, has_last: bool, last: _Inputs,
                 changes += now.signal[row, station, user] != last.signal[row, station, user]
         if changes:
             count = _pack(needs, now.signal[row], now.steering.needs[row], now.steering.standby[row], work)
-            _choose_cover(now.status[row], inertia, count, work, now.members[row])
+            _choose_active_set(now.status[row], inertia, count, work, now.members[row])
 
 
 @inline
 def _pack(needs: _Needs, signal: Floats32, factors: Floats32, standby: float, work: _Work) -> int:
-    """An empty place hears nothing, and is left out."""
+    """An empty slot hears nothing, and is left out."""
     count = 0
     for user in range(signal.shape[1]):
         heard = 0.0
@@ -199,28 +200,30 @@ def _pack(needs: _Needs, signal: Floats32, factors: Floats32, standby: float, wo
             work.signal[station, count] = signal[station, user]
             heard += signal[station, user]
         work.needs.airtime[count], work.needs.risk[count] = needs.airtime[user], needs.risk[user]
-        work.needs.floor[count] = needs.floor[user]
+        work.needs.outage_snr[count] = needs.outage_snr[user]
         if user < len(factors):
             work.needs.airtime[count] *= factors[user, AIRTIME]
-            work.needs.floor[count] *= factors[user, FLOOR]
+            work.needs.outage_snr[count] *= factors[user, OUTAGE_SNR]
         work.needs.risk[count] *= factors[user, RISK] if user < len(factors) else standby
         count += heard > 0.0
     return count
 
 
 @subroutine
-def _choose_cover(status: Ints, inertia: float, count: int, work: _Work, members: Bools) -> None:
+def _choose_active_set(status: Ints, inertia: float, count: int, work: _Work, members: Bools) -> None:
     """Drop what the awake stations can do without. Then wake those that would lower the cost by over `inertia`."""
     stations, total, kept = len(status), work.total, work.kept
     for user in range(count):
         total[user] = 0.0
     for station in range(stations):
         kept[station] = status[station] == _AWAKE
-        _add(work, count, total, station, kept[station] * 1.0)
+        if kept[station]:
+            _add(work, count, total, station, 1.0)
     _prune(work, count, total, kept)
     for station in range(stations):
         members[station] = kept[station] or status[station] == _WAKING
-        _add(work, count, total, station, (status[station] == _WAKING) * 1.0)
+        if status[station] == _WAKING:
+            _add(work, count, total, station, 1.0)
     for _ in range(stations):
         best, lowest = -1, _prune(work, count, total, kept) - inertia
         for station in range(stations):
@@ -248,9 +251,11 @@ def _bridge(status: Ints, count: int, work: _Work, members: Bools) -> None:
         if members[station] and status[station] == _AWAKE:
             return
         has_members |= members[station]
+    if not has_members:
+        return
     for user in range(count):
         work.total[user] = 0.0
-    for station in range(len(status) * has_members):
+    for station in range(len(status)):
         cost = _users_cost(work, count, work.total, station, -1.0) if status[station] == _AWAKE else np.inf
         if cost < lowest:
             best, lowest = station, cost
@@ -260,7 +265,7 @@ def _bridge(status: Ints, count: int, work: _Work, members: Bools) -> None:
 
 @inline
 def _add(work: _Work, count: int, total: Floats, station: int, factor: float) -> None:
-    for user in range(count if factor != 0.0 else 0):
+    for user in range(count):
         total[user] = max(total[user] + factor * work.signal[station, user], 0.0)
 
 
@@ -285,10 +290,10 @@ def _prune(work: _Work, count: int, total: Floats, kept: Bools) -> float:
 @inline
 def _users_cost(work: _Work, count: int, total: Floats, station: int, taken_off: float) -> float:
     """The sum has a loop of its own, so that the compiler can take several roots at once."""
-    (airtime, risk, floor), signal, terms, cost = work.needs, work.signal[station], work.terms, 0.0
+    (airtime, risk, outage_snr), signal, terms, cost = work.needs, work.signal[station], work.terms, 0.0
     for user in range(count):
-        root = 1.0 / math.sqrt(max(total[user] - taken_off * signal[user], 0.0) + floor[user])
-        terms[user] = (airtime[user] + risk[user] * floor[user] * root) * root
+        root = 1.0 / math.sqrt(max(total[user] - taken_off * signal[user], 0.0) + outage_snr[user])
+        terms[user] = (airtime[user] + risk[user] * outage_snr[user] * root) * root
     for user in range(count):
         cost += terms[user]
     return cost

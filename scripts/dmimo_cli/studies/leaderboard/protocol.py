@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entry
 from dmimo_cli.runner.job import Job
-from dmimo_gym.scenario import CELL_FREE, CITY, MULTI_USER, SINGLE_USER, Task, make_task
+from dmimo_cli.runner.study import Study
+from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
+from dmimo_gym.core.task import Task, make_task
+from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 # Nothing was tuned or chosen on this seed. Develop on others.
 SEED = 20_270_101
@@ -50,11 +53,12 @@ def tasks_of(env_id: str) -> list[Task]:
     return [make_task(env_id, **each) for each in (*options, *PROTOCOLS[env_id].variations)]
 
 
-def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
+def jobs_for(task: Task, entries: Sequence[Entry], deterministic: bool = True) -> list[Job]:
     protocol = PROTOCOLS[task.env_id]
     has_plot = bool(protocol.variations) and task == make_task(task.env_id)
+    study = Study(frames=protocol.frames, seed=SEED, steps=protocol.training_steps, deterministic=deterministic)
     return [
-        Job(task, entry, protocol.frames, SEED, training_seed, protocol.training_steps, trade_off=has_plot)
+        Job(task, entry, study, training_seed, trade_off=has_plot)
         for entry in entries
         for training_seed in range(max(protocol.training_seeds, 1) if named.is_trained(entry) else 1)
     ]
@@ -63,11 +67,13 @@ def jobs_for(task: Task, entries: Sequence[Entry]) -> list[Job]:
 def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
     jobs = []
     for task in (task for env_id in env_ids for task in tasks_of(env_id)):
-        names = [*named.whole_frame_schemes(task), named.FLOOR] if task.discrete else named.default_policies(task)
+        names = [*named.whole_frame_schemes(task), named.LOWER_BOUND] if task.discrete else named.default_policies(task)
         protocol = PROTOCOLS[task.env_id]
         if protocol.variations and task != make_task(task.env_id):
             names = [name for name in names if name in ("QueueAware", "LookAhead", named.SHIPPED)]
-        else:
-            names += named.yardsticks(task) or [named.PPO] * bool(protocol.training_seeds)
+        elif task.is_cell_free:
+            names += named.reference_learners(task)
+        elif protocol.training_seeds:
+            names.append(named.PPO)
         jobs += jobs_for(task, names)
     return jobs

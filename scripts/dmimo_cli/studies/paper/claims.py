@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from dmimo_cli.studies.paper.figures import BD, FIXED, IBS, OGBS, OPTIMAL, PANELS, RANDOM_BD, RANDOM_TDMA, TDMA
 
 Points = Mapping[str, Sequence[dict[str, Any]]]  # The rows of each panel.
-
 # A ratio this close to 1 is a tie. It covers the sampling error of two points.
 TIE = 0.005
 # How close "almost the same" and "slight" must be.

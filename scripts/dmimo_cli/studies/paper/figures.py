@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dmimo_cli.runner.job import Job
-from dmimo_gym.scenario import MULTI_USER, SINGLE_USER, make_task
+from dmimo_cli.runner.study import Study
+from dmimo_gym.core.task import make_task
+from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 LAYOUTS = "5"
 IBS, OPTIMAL, OGBS, FIXED = "IBS-TS", "Optimal-TS", "OGBS-PT", "Fixed cardinality"
@@ -141,5 +143,5 @@ def points_of(panel: Panel, quick: bool) -> Iterator[Point]:
             scheme,
             setting,
             x,
-            Job(task, _SEMI_RANDOM.get(scheme, scheme), frames, interference=panel.interference),
+            Job(task, _SEMI_RANDOM.get(scheme, scheme), Study(frames=frames, interference=panel.interference)),
         )

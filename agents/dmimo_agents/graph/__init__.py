@@ -1,4 +1,0 @@
-"""The agent for cell-free networks: a graph network over stations and users.
-
-Only `policy` needs torch.
-"""

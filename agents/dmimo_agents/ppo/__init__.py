@@ -1,0 +1,1 @@
+"""PPO, with a recipe that needs no tuning."""

@@ -1,1 +1,0 @@
-"""PPO with a recipe that needs no tuning."""

@@ -1,1 +1,0 @@
-"""Rules that are not meant to win. They show where a gain over the paper's schemes comes from."""

@@ -1,1 +1,0 @@
-"""What the paper's schemes share: the delay constraint, and how its multipliers are found."""

@@ -1,1 +1,0 @@
-"""The per-frame allocations of Section V, and the search for their multipliers."""

@@ -1,1 +1,0 @@
-"""The baseline that sees the backlog, and uses no neural network."""

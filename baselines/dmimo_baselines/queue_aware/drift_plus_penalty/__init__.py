@@ -1,1 +1,0 @@
-"""Drift-plus-penalty: each frame, minimise the usage plus a convex cost of each user's next backlog."""

@@ -1,1 +1,0 @@
-"""What a policy sees: the fields, their bounds, and the kernels that fill them."""

@@ -1,1 +1,0 @@
-"""Getting actions from any library's policy, as that library would."""

@@ -1,1 +1,0 @@
-"""From a roll-out's frames to totals and confidence intervals."""

@@ -1,1 +1,0 @@
-"""Users' data that a scenario replays: recorded channels and traffic traces."""

@@ -1,1 +1,0 @@
-"""The physical layer: path loss, fading, capacity, block diagonalisation and ranking."""

@@ -1,1 +1,0 @@
-"""Traffic traces: lists of packets, and logs of rates."""

@@ -1,1 +1,0 @@
-"""Pictures of a frame. The simulator knows nothing of them."""

@@ -1,1 +1,0 @@
-"""N copies of the world, advanced by one frame. Environments, calibration and evaluation all run on it."""

@@ -1,1 +1,0 @@
-"""The cell-free world: sleeping stations, estimated channels, and a new layout in every episode."""

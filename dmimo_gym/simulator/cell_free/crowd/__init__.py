@@ -1,1 +1,0 @@
-"""Users who move, come and go, and the gains that change with them."""

@@ -1,1 +1,0 @@
-"""Running stages in NumPy, where the kernels do not have them."""

@@ -1,1 +1,0 @@
-"""The paper's world: ranked stations, duties, and block diagonalisation or TDMA."""

@@ -1,1 +1,0 @@
-"""Channels that depend on earlier frames: fading with memory, motion and recordings."""

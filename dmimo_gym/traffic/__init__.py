@@ -1,1 +1,0 @@
-"""Queues, and the theory of their tails."""

@@ -1,0 +1,241 @@
+"""The commands that run many evaluations: `compare`, `sweep`, `reproduce` and `leaderboard`."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dmimo_agents.extra import require_train_extra
+from dmimo_cli.flags import (
+    NAMES,
+    PATH,
+    agent_flag,
+    env_flags,
+    given,
+    option_flags,
+    option_parsers,
+    policy_flag,
+    study_flags,
+    table_flag,
+)
+from dmimo_cli.runner.study import Study
+from dmimo_cli.storage import files
+from dmimo_cli.summary import announce, plain_console
+from dmimo_cli.tasks import env_id_of
+from dmimo_gym.checks import known_options
+
+
+@click.command(epilog=NAMES)
+@click.argument("env", required=False)
+@agent_flag
+@policy_flag("May be repeated. By default, every baseline.")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+@click.option(
+    "--plot",
+    type=PATH,
+    help="Draw every policy's delay tail into this picture, and for cell-free, watts against violations. "
+    "Over a day, it also draws both by the hour.",
+)
+@table_flag
+@study_flags("frames", "seed", "layouts", "deterministic", "workers", "scheduler")
+@env_flags
+def compare(
+    env: str | None,
+    agents: tuple[str, ...],
+    policies: tuple[str, ...],
+    as_json: bool,
+    plot: Path | None,
+    tables: tuple[Path, ...],
+    study: Study,
+    **flags: Any,
+) -> None:
+    """Evaluate baselines, agents and your own policies on the same channels.
+
+    ENV is an environment from the list below. The first agent's run gives the default, with its options.
+    """
+    from dmimo_cli.plots.figure import save_figure
+    from dmimo_cli.policies.agent_files import open_agent, task_for_agents
+    from dmimo_cli.studies.comparison import run_comparison, show_comparison
+    from dmimo_cli.studies.printing import check_table_path
+
+    for path in tables:
+        check_table_path(path)
+    opened = [open_agent(agent) for agent in agents]
+    comparison = run_comparison(task_for_agents(env, given(flags), opened), opened, policies, study, plot)
+    if as_json:
+        click.echo(json.dumps(comparison.to_json(), indent=2))
+    else:
+        show_comparison(comparison)
+    if tables or plot:
+        printable = comparison.printable()
+        for path in tables:
+            printable.table().save(path)
+        if plot:
+            save_figure(printable.panels(), plot)
+    for row in comparison.rows:
+        if row.status == "failed":
+            raise click.ClickException(f"{row.policy} failed. {row.reason}")
+
+
+@click.command(epilog=NAMES)
+@click.argument("env", required=False)
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="OPTION=A,B,C",
+    help="May be repeated. Write a value for each user as 50/50/40, and separate values that hold commas by |.",
+)
+@policy_flag("May be repeated. By default, the paper's schemes.")
+@click.option(
+    "--out",
+    type=PATH,
+    required=True,
+    help="The folder. A sweep that was cut short goes on in it.",
+)
+@study_flags("frames", "seeds", "steps", "interference", "deterministic", "workers", "scheduler")
+@env_flags
+def sweep(
+    env: str | None, vary: tuple[str, ...], policies: tuple[str, ...], out: Path, study: Study, **flags: Any
+) -> None:
+    """Run a grid of options, by policies, by seeds, into results.csv, a plot and a table.
+
+    Example: dmimo sweep single-user --vary load_kbps=500,700,900 --policy IBS-TS --policy PPO --seeds 3 --out study
+    """
+    from dmimo_cli.studies.sweeping import run_sweep
+
+    rows = run_sweep(env, _parse_grid(vary), policies, out, study, given(flags))
+    counts = Counter(row["status"] for row in rows)
+    click.echo(
+        f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}. "
+        f"Saved results.csv, the plot usage.png and .pdf, and table.tex, .md and .csv in {out}."
+    )
+    for policy, warning in dict.fromkeys((row["policy"], row["warnings"]) for row in rows if row.get("warnings")):
+        click.echo(f"Warning, {policy}: {warning}", err=True)
+    if counts["failed"]:
+        reason = next(row["reason"] for row in rows if row["status"] == "failed")
+        raise click.ClickException(
+            f"{counts['failed']} of the runs failed; the same command tries them again. The first: {reason}"
+        )
+
+
+def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
+
+    grid: dict[str, list[Any]] = {}
+    for entry in entries:
+        name, _, text = entry.partition("=")
+        name = name.strip().replace("-", "_")
+        known_options([name], option_parsers())
+        if not text or name in grid:
+            raise ValueError(
+                f"--vary {entry} is not allowed: name each option once, with its values, as in load_kbps=500,700."
+            )
+        try:
+            grid[name] = [option_parsers()[name](part.strip()) for part in text.split("|" if "|" in text else ",")]
+        except ValueError as error:
+            raise ValueError(f"--vary {entry} is not allowed: {error}.") from None
+    return grid
+
+
+@click.command()
+@click.argument("names", metavar="[FIGURE]...", nargs=-1)
+@click.option("--quick", is_flag=True, help="Fewer points and frames: about a minute.")
+@click.option(
+    "--out",
+    type=PATH,
+    default="figures",
+    show_default=True,
+    help="The folder. Its finished points are reused.",
+)
+@study_flags("workers", "scheduler")
+def reproduce(names: tuple[str, ...], quick: bool, out: Path, study: Study) -> None:
+    """Draw the paper's figures, and judge its claims.
+
+    The figures are 5, 6a, 6b, 7a, 7b, 8a, 8b, 9a and 9b; by default all, which takes about four minutes on
+    two cores.
+    """
+    from dmimo_cli.runner.execute import open_backend
+    from dmimo_cli.studies.paper.figures import figures_named
+    from dmimo_cli.studies.paper.reproduction import claims_table, reproduce_figures
+
+    figures = figures_named(names)
+    files.require_writable(out)
+    with open_backend(study) as backend:
+        findings, failures = reproduce_figures(figures, quick, out, backend)
+    if findings:
+        plain_console().print(claims_table(findings))
+    click.echo(f"Saved Fig. {', '.join(figures)} in {out}.")
+    if failures:
+        raise click.ClickException(f"{len(failures)} points failed, and are marked so. The first: {failures[0]}")
+
+
+@click.command(epilog=NAMES)
+@click.argument("env", required=False)
+@policy_flag("Put it through the protocol of ENV. May be repeated.")
+@click.option("--out", type=PATH, default="docs", show_default=True, help="The folder of the page.")
+@click.option(
+    "--store",
+    type=PATH,
+    default="runs/leaderboard",
+    show_default=True,
+    help="Finished runs are kept here, and reused.",
+)
+@table_flag
+@study_flags("deterministic", "workers", "scheduler")
+@option_flags("ranking", "observation", "observation_bounds")
+def leaderboard(
+    env: str | None,
+    policies: tuple[str, ...],
+    out: Path,
+    store: Path,
+    tables: tuple[Path, ...],
+    study: Study,
+    **flags: Any,
+) -> None:
+    """Put a policy through the leaderboard's protocol, or rebuild the whole page.
+
+    With ENV, it prints that environment's tables: of each --policy, or else of the leaderboard's own rows. A policy
+    may choose what it sees, but no other option. Without ENV, it writes leaderboard.md and its plot, which takes over
+    an hour on two cores.
+    """
+    from dmimo_cli.policies import named
+    from dmimo_cli.policies.entries import Entries
+    from dmimo_cli.runner.execute import open_backend, run_jobs
+    from dmimo_cli.studies.leaderboard.page import PAGE, print_table, section, standings, write_page
+    from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
+    from dmimo_cli.studies.printing import check_table_path
+
+    if (policies and env is None) or ((given(flags) or not study.deterministic) and not policies):
+        raise ValueError(
+            "Give both an environment and a policy, as in: dmimo leaderboard multi-user --policy mine.py:make"
+        )
+    if env is not None and policies:
+        entries, tasks = Entries(policies), [task.with_options(**given(flags)) for task in tasks_of(env_id_of(env))]
+        jobs = []
+        for task in tasks:
+            own = [each for each in entries.for_task(task) if each != named.LOWER_BOUND]
+            jobs += jobs_for(task, [*own, *named.policies_for(task).bounds], study.deterministic)
+    else:
+        jobs = leaderboard_jobs(list(PROTOCOLS) if env is None else [env_id_of(env)])
+    if study.scheduler is None and any(job.needs_torch for job in jobs):
+        require_train_extra()
+    if env is None:
+        files.require_writable(out)
+    for path in tables:
+        check_table_path(path)
+    with open_backend(study) as backend:
+        announce(*dict.fromkeys(job.task for job in jobs))
+        results = run_jobs(jobs, backend, store, "Leaderboard")
+    by_task = standings(jobs, results)
+    for path in tables:
+        print_table(by_task).save(path)
+    if env is None:
+        write_page(out, by_task)
+        click.echo(f"Saved {out / PAGE}.")
+        return
+    for warning in dict.fromkeys(
+        f"{job.label}: {each}" for job, result in zip(jobs, results, strict=True) for each in result.warnings
+    ):
+        click.echo(f"Warning, {warning}", err=True)
+    click.echo("\n".join(section(*each) for each in by_task.items()))

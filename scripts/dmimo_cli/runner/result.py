@@ -1,0 +1,169 @@
+"""The result of one run, and how results are compared with each other."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from dmimo_gym.evaluation.intervals import mean_interval, ordered_mean_interval
+
+Interval = Sequence[float]
+_ALWAYS_IN_A_ROW = ("verdict", "mean_power", "mean_reward", "interfering_range_m2", "frames", "tightening", "reason")
+_IN_A_ROW_IF_KNOWN = ("actions", "verdict_reason", "pooled", "layouts", "frames_to_settle", "gap_to_floor")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """`Report` says what the measured figures mean.
+
+    A figure that is missing is empty. The run may have failed, the figure may belong to the other family, or an
+    earlier release may have stored the result.
+    """
+
+    record: dict[str, Any]  # All of it, as it is stored and as users get it.
+    policy: str = ""
+    status: str = "ok"  # Or "infeasible" or "failed", which come with a `reason`.
+    reason: str = ""
+    max_load_kbps: Sequence[float] = ()
+    warnings: Sequence[str] = ()
+    frames: int = 0
+    verdict: str = ""
+    verdict_reason: str = ""
+    frames_to_settle: int = 0
+    pooled: bool = False
+    usage: float = math.nan
+    usage_ci: Interval = ()
+    mean_power: float | None = None
+    interfering_range_m2: float | None = None
+    batch_costs: Sequence[float] = ()
+    # For each user.
+    violation_rate: Sequence[float] = ()
+    violation_ci: Sequence[Interval] = ()
+    late_share: Sequence[float] = ()
+    late_share_ci: Sequence[Interval] = ()
+    dropped_share: Sequence[float] = ()
+    mean_delay_ms: Sequence[float] = ()
+    delay_ccdf: Sequence[Sequence[float]] = ()
+    delay_levels_ms: Sequence[float] = ()
+    # In the cell-free family.
+    power_w: float | None = None
+    power_ci: Interval = ()
+    power_parts_w: Mapping[str, float] = field(default_factory=dict)
+    given_up_share: float = 0.0
+    energy_kwh_per_day: float = 0.0
+    by_period: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    by_hour: Mapping[str, Any] = field(default_factory=dict)
+    trade_off: Sequence[tuple[float, Sequence[float]]] = ()  # The watts and rates at a rule's other settings.
+    # About the policy.
+    actions: str = ""  # "deterministic" or "sampled", if it has both.
+    builds_on: str = ""
+    tightening: float | None = None
+    # Of the lower bound.
+    error: float | None = None
+    has_converged: bool = True
+    is_tight: bool = True
+    # From a comparison with other results.
+    gap_to_floor: float | None = None
+    best_rule: str = ""
+    difference: float | None = None
+    difference_ci: Interval = ()
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> Self:
+        known = (each.name for each in dataclasses.fields(cls))
+        return cls(record=dict(record), **{name: record[name] for name in known if record.get(name) is not None})
+
+    def adding(self, **figures: Any) -> Self:
+        return self.of(self.record | figures)
+
+    def named(self, policy: str) -> Self:
+        return self.of({"policy": policy} | self.record)
+
+    @property
+    def cost(self) -> float:
+        """The watts, or in the paper's family the usage."""
+        return self.usage if self.power_w is None else self.power_w
+
+    @property
+    def cost_ci(self) -> Interval:
+        return self.usage_ci if self.power_w is None else self.power_ci
+
+    @property
+    def periods(self) -> dict[str, Self]:
+        """The rates that the verdict rests on. Without a day there is one period, which has no name."""
+        return {name: self.of(rates) for name, rates in self.by_period.items()} or {"": self}
+
+    @property
+    def verdict_text(self) -> str:
+        return f"{self.verdict} (pooled)" if self.pooled else self.verdict
+
+    def difference_text(self, digits: int) -> str:
+        """Its paired difference from the best rule. That rule's own is 0."""
+        if self.difference is None:
+            return ""
+        return (
+            "0" if self.policy == self.best_rule else plus_minus(self.difference, self.difference_ci[1], digits, "+z")
+        )
+
+    def gap_to(self, lower_bound: Self | None) -> float | None:
+        if self.status != "ok" or lower_bound is None or not lower_bound.usage > 0:
+            return None
+        return self.usage / lower_bound.usage - 1
+
+    def paired_with(self, rule: Self | None) -> Self:
+        """With the difference of their costs. Both met the same layouts and channels, so what those add cancels."""
+        if rule is None or not len(self.batch_costs) == len(rule.batch_costs) >= 2 or self.frames != rule.frames:
+            return self.adding(difference=None, difference_ci=None)
+        differences = np.subtract(self.batch_costs, rule.batch_costs)
+        interval = ordered_mean_interval if self.by_period else mean_interval
+        return self.adding(difference=float(differences.mean()), difference_ci=list(interval(differences, 0.95)))
+
+    def flat(self) -> dict[str, Any]:
+        """A row of a tidy table. The bare columns hold the highest user's figure, and `_user1` and so on hold each."""
+        low, high = self.usage_ci or (None, None)
+        row = {"status": self.status, "usage": self.record.get("usage"), "usage_ci_low": low, "usage_ci_high": high}
+        if self.power_ci:
+            row |= {"power_w": self.power_w, "power_ci_low": self.power_ci[0], "power_ci_high": self.power_ci[1]}
+            row |= {f"{name}_w": watts for name, watts in self.power_parts_w.items()}
+            row["given_up_share"] = self.given_up_share
+        if self.energy_kwh_per_day:
+            row["energy_kwh_per_day"] = self.energy_kwh_per_day
+        by_user = self._by_user()
+        row |= {name: max(values, default=None) for name, values in by_user.items()}
+        row |= {name: self.record.get(name) for name in _ALWAYS_IN_A_ROW}
+        row |= {name: self.record[name] for name in _IN_A_ROW_IF_KNOWN if name in self.record}
+        if self.warnings:
+            row["warnings"] = " ".join(self.warnings)
+        if len(self.violation_ci) > 1:
+            for name, values in by_user.items():
+                row |= {f"{name}_user{user}": value for user, value in enumerate(values, start=1)}
+        return row
+
+    def _by_user(self) -> dict[str, Sequence[float]]:
+        by_user = {"violation_rate": self.violation_rate, **_ends("violation_ci", self.violation_ci)}
+        by_user["mean_delay_ms"] = self.mean_delay_ms
+        if self.late_share:  # A table of older results has no such columns.
+            by_user |= {"late_share": self.late_share, **_ends("late_share_ci", self.late_share_ci)}
+            by_user["dropped_share"] = self.dropped_share
+        for period, rates in self.by_period.items():
+            by_user |= {f"{name}_{period}": rates[name] for name in ("violation_rate", "late_share")}
+        return by_user
+
+
+def _ends(name: str, intervals: Sequence[Interval]) -> dict[str, Sequence[float]]:
+    return {f"{name}_low": [low for low, _ in intervals], f"{name}_high": [high for _, high in intervals]}
+
+
+def best_rule(results: Mapping[str, Result]) -> str | None:
+    """Of these rules, the cheapest that meets the target. If none is shown to, the cheapest that may."""
+    usable = {name: each for name, each in results.items() if each.verdict != "misses" and each.batch_costs}
+    return min(
+        usable, key=lambda name: (usable[name].verdict != "meets", np.mean(usable[name].batch_costs)), default=None
+    )
+
+
+def plus_minus(value: float, upper_end: float, digits: int, sign: str = "") -> str:
+    return f"{value:{sign}.{digits}f} ± {upper_end - value:.{digits}f}"
