@@ -1,6 +1,8 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/installed
+DEMO_INSTALLED := .venv/demo-installed
+INSTALL = $(PYTHON) -m venv .venv && $(BIN)/python -m pip install --constraint constraints.txt --editable
 
 # How each shipped agent is trained. All have the seed 0.
 AGENTS := SingleUser SlowFading MultiUser Bursty Mobile Large CellFree City
@@ -14,16 +16,19 @@ Large := $(STEERED) --steps 12e6
 CellFree := --mixed --ent-coef 0.1 --steps 10e6
 City := $(STEERED) --steps 12e6
 
-.PHONY: install demo test test-slow docs lint options bench agents constants
+.PHONY: install demo test test-slow docs lint pages bench agents constants
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[train,multiagent,cluster,dev]"
+	$(INSTALL) ".[train,multiagent,cluster,dev]"
+	touch $@ $(DEMO_INSTALLED)
+
+$(DEMO_INSTALLED): pyproject.toml constraints.txt
+	$(INSTALL) ".[train]"
 	touch $@
 
-demo: $(INSTALLED)
+demo: $(DEMO_INSTALLED)
 	$(BIN)/dmimo train single-user
 	$(BIN)/dmimo train multi-user
 
@@ -42,8 +47,9 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-options: $(INSTALLED)
-	$(BIN)/python scripts/options_page.py > docs/options.md
+# The two pages of the manual that are written from the code.
+pages: $(INSTALLED)
+	$(BIN)/python scripts/pages.py
 
 bench: $(INSTALLED)
 	$(BIN)/python scripts/benchmark.py

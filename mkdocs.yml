@@ -7,19 +7,6 @@ theme:
   features: [content.code.copy, navigation.sections]
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [., baselines, agents, scripts]
-          options:
-            heading_level: 3
-            merge_init_into_class: true
-            separate_signature: true
-            show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
-            show_source: false
-            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.superfences
@@ -35,4 +22,5 @@ nav:
   - Change the model: [own-model.md, own-network.md]
   - Train: [training.md, libraries.md]
   - Report: [report.md, leaderboard.md, paper.md]
-  - Develop: [speed.md, reference.md, architecture.md]
+  - Look something up: [reference.md, glossary.md, speed.md, upgrading.md]
+  - Read or change the code: [architecture.md, contributing.md]

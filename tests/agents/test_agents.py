@@ -48,7 +48,7 @@ def test_a_short_training_beats_the_paper_and_needs_no_second_file(tmp_path):
     report = evaluate(model, single(), 1_000_000)
     assert type(model) is PPO
     assert report.verdict == "meets"
-    assert report.usage < 1.22
+    assert report.usage < 1.205  # Measured: 1.198.
     assert "dmimo" not in repr((model.policy_class, model.policy_kwargs, model.lr_schedule))
 
 

@@ -70,7 +70,7 @@ def test_it_learns_to_undo_a_bad_constant():
     trainer = Evolution(env, TrainingPlan(steps=150_000, settings=settings, weights=rule))
     before = evaluate(trainer.model, env, 20_000).usage
     trainer.run()
-    assert evaluate(trainer.model, env, 20_000).usage < min(before - 0.02, 0.87)
+    assert evaluate(trainer.model, env, 20_000).usage < min(before - 0.02, 0.84)  # Measured: 0.827.
     assert not trainer.model._weights["users.first"][:-4].any()
 
 

@@ -75,7 +75,7 @@ def test_the_lower_bound_nears_all_stations_at_the_largest_load(layout):
     options = random_layout(layout, 2, 1)
     with pytest.raises(InfeasibleError) as caught:
         usage_floor(single(load_kbps=1e5, **options))
-    assert 1.9 < usage_floor(single(load_kbps=caught.value.max_load_kbps, **options)) <= 2
+    assert 1.99 < usage_floor(single(load_kbps=caught.value.max_load_kbps, **options)) <= 2
 
 
 def test_optimal_time_sharing_matches_an_independent_implementation():
@@ -87,7 +87,7 @@ def test_optimal_time_sharing_matches_an_independent_implementation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("make", "most", "frames"), [(single, 1.195, 2_000_000), (multi, 0.84, 500_000)])
+@pytest.mark.parametrize(("make", "most", "frames"), [(single, 1.195, 2_000_000), (multi, 0.826, 500_000)])
 def test_queue_aware_meets_the_target_near_the_floor(make, most, frames):
     report = evaluate(QueueAware(make()), make(), frames)
     assert report.verdict == "meets"
@@ -121,7 +121,7 @@ def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
     env = multi(load_kbps=caught.value.max_load_kbps, **options)
     report = evaluate(QueueAware(env), env, 300_000)
     assert report.verdict == "meets"
-    assert report.usage < 1.95
+    assert report.usage < 1.87  # Measured: 1.837.
 
 
 @pytest.mark.slow
@@ -130,7 +130,7 @@ def test_queue_aware_meets_the_target_beyond_the_papers_assumptions(options):
     env = single(**options, violation_prob=1e-2)
     report = evaluate(QueueAware(env), env, 400_000)
     assert report.verdict == "meets"
-    assert report.usage < 1.2 * usage_floor(env)
+    assert report.usage < 1.075 * usage_floor(env)  # Measured: 1.058 and 1.043 times.
 
 
 @pytest.mark.parametrize("exponent", [0.8, 2, 3, 5.5])
@@ -221,4 +221,4 @@ def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
 @pytest.mark.slow
 def test_a_few_late_packets_in_its_trials_do_not_make_queue_aware_wasteful():
     env = gym.make("DMIMO-Bursty-v0")
-    assert evaluate(QueueAware(env), env, 100_000).usage < 0.68
+    assert evaluate(QueueAware(env), env, 100_000).usage < 0.667  # Measured: 0.660.

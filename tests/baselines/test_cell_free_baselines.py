@@ -21,7 +21,7 @@ def test_the_exact_rules_agree_with_a_separate_implementation(rule, load_kbps, w
     assert evaluate(rule(env), env, 200_000).power_w == pytest.approx(watts, rel=0.01)
 
 
-def test_switch_off_keeps_a_active_set_from_which_no_station_can_be_spared():
+def test_switch_off_keeps_an_active_set_from_which_no_station_can_be_spared():
     envs = gym.make_vec(CELL_FREE, 50)
     observations, _ = envs.reset(seed=0)
     actions = SwitchOff(envs, level_db=8).predict(observations)[0]
@@ -34,7 +34,7 @@ def test_switch_off_keeps_a_active_set_from_which_no_station_can_be_spared():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rule", "most_watts"), [(QueueAware, 46), (SwitchOff, 73)])
+@pytest.mark.parametrize(("rule", "most_watts"), [(QueueAware, 40.3), (SwitchOff, 73)])
 def test_the_tuned_rules_meet_the_target(rule, most_watts):
     report = evaluate(rule(cell_free()), cell_free())
     assert report.verdict == "meets"
@@ -62,7 +62,7 @@ def test_each_family_refuses_the_others_baselines():
 
 
 @pytest.mark.slow
-def test_the_intervals_active_set_a_long_run_across_layouts():
+def test_the_intervals_cover_a_long_run_across_layouts():
     env = cell_free(stations=8, users=4)
     rule = NearestStation(env)
     truth, reports = evaluate(rule, env, 6_000_000, 1000), [evaluate(rule, env, 60_000, seed) for seed in range(60)]

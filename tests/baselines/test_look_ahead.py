@@ -49,7 +49,7 @@ def test_it_sets_itself_up_for_another_size_and_load():
     env = cell_free(stations=9, users=4, area_m=300, load_kbps=8000, violation_prob=1e-2)
     ours, nearest = (evaluate(rule(env), env, 100_000) for rule in (LookAhead, NearestStation))
     assert ours.verdict == "meets"
-    assert ours.power_w < 0.75 * nearest.power_w
+    assert ours.power_w < 0.57 * nearest.power_w  # Measured: 0.537 times.
 
 
 @pytest.mark.slow
@@ -57,7 +57,7 @@ def test_at_a_hundredth_of_the_load_its_active_set_still_carries_a_packet():
     env = cell_free(load_kbps=160)
     ours, nearest = (evaluate(rule(env), env, 300_000) for rule in (untuned, NearestStation))
     assert ours.late_share[0] < 3e-3
-    assert ours.power_w < 0.7 * nearest.power_w
+    assert ours.power_w < 0.54 * nearest.power_w  # Measured: 0.509 times.
 
 
 @pytest.mark.slow
@@ -88,8 +88,8 @@ def test_with_few_antennas_both_tuned_rules_beat_nearest_station():
     env = cell_free(**FEW_ANTENNAS)
     nearest, *others = (evaluate(rule(env), env, 2_000_000) for rule in (NearestStation, QueueAware, LookAhead))
     assert [each.verdict for each in others] == ["meets"] * 2
-    assert others[0].power_w < nearest.power_w
-    assert others[1].power_w < 0.85 * nearest.power_w
+    assert others[0].power_w < 0.88 * nearest.power_w  # Measured: 0.853 times.
+    assert others[1].power_w < 0.84 * nearest.power_w  # Measured: 0.817 times.
 
 
 def test_at_night_it_keeps_a_station_for_newcomers_and_measures_others_for_them():
@@ -128,6 +128,6 @@ def test_in_the_city_it_meets_where_nearest_station_is_late_at_night():
     env = city()
     ours, nearest = evaluate(LookAhead(env), env, 2_000_000), evaluate(NearestStation(env), env, 700_000)
     assert ours.verdict == "meets"
-    assert ours.power_w < 30
+    assert ours.power_w < 26.7  # Measured: 26.14.
     assert nearest.verdict == "misses"
     assert "quiet hours" in nearest.verdict_reason

@@ -46,7 +46,7 @@ def test_over_five_decades_the_lower_bound_rises_is_convex_and_stays_under_queue
 @pytest.mark.slow
 def test_the_lower_bound_does_not_collapse_at_low_load():
     """Nothing beats serving only in the best frames, whose rates are under twice the mean."""
-    assert 20 / 914.5 / 2 < usage_floor(single(load_kbps=20)) < 20 / 914.5
+    assert 0.7 * 20 / 914.5 < usage_floor(single(load_kbps=20)) < 20 / 914.5
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_shortlists_give_the_lower_bound_of_the_whole_table(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least", "queue_aware"), [("Large", 1.8, 2.04), ("Mobile", 0.42, 0.55)])
+@pytest.mark.parametrize(("name", "least", "queue_aware"), [("Large", 1.82, 2.04), ("Mobile", 0.44, 0.55)])
 def test_the_floors_of_the_hard_environments_are_close(name, least, queue_aware):
     usage = usage_floor(gym.make(f"DMIMO-{name}-v0"))
     assert usage.has_converged
@@ -102,4 +102,4 @@ def test_with_too_many_subsets_the_lower_bound_is_weaker_but_valid(monkeypatch):
     monkeypatch.setattr(lower_bound, "_MOST_SUBSETS", 5)
     weaker = find_lower_bound.__wrapped__(Scenario(load_kbps=1400))
     assert not weaker.is_tight
-    assert 1.5 < weaker.usage < 2.8
+    assert 2.0 < weaker.usage < 2.16  # Measured: 2.08.

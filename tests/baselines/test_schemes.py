@@ -314,7 +314,7 @@ def test_slow_fading_breaks_a_scheme_until_it_is_tightened():
     assert published.verdict == "misses"
     assert strict.verdict == "meets"
     assert policy.name == "IBS-TS (tightened)"
-    assert published.usage < strict.usage < 1.1 * published.usage
+    assert published.usage < strict.usage < 1.04 * published.usage  # Measured: 1.021 times.
 
 
 def test_at_low_load_the_scheme_idles_on_the_worst_channels():

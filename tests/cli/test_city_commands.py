@@ -32,7 +32,7 @@ def test_compare_shows_the_energy_and_each_class_in_both_periods(dmimo):
     (row,) = json.loads(dmimo(f"compare {TOWN} {QUICK} --json").out)["policies"]
     assert row["by_hour"]["hour"] == list(range(24))
     assert np.mean(row["by_hour"]["power_w"]) == pytest.approx(row["power_w"])
-    assert row["by_hour"]["power_w"][22] > 1.5 * row["by_hour"]["power_w"][6]
+    assert row["by_hour"]["power_w"][22] > 4.5 * row["by_hour"]["power_w"][6]
 
 
 def test_a_sweep_has_the_energy_and_the_quiet_hours(dmimo):

@@ -13,7 +13,7 @@ from helpers import ALL_IDS, MULTI, SINGLE, multi, random_layout, single
 
 
 @pytest.mark.parametrize("env_id", ALL_IDS)
-def test_fields_active_set_the_observation_in_their_own_shapes(env_id):
+def test_fields_cover_the_observation_in_their_own_shapes(env_id):
     envs = gym.make_vec(env_id, 3)
     observations, kit = envs.reset(seed=0)[0], pickle.loads(pickle.dumps(Toolkit(envs)))
     fields = kit.fields(observations)

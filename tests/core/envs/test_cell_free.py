@@ -172,7 +172,7 @@ def test_plain_algorithms_run_unchanged(algorithm):
 
 def test_a_large_network_steps_and_evaluates():
     report = evaluate(constant(np.full(100, TRANSMIT)), cell_free(stations=100, users=40, area_m=1000), 1000)
-    assert 1450 < report.power_w < 2800
+    assert 1550 < report.power_w < 1625  # Measured: 1587.
     assert sum(report.power_parts_w.values()) == pytest.approx(report.power_w)
 
 

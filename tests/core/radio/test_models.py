@@ -237,7 +237,7 @@ def test_baselines_calibrate_on_the_recording():
 
 
 @pytest.mark.slow
-def test_intervals_active_set_the_truth_when_the_channel_has_memory():
+def test_intervals_cover_the_truth_when_the_channel_has_memory():
     """Slow fades of a single Rayleigh link cause long runs of violations."""
     env = single(stations=[(50, 0)], users=[(0, 0)], station_antennas=1, user_antennas=1, doppler_hz=3, load_kbps=20)
     policy = constant([1])
