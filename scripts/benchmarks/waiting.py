@@ -42,7 +42,8 @@ def waiting() -> Iterator[Row]:
 
 
 def _waits(checkout: Path) -> list[float]:
-    example = re.findall(r"```python\n(.*?)```", (checkout / "README.md").read_text(encoding="utf-8"), re.DOTALL)[0]
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")  # Both checkouts run ours.
+    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
     runs = [[_FIRST_STEP.format("SingleUser")], [_FIRST_STEP.format("CellFree")], [example], [_SETTING_UP] * 2]
     return [_seconds_of_the_last(checkout, scripts) for scripts in runs]
 
