@@ -86,6 +86,7 @@ class CellFreeSimulator(Simulator):
             serve(Step.AIRTIME)  # With micro sleep, the share of the frame that is on air.
             serve(Step.POWER)  # The stations' watts.
             serve(Step.QUEUES)  # core/queues.py
+            self.traffic.count_packets(calls, calls.outcome)  # core/packets.py
             self._give_rewards(calls, calls.outcome)  # reward.py
         calls.kernel(count_frames, self.number, calls.moves)
         self._draw_layouts(calls, world)  # layouts.py: placement → path_loss, for copies that start an episode
@@ -147,7 +148,8 @@ class CellFreeSimulator(Simulator):
         if not self._numpy.brings_all_data:
             self.traffic.bring_data(calls, self.key, self.number)
         if len(self._video.users):
-            calls.kernel(draw_video, self.key, self.number, self._video, self.layouts, world.packets, calls.moves)
+            packets = world.packets, self.traffic.sizes
+            calls.kernel(draw_video, self.key, self.number, self._video, self.layouts, *packets, calls.moves)
         if "traffic" in self._numpy.stages:
             calls.python(self._numpy.bring_data, world, self.layouts, calls.moves)
         if self.crowd and self._users_come_and_go:

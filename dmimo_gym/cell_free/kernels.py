@@ -4,6 +4,8 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.cell_free.downlink import Downlink, transmit
 from dmimo_gym.cell_free.stages import EFFICIENCIES, GAP_DB, GOODPUT
@@ -26,6 +28,7 @@ from dmimo_gym.compiled.jit import inline, lane_kernel, subroutine
 from dmimo_gym.compiled.lanes import LaneArray, fill, log1p, maximum, minimum, read_column, write_column
 from dmimo_gym.compiled.vector_types import WIDTH, any_lane, floats, get_lane, where, with_lane
 from dmimo_gym.core.calls import Move
+from dmimo_gym.core.packets import NO_ROW, PacketSizes
 from dmimo_gym.core.queues import Packets, Queues, settle_queue
 from dmimo_gym.core.scenario import VIDEO_CUT, VIDEO_SPREAD
 from dmimo_gym.core.seeding import gaussian, random_word
@@ -241,6 +244,7 @@ def draw_video(
     video: Video,
     layouts: Layouts,
     packets: Packets,
+    sizes: PacketSizes,
     moves: Ints,
 ) -> None:
     """It takes the place of these users' Poisson packets."""
@@ -259,3 +263,7 @@ def draw_video(
                     count = math.floor((frame + 1) * rate + phase) - math.floor(frame * rate + phase)
                     so_far = packets.waiting[copy, user, 0] if index else 0.0
                     packets.waiting[copy, user, 0] = so_far + (get_lane(size, lane) / rate if index < count else 0.0)
+                    if sizes.row[copy, user] != NO_ROW:  # The packet that is drawn first is served last.
+                        sizes.position[copy, user] = position = frame % sizes.frames
+                        following = sizes.starts[sizes.row[copy, user] * sizes.frames + position + 1]
+                        sizes.behind[following - 1 - index] = so_far if index < count else np.inf

@@ -52,6 +52,12 @@ _KERNELS = {
     "power_model": ("tr38864",),
 }
 
+# The city's classes of users, by their traffic, their packets' bytes and their delay bound.
+_CLASS_NAMES: dict[tuple[str, float, float], str] = {
+    ("video", 50_000, 20): "gaming",
+    ("poisson", 50_000, 40): "browsing",
+    ("poisson", 500_000, 300): "downloads",
+}
 Stage = str | OwnStage
 # The cell-free environment's urban microcell: the mean gain is -30.5 - 36.7 log10(d) dB at d metres.
 MICROCELL_AT_1_M_DB, MICROCELL_DB_PER_DECADE = -30.5, 36.7
@@ -332,6 +338,13 @@ class CellFreeScenario(BaseScenario):
         if isinstance(self.traffic, tuple):
             return self.traffic
         return (self.traffic if isinstance(self.traffic, str) else "own",) * len(self.load_kbps)
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        """Those of the city's classes, as long as they tell this scenario's apart."""
+        demands = zip(self.traffic_by_user, self.packet_bytes or (), self.delay_ms, strict=False)
+        names = tuple(_CLASS_NAMES.get(each, "") for each in demands)
+        return names if all(names) and len(set(names)) == self.user_classes.max() + 1 > 1 else super().class_names
 
     @property
     def stages_without_kernel(self) -> set[str]:

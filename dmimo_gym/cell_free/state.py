@@ -125,10 +125,12 @@ class CellFreeOutcome(NamedTuple):
     violation: Bools  # (copies, U)
     dropped_bits: Floats  # (copies, U)
     cost: Floats  # (copies,)
+    packets: Ints  # (copies, U) that arrived in the frame
+    late_packets: Ints  # (copies, U) that became late in it
 
 
 # Where users come and go, the info also says who was present in the frame, (copies, U).
-OutcomeWithPresence = collections.namedtuple("OutcomeWithPlaces", [*CellFreeOutcome._fields, "present"])  # type: ignore[misc]
+OutcomeWithPresence = collections.namedtuple("OutcomeWithPresence", [*CellFreeOutcome._fields, "present"])  # type: ignore[misc]
 
 
 def build_radio(scenario: CellFreeScenario) -> Radio:
@@ -229,5 +231,7 @@ def build_outcome(copies: int, stations: int, users: int, has_presence: bool) ->
         violation=np.zeros((copies, users), np.bool_),
         dropped_bits=np.zeros((copies, users)),
         cost=np.zeros(copies),
+        packets=np.zeros((copies, users), np.int64),
+        late_packets=np.zeros((copies, users), np.int64),
     )
     return OutcomeWithPresence._make([*outcome, np.zeros((copies, users), np.bool_)]) if has_presence else outcome

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Floats
-from dmimo_gym.core.queues import DROP_BOUNDS, TOLERANCE_FRAMES
+from dmimo_gym.core.packets import TOLERANCE_FRAMES
+from dmimo_gym.core.queues import DROP_BOUNDS
 from dmimo_gym.core.scenario import BaseScenario
 
 BLUE = "#0072B2"

@@ -14,15 +14,14 @@ from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import inline, lane_kernel, writable
 from dmimo_gym.compiled.lanes import LaneArray, WordLanes
 from dmimo_gym.compiled.vector_types import WIDTH, get_lane
-from dmimo_gym.core.calls import Calls, Move, Stream
+from dmimo_gym.core.calls import AnyOutcome, Calls, Move, Stream
+from dmimo_gym.core.packets import TOLERANCE_FRAMES, PacketSizes, build_sizes, unfinished
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.seeding import random_word, uniform
 
 ARRIVED, LATE, DROPPED = range(3)
 # Data older than this many delay bounds are dropped.
 DROP_BOUNDS = 2.0
-# Idle frames land exactly on the bound, which is no violation. Rounding must not make it one.
-TOLERANCE_FRAMES = 1e-9
 # The tables of the Poisson law reach this many standard deviations, and this many packets more.
 _TAIL = 12
 
@@ -47,6 +46,7 @@ def serve_queue(backlog: float, rate: float, bound: float) -> tuple[float, float
 
 @inline
 def is_late(age: float, bound: float) -> bool:
+    """Idle frames land exactly on the bound, which is no violation. Rounding must not make it one."""
     return age > bound + TOLERANCE_FRAMES
 
 
@@ -114,11 +114,23 @@ class Traffic:
         )
         self.has_packets, self.trace = scenario.has_packets, scenario.arrivals
         self.packets = build_packets(scenario.packets_per_frame, bounds, copies, self.has_packets)
-        self.trace_position = np.zeros((copies, users), np.int64)
+        self._sizes = build_sizes(scenario, copies, self.packets.waiting.shape[2])
         self._stream = channel_words + Stream.PACKETS.value
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))
+
+    @property
+    def sizes(self) -> PacketSizes:
+        """A trace's table is not kept here, so that a copy of the environment does not copy it."""
+        if self.trace is None or not self.trace.lists_packets:
+            return self._sizes
+        starts, behind = self.trace.packet_table(self.queues.frame_ms)
+        return self._sizes._replace(frames=(len(starts) - 1) // self.trace.users, starts=starts, behind=behind)
+
+    @property
+    def trace_position(self) -> Ints:
+        return self._sizes.position
 
     def empty(self, chosen: Bools) -> None:
         self.queues.backlog[chosen] = self.packets.waiting[chosen] = 0.0
@@ -130,6 +142,11 @@ class Traffic:
             calls.kernel(_replay_trace, key, number, self._stream, shares, self.trace_position, waiting, calls.moves)
         elif self.has_packets:
             calls.kernel(_draw_packets, key, number, self._stream, self.packets, calls.moves)
+
+    def count_packets(self, calls: Calls, outcome: AnyOutcome) -> None:
+        """Add the call that counts the packets that arrived in the frame just served, and those that became late."""
+        if self.has_packets:
+            calls.kernel(_count_packets, self.queues, self.sizes, calls.moves, outcome.packets, outcome.late_packets)
 
     def waiting(self) -> Floats:
         """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
@@ -202,3 +219,17 @@ def settle_queue(queues: Queues, packets: Packets, copy: int, user: int, rate: f
     outcome.dropped_bits[copy, user] = dropped * load_kbps * queues.frame_ms
     outcome.violation[copy, user] = is_late(age, bound)
     outcome.cost[copy] += is_late(age, bound)
+
+
+@lane_kernel
+def _count_packets(
+    first: int, end: int, queues: Queues, sizes: PacketSizes, moves: Ints, arrived: Ints, late: Ints
+) -> None:
+    for copy in range(first * WIDTH, min(end * WIDTH, len(moves))):
+        if moves[copy, 0] != Move.STEP.value:
+            continue
+        for user in range(len(queues.bound)):
+            new, passed = queues.data[ARRIVED, copy, user], queues.data[LATE, copy, user]
+            last_age = int(queues.bound[user] + TOLERANCE_FRAMES)
+            arrived[copy, user] = unfinished(sizes, copy, user, 0, new) if new > 0.0 else 0
+            late[copy, user] = unfinished(sizes, copy, user, last_age, passed) if passed > 0.0 else 0

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Complexes, Floats, Ints
 from dmimo_gym.readers.channels import AXES, read_channels
@@ -179,6 +180,7 @@ class Trace(Replayed):
         self.digest = f"{digest[:13]}log" if packets.is_log else digest[:16]
         self._is_log = packets.is_log
         self._columns, self._binned = held_once(self.digest, columns), dict[float, tuple[Floats, Floats]]()
+        self._tables: dict[float, tuple[NDArray[np.int32], Floats]] = {}
 
     def shares(self, frame_ms: float) -> Floats:
         """What arrives in each frame, over the mean. Shape (users, frames). It must not be written to."""
@@ -187,11 +189,37 @@ class Trace(Replayed):
     def load_kbps(self, frame_ms: float) -> Floats:
         return self._bin(frame_ms)[1]
 
+    @property
+    def lists_packets(self) -> bool:
+        """A log has only amounts."""
+        return not self._is_log
+
+    def packet_table(self, frame_ms: float) -> tuple[NDArray[np.int32], Floats]:
+        """The fields `starts` and `behind` of `PacketSizes`, with a row for each user. An empty packet is none."""
+        if frame_ms not in self._tables:
+            shares, (seconds, sizes, *_) = self.shares(frame_ms), self._columns
+            bins, order = self._bins(frame_ms, shares.shape[1]), np.argsort(seconds, kind="stable")
+            order = order[sizes[order] > 0]
+            order = order[np.argsort(bins[order], kind="stable")]
+            bins, sent = bins[order], np.cumsum(sizes[order])
+            starts = np.zeros(shares.size + 1, np.int32)
+            np.cumsum(np.bincount(bins, minlength=shares.size), out=starts[1:])
+            bytes_per_frame = self.load_kbps(frame_ms)[bins // shares.shape[1]] * frame_ms / 8
+            behind, key = (sent[starts[bins + 1] - 1] - sent) / bytes_per_frame, f"{self.digest} {frame_ms}"
+            self._tables[frame_ms] = held_once(f"{key} starts", starts), held_once(f"{key} behind", behind)
+        return self._tables[frame_ms]
+
+    def _bins(self, frame_ms: float, frames: int) -> Ints:
+        """Each packet's frame, counted through the rows of all users."""
+        seconds, _, *users = self._columns
+        own = _frame_of(seconds, frame_ms)
+        return np.asarray(own + frames * users[0] if users else own, np.int64)
+
     def _bin(self, frame_ms: float) -> tuple[Floats, Floats]:
         if frame_ms not in self._binned:
-            seconds, sizes, *users = self._columns
-            slots = np.floor(seconds * (1000 / frame_ms) + _TOLERANCE_FRAMES)
-            frames = round(seconds.max() * 1000 / frame_ms) if self._is_log else int(slots.max()) + 1
+            seconds, sizes, *_ = self._columns
+            last = seconds.max()
+            frames = round(last * 1000 / frame_ms) if self._is_log else int(_frame_of(last, frame_ms)) + 1
             if frames * self.users > MOST_BINS or frames < 2:
                 raise self.source.error(
                     f"it lasts {seconds.max():g} s, or {frames:,} frames of {frame_ms:g} ms for "
@@ -201,12 +229,8 @@ class Trace(Replayed):
             if self._is_log:
                 table = self._spread(np.arange(frames + 1) * frame_ms / 1000)
             else:
-                bins = (slots + frames * users[0] if users else slots).astype(np.int64)
-                table = (
-                    np.bincount(bins, sizes, frames * self.users)
-                    .reshape(self.users, frames)
-                    .astype(np.float64, copy=False)
-                )
+                totals = np.bincount(self._bins(frame_ms, frames), sizes, frames * self.users)
+                table = totals.reshape(self.users, frames).astype(np.float64, copy=False)
             if not (mean := table.mean(axis=1)).all():
                 raise self.source.error(f"user {mean.argmin() + 1} has no data")
             table /= mean[:, None]
@@ -228,11 +252,15 @@ class Trace(Replayed):
         return f"Trace({self.source.path or 'array'}, {self._columns.shape[1]:,} packets)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_binned": {}}
+        return vars(self) | {"_binned": {}, "_tables": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _tables={})
         self._columns = held_once(self.digest, self._columns)
+
+
+def _frame_of(seconds: Any, frame_ms: float) -> Any:
+    return np.floor(seconds * (1000 / frame_ms) + _TOLERANCE_FRAMES)
 
 
 class Trajectories(Replayed):

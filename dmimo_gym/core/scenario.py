@@ -320,6 +320,15 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         return np.array([list(dict.fromkeys(demands)).index(each) for each in demands])
 
     @property
+    def class_names(self) -> tuple[str, ...]:
+        """What a text calls each user, together with the others of its class."""
+        classes = self.user_classes.tolist()
+        return tuple(
+            f"user {classes.index(each) + 1}" + (" and those like it" if classes.count(each) > 1 else "")
+            for each in classes
+        )
+
+    @property
     def own_stages(self) -> dict[str, OwnStage]:
         """The options whose value is a function of the user's."""
         return {name: value for name, value in vars(self).items() if isinstance(value, OwnStage)}

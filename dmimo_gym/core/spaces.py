@@ -13,7 +13,8 @@ from dmimo_gym.arrays import Floats, Floats32, Ints
 from dmimo_gym.compiled.jit import lane_kernel, writable
 from dmimo_gym.compiled.vector_types import WIDTH
 from dmimo_gym.core.calls import Calls
-from dmimo_gym.core.queues import DROP_BOUNDS, TOLERANCE_FRAMES, Traffic, most_packets
+from dmimo_gym.core.packets import TOLERANCE_FRAMES
+from dmimo_gym.core.queues import DROP_BOUNDS, Traffic, most_packets
 from dmimo_gym.core.scenario import VIDEO_CUT, BaseScenario, window_sums
 
 _MOST_DEADLINES = 8

@@ -214,6 +214,7 @@ class _Measurement:
     def _warm_up(self) -> None:
         for _ in range(self._plan.warm_up):
             self._rollout.step()
+            self.tally.skip()
 
     def _steps(self, first: int, end: int, on_progress: Callable[[float], None]) -> None:
         plan, copies = self._plan, self._rollout.envs.num_envs

@@ -1,6 +1,6 @@
 """The result of an evaluation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -11,6 +11,12 @@ from dmimo_gym.arrays import Floats
 
 Verdict = Literal["meets", "misses", "undecided"]
 _NOT_MEASURED = partial(np.zeros, 0)
+# What must lie under the target: its name in a text, and those of its field and its interval.
+JUDGED = (
+    ("violation rate", "violation_rate", "violation_ci"),
+    ("late share", "late_share", "late_share_ci"),
+    ("share of late packets", "late_packet_share", "late_packet_share_ci"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,6 +30,12 @@ class Report:
         violation_ci: its interval, shape (U, 2). The upper end is 1 for a user whose queue had not settled.
         late_share: for each user, the share of its data that passes the delay bound.
         late_share_ci: its interval, shape (U, 2).
+        late_packet_share: for each user, the share of its packets of which any part passes the delay bound. With
+            constant arrivals there are no packets, and this and the next three are None.
+        late_packet_share_ci: its interval, shape (U, 2).
+        packet_delay_ms: a dict of `mean`, `p50`, `p95` and `p99`, each for each user. A packet's delay is its age at
+            the end of the frame that completes it, or drops it.
+        packet_delay_ccdf: the share of the packets whose delay is above 0, 1, 2, ... frames, shape (U, frames).
         dropped_share: for each user, the share of its data that passes twice the bound, and is dropped.
         mean_delay_ms: for each user, the mean age of the oldest queued data.
         delay_levels_ms: the delays at which the tail was measured. Each user's bound is among them.
@@ -32,11 +44,12 @@ class Report:
             environment it is `power_w`.
         mean_reward: the mean reward of a frame, with the environment's wrappers.
         frames: the frames that were measured, after the warm-up.
-        verdict: `meets` if the intervals of every violation rate and late share lie under the target, `misses` if
-            one lies above it, and otherwise `undecided`.
+        verdict: `meets` if the intervals of every violation rate, late share and share of late packets lie under the
+            target, `misses` if one lies above it, and otherwise `undecided`.
         verdict_reason: unless it is `meets`, the figure that decided.
         pooled: whether the rates and the verdict are pooled over layouts, and over users who are alike. Single users in
             single layouts can then be above the target.
+        class_names: for each user, what the texts call it, together with the users who are pooled with it.
         batch_costs: the usage, or the watts, in each independent batch of frames. Runs with the same frames and seed
             have the same batches, so the differences of these give a paired interval.
         frames_to_settle: if the run was too short for a queue to settle, about how many frames it would need.
@@ -50,8 +63,12 @@ class Report:
         by_layout: `power_w` (N,), `violation_rate` (N, U) and `rate_kbps` (N, U), the mean while served.
             With a day it has `hour` (N,), and where users come and go `present_share` (N, U).
         energy_kwh_per_day: where the run spans a day.
-        by_period: where it does, `violation_rate`, `late_share` and their intervals in the "quiet" quarter of the hours
+        by_period: where it does, the three judged figures and their intervals in the "quiet" quarter of the hours
             and in the "other" ones. The verdict is `meets` only if both meet.
+        late_stay_share: where users come and go, the share of each user's stays that had a late packet. It is None if
+            the episodes were too short to see whole stays; fewer `layouts` make them longer.
+        first_second_late_share: there, the share of late packets among those that arrive in a stay's first second. It
+            is None if some class had no newcomer with a packet.
     """
 
     usage: float
@@ -60,6 +77,10 @@ class Report:
     violation_ci: Floats
     late_share: Floats = field(default_factory=_NOT_MEASURED)
     late_share_ci: Floats = field(default_factory=_NOT_MEASURED)
+    late_packet_share: Floats | None = None
+    late_packet_share_ci: Floats | None = None
+    packet_delay_ms: dict[str, Floats] | None = None
+    packet_delay_ccdf: Floats | None = None
     dropped_share: Floats = field(default_factory=_NOT_MEASURED)
     mean_delay_ms: Floats
     delay_levels_ms: Floats = field(default_factory=_NOT_MEASURED)
@@ -70,6 +91,7 @@ class Report:
     verdict: Verdict
     verdict_reason: str | None = None
     pooled: bool = False
+    class_names: tuple[str, ...] = ()
     batch_costs: Floats = field(default_factory=_NOT_MEASURED)
     frames_to_settle: int | None = None
     interfering_range_m2: float | None = None
@@ -81,6 +103,8 @@ class Report:
     by_layout: dict[str, Floats] | None = None
     energy_kwh_per_day: float | None = None
     by_period: dict[str, dict[str, Floats]] | None = None
+    late_stay_share: Floats | None = None
+    first_second_late_share: Floats | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, lists and text, ready for JSON."""
@@ -113,22 +137,38 @@ class Report:
 
     def _user_lines(self) -> Iterator[str]:
         """Pooled users have the very same figures, and share a line."""
-        groups: dict[Any, list[int]] = {}
-        for user, delay in enumerate(self.mean_delay_ms):
-            groups.setdefault((delay, *self.violation_ci[user]) if self.pooled else user, []).append(user)
-        for user, *others in groups.values():
-            who = f"user {user + 1} and {len(others)} like it" if others else f"user {user + 1}"
-            who = "all users, pooled" if others and len(groups) == 1 else who
+        names = self.class_names or tuple(f"user {user + 1}" for user in range(len(self.violation_rate)))
+        for name in dict.fromkeys(names):
+            user, who = names.index(name), "all users, pooled" if len(set(names)) == 1 < len(names) else name
             yield f"  {who}: {_rates_text(vars(self), user)}, mean delay {self.mean_delay_ms[user]:.1f} ms"
             for period, rates in (self.by_period or {}).items():
                 yield f"    in the {period} hours: {_rates_text(rates, user)}"
+            if self.packet_delay_ms:
+                delays = (f"{figure} {each[user]:.4g} ms" for figure, each in self.packet_delay_ms.items())
+                yield f"    a packet's delay: {', '.join(delays)}"
+            if self.late_stay_share is not None:
+                yield f"    stays with a late packet: {self.late_stay_share[user]:.1%}"
+            if self.first_second_late_share is not None:
+                yield f"    late packets in a stay's first second: {short_rate(self.first_second_late_share[user])}"
+
+
+def judged_figures(rates: Mapping[str, Any]) -> list[tuple[str, Floats, Floats]]:
+    """The name, the values (U,) and the intervals (U, 2) of each that the fields of a report or a period hold."""
+    measured = (each for each in JUDGED if rates.get(each[1]) is not None and len(rates[each[1]]))
+    return [(name, np.asarray(rates[values]), np.asarray(rates[intervals])) for name, values, intervals in measured]
+
+
+def target_used(rates: Mapping[str, Any], targets: Sequence[float], at_most: bool = False) -> Floats:
+    """For each user, the highest of its judged figures in any period, over its target.
+
+    `rates` are a report's fields. With `at_most`, the upper ends of the intervals count.
+    """
+    figures = (each for period in (rates.get("by_period") or {"": rates}).values() for each in judged_figures(period))
+    return np.asarray(np.max([ends[:, 1] if at_most else values for _, values, ends in figures], axis=0) / targets)
 
 
 def _rates_text(rates: dict[str, Any], user: int) -> str:
-    figures = (("violation rate", "violation_rate", "violation_ci"), ("late share", "late_share", "late_share_ci"))
-    return ", ".join(
-        f"{name} {short_rate(rates[rate][user], rates[ci][user])}" for name, rate, ci in figures if len(rates[rate])
-    )
+    return ", ".join(f"{name} {short_rate(values[user], ends[user])}" for name, values, ends in judged_figures(rates))
 
 
 def _plain(value: Any) -> Any:

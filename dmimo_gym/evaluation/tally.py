@@ -7,10 +7,12 @@ import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
-from dmimo_gym.core.queues import ARRIVED, DROP_BOUNDS, DROPPED, LATE, TOLERANCE_FRAMES
+from dmimo_gym.core.packets import TOLERANCE_FRAMES
+from dmimo_gym.core.queues import ARRIVED, DROP_BOUNDS, DROPPED, LATE
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.evaluation.copies import AnyVectorEnv, is_native, simulators_of
 from dmimo_gym.evaluation.costs import checked, cost_meter, presence
+from dmimo_gym.evaluation.packets import PacketMeter
 from dmimo_gym.evaluation.plan import NOT_MEASURED, STRETCHES
 
 _RUN_LEVELS, _TAIL_LEVELS = 32, 40
@@ -24,6 +26,8 @@ class Totals(NamedTuple):
     arrived: Floats
     late: Floats
     dropped: Floats
+    packets: Floats
+    late_packets: Floats
 
 
 class Delays(NamedTuple):
@@ -49,8 +53,10 @@ class Tally:
         users, bounds, copies = scenario.user_count, np.array(scenario.delay_ms), envs.num_envs
         self.scenario, self._simulators, self.group = scenario, simulators_of(envs), scenario.user_classes
         groups = self.group.max() + 1
-        self.totals = Totals._make(np.zeros((5, batches, groups)))
+        self.totals = Totals._make(np.zeros((len(Totals._fields), batches, groups)))
         self.costs = cost_meter(scenario, self._simulators, batches)
+        self.packets = PacketMeter(scenario, self._simulators) if scenario.has_packets else None
+        self._no_packets = np.zeros((2, copies, users), np.int64)
         even = np.linspace(0, DROP_BOUNDS * bounds.max(), _TAIL_LEVELS + 1)
         self.levels_ms = np.union1d(even[~np.isclose(even[:, None], bounds).any(axis=1)], bounds)
         self.delays = Delays(
@@ -83,8 +89,14 @@ class Tally:
         if self._arrived_squares is not None:
             self._arrived_squares += np.sum(data[ARRIVED, is_measured] ** 2, axis=0)
         present = presence(self.scenario, info)
-        _add_data(batch, present, self.group, violation, data, self.totals)
+        packets = self.packets.add(is_measured) if self.packets else self._no_packets
+        _add_data(batch, present, self.group, violation, data, packets, self.totals)
         _add_delays(batch, present, stretch, self.group, delay_ms, self.delays)
+
+    def skip(self) -> None:
+        """In place of `add`, for a step of the warm-up."""
+        if self.packets:
+            self.packets.add(np.zeros(len(self.delays.last_ms), np.bool_))
 
     def burst_frames(self, group: int) -> float:
         """How much arrives together with a typical bit, in frames of the load. Of own traffic, it is measured."""
@@ -99,13 +111,15 @@ class Tally:
             self._has_warned = True
             warnings.warn(
                 "A wrapper changed info['delay_ms'] or info['violation'], and they now disagree. The violation rate "
-                "goes by 'violation' and the delays by 'delay_ms', while the late share is that of the queues.",
+                "goes by 'violation' and the delays by 'delay_ms', while the late data and packets are the queues' own.",
                 stacklevel=2,
             )
 
     def end_episode(self) -> None:
         self.episodes += 1
         self.costs.end_episode()
+        if self.packets:
+            self.packets.end_episode()
         self.delays.last_ms[:] = -1.0
 
     def lengthen_episode(self) -> None:
@@ -120,7 +134,9 @@ class Tally:
 
 
 @kernel
-def _add_data(batch: Ints, present: Bools, group: Ints, violation: Bools, data: Floats, totals: Totals) -> None:
+def _add_data(
+    batch: Ints, present: Bools, group: Ints, violation: Bools, data: Floats, packets: Ints, totals: Totals
+) -> None:
     for copy in range(len(batch)):
         if batch[copy, 0] == NOT_MEASURED:
             continue
@@ -133,6 +149,8 @@ def _add_data(batch: Ints, present: Bools, group: Ints, violation: Bools, data: 
             totals.arrived[entry] += data[ARRIVED, copy, user]
             totals.late[entry] += data[LATE, copy, user]
             totals.dropped[entry] += data[DROPPED, copy, user]
+            totals.packets[entry] += packets[0, copy, user]
+            totals.late_packets[entry] += packets[1, copy, user]
 
 
 @kernel

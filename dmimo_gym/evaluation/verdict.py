@@ -1,22 +1,20 @@
 """From a roll-out's totals to its report and its verdict. docs/evaluation.md explains the method."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmimo_gym.arrays import Bools, Floats, Ints
+from dmimo_gym.arrays import Bools, Floats
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.core.queues import DROP_BOUNDS
 from dmimo_gym.evaluation.intervals import as_equal_batches, mean_interval, rate_interval, run_length
 from dmimo_gym.evaluation.plan import FEWEST_BATCHES, STRETCHES, frames_for_steps
-from dmimo_gym.evaluation.report import Report, Verdict, short_rate
+from dmimo_gym.evaluation.report import Report, Verdict, judged_figures, short_rate
 from dmimo_gym.evaluation.tally import Tally
 
 _UNKNOWN = (0.0, 1.0)
-_FIGURES = {"violation rate": "violation_ci", "late share": "late_share_ci"}
 # Student's t that a queue's growth must reach: along the run, and between independent copies.
 _TREND_T, _AGREEMENT_T, _LATE_AGREEMENT_T = 5.0, 4.0, 2.0
 _FEWEST_COPIES_TO_AGREE = 8
@@ -29,6 +27,7 @@ _ROUNDING = 1e-6
 class _GroupIntervals(NamedTuple):
     violations: tuple[float, float]
     late_share: tuple[float, float]
+    late_packets: tuple[float, float]
     steps_to_settle: float | None
 
 
@@ -45,7 +44,7 @@ def summarise(tally: Tally, confidence: float = 0.95, judges_periods: bool = Tru
         is_lived_in = scenario.activities.ravel()[scenario.quiet_slots].any()
         masks = ({"quiet": is_quiet} if is_lived_in else {}) | {"other": ~is_quiet}
         periods = {name: _rates(tally, mask, confidence)[0] for name, mask in masks.items()}
-    verdict, reason = judge(scenario.violation_prob, periods or {"": rates}, steps > 0, group)
+    verdict, reason = judge(scenario.violation_prob, periods or {"": rates}, steps > 0, scenario.class_names)
     if verdict == "meets" and "by_layout" in costs:
         verdict, reason = judge_each_user(scenario.violation_prob, costs["by_layout"], confidence)
     return Report(
@@ -60,13 +59,14 @@ def summarise(tally: Tally, confidence: float = 0.95, judges_periods: bool = Tru
         pooled=scenario.has_new_layouts,
         frames_to_settle=frames_for_steps(scenario, steps.max()) if steps.any() and verdict == "undecided" else None,
         by_period=periods or None,
-        **rates | costs,
+        class_names=scenario.class_names,
+        **rates | costs | (tally.packets.fields() if tally.packets else {}),
     )
 
 
 def _rates(tally: Tally, batches: Bools, confidence: float) -> tuple[dict[str, Any], Floats]:
     """Each user's rates and their intervals in these batches, and the steps that its queue would need to settle."""
-    frames, violations, arrived, late, _ = (each[batches].sum(axis=0) for each in tally.totals)
+    frames, violations, arrived, late, _, packets, late_packets = (each[batches].sum(axis=0) for each in tally.totals)
     groups = [_intervals(tally, index, batches, confidence) for index in range(len(frames))]
     by_group = {
         "violation_rate": violations / np.maximum(frames, 1),
@@ -74,6 +74,9 @@ def _rates(tally: Tally, batches: Bools, confidence: float) -> tuple[dict[str, A
         "late_share": np.minimum(late, arrived) / np.maximum(arrived, 1e-300),
         "late_share_ci": np.array([each.late_share for each in groups]),
     }
+    if tally.packets:
+        by_group["late_packet_share"] = np.minimum(late_packets, packets) / np.maximum(packets, 1)
+        by_group["late_packet_share_ci"] = np.array([each.late_packets for each in groups])
     steps = np.array([each.steps_to_settle or 0.0 for each in groups])
     return {name: values[tally.group] for name, values in by_group.items()}, steps[tally.group]
 
@@ -87,9 +90,9 @@ def _distinct_share(tally: Tally, frames: float) -> float:
 def _intervals(tally: Tally, group: int, batches: Bools, confidence: float) -> _GroupIntervals:
     scenario, user = tally.scenario, int(np.argmax(tally.group == group))
     used = batches & (tally.totals.frames[:, group] > 0)
-    frames, violations, arrived, late, _ = (each[used, group] for each in tally.totals)
+    frames, violations, arrived, late, _, packets, late_packets = (each[used, group] for each in tally.totals)
     if len(frames) < 2:
-        return _GroupIntervals(_UNKNOWN, _UNKNOWN, None)
+        return _GroupIntervals(_UNKNOWN, _UNKNOWN, _UNKNOWN, None)
     distinct, steps = _distinct_share(tally, frames.sum()), tally.episode_steps()
     evidence, upcrossings = distinct * frames.sum(), distinct * tally.delays.upcrossings[group].cumsum()[:-1]
     upcrossings *= frames.sum() / tally.totals.frames[:, group].sum()
@@ -100,17 +103,30 @@ def _intervals(tally: Tally, group: int, batches: Bools, confidence: float) -> _
     )
     memory = min(memory, steps) if scenario.has_new_layouts else memory
     low, high = rate_interval(distinct * as_equal_batches(violations, frames), evidence, memory, confidence)
-    # Data is counted in the bursts in which it arrives, since a burst is late as a whole or hardly at all.
-    burst, (late_low, late_high) = tally.burst_frames(group), _UNKNOWN
-    if arrived.any():
-        counts = distinct * as_equal_batches(late, arrived) / burst
-        bursts = max(distinct * arrived.sum() / burst, counts.sum())
-        late_low, late_high = rate_interval(counts, bursts, 1 + (max(memory, 1) - 1) / burst, confidence)
-    if not scenario.has_packets:  # No more than a frame's data can pass the bound in one violation.
+    burst = tally.burst_frames(group)
+    late_low, late_high = _share_interval(
+        distinct * late / burst, distinct * arrived / burst, memory, 1 / burst, confidence
+    )
+    packets_low, packets_high = _UNKNOWN
+    if tally.packets:
+        burst = tally.packets.burst(group)
+        bursts = distinct * late_packets / burst, distinct * packets / burst
+        packets_low, packets_high = _share_interval(*bursts, memory, packets.sum() / burst / frames.sum(), confidence)
+    else:  # No more than a frame's data can pass the bound in one violation.
         late_low, late_high = min(late_low, low), min(late_high, high)
     if needed := _steps_to_settle(tally, group, user, steps):  # Such a queue has shown nothing about where it ends.
-        high = late_high = 1.0
-    return _GroupIntervals((low, high), (late_low, late_high), needed)
+        high = late_high = packets_high = 1.0
+    return _GroupIntervals((low, high), (late_low, late_high), (packets_low, packets_high), needed)
+
+
+def _share_interval(
+    late: Floats, arrived: Floats, memory_frames: float, bursts_a_frame: float, confidence: float
+) -> tuple[float, float]:
+    """Each batch's data or packets are counted in bursts, since a burst is late as a whole or hardly at all."""
+    if not arrived.any():
+        return _UNKNOWN
+    counts, run = as_equal_batches(late, arrived), 1 + (max(memory_frames, 1) - 1) * bursts_a_frame
+    return rate_interval(counts, max(arrived.sum(), counts.sum()), run, confidence)
 
 
 def _unseen_run(scenario: Any, user: int, episode_frames: float) -> float:
@@ -137,25 +153,22 @@ def _steps_to_settle(tally: Tally, group: int, user: int, steps: float) -> float
 
 
 def judge(
-    targets: Sequence[float], periods: dict[str, dict[str, Any]], unsettled: Bools, group: Ints
+    targets: Sequence[float], periods: dict[str, dict[str, Any]], unsettled: Bools, names: Sequence[str]
 ) -> tuple[Verdict, str | None]:
-    """Each of the `periods` holds a report's intervals, and must meet the target. `group` says who is pooled."""
+    """Each of the `periods` holds a report's intervals, and must meet the target. `names` are each user's class's."""
 
     def whose(user: int) -> str:
-        has_likes = int(np.sum(group == group[user])) > 1
-        if group.max() == 0:
-            return ""
-        return f" of user {user + 1} and those like it" if has_likes else f" of user {user + 1}"
+        return f" of {names[user]}" if len(set(names)) > 1 else ""
 
     def reason(end: int, words: str) -> str | None:
         reasons = []
-        for (period, rates), (name, field) in itertools.product(periods.items(), _FIGURES.items()):
-            intervals, when = rates[field], f" in the {period} hours" if period else ""
-            user = int(np.argmax(intervals[:, end] / targets))
-            if intervals[user, end] > targets[user] or (end and intervals[user, end] == targets[user]):
-                figure, target = short_rate(intervals[user, end]), short_rate(targets[user])
-                text = f"the {name}{whose(user)}{when} {words} {figure}, and the target is {target}"
-                reasons.append((figure == target, text))
+        for period, rates in periods.items():
+            for name, _, intervals in judged_figures(rates):
+                when, user = f" in the {period} hours" if period else "", int(np.argmax(intervals[:, end] / targets))
+                if intervals[user, end] > targets[user] or (end and intervals[user, end] == targets[user]):
+                    figure, target = short_rate(intervals[user, end]), short_rate(targets[user])
+                    text = f"the {name}{whose(user)}{when} {words} {figure}, and the target is {target}"
+                    reasons.append((figure == target, text))
         return min(reasons, key=lambda each: each[0])[1] if reasons else None  # One that shows in two digits.
 
     if missed := reason(0, "is at least"):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dmimo_gym.arrays import Complexes, Ints
 from dmimo_gym.compiled.lanes import LaneArray, blocks_for, by_copy
-from dmimo_gym.core.calls import Calls
+from dmimo_gym.core.calls import AnyOutcome, Calls
 from dmimo_gym.core.env import NativeVectorEnv, SimulatedEnv, SingleEnv
 from dmimo_gym.core.queues import Traffic
 from dmimo_gym.core.simulator import Simulator, check_memory, count_frames
@@ -47,6 +47,7 @@ class PaperSimulator(Simulator):
         """One step. `spaces.Decoder` has already put the action into `self.control`."""
         if calls.outcome is not None:  # A reset only makes the first frame ready.
             self._serve_users(calls, calls.outcome)  # rates.py: duties and shares → rates → queues
+            self.traffic.count_packets(calls, calls.outcome)  # core/packets.py, unless arrivals are constant
             self._give_rewards(calls, calls.outcome)  # reward.py
         calls.kernel(count_frames, self.number, calls.moves)
         self._advance_channels(calls)  # channels.py: only those with memory
@@ -57,7 +58,8 @@ class PaperSimulator(Simulator):
     def _serve_users(self, calls: Calls, outcome: PaperOutcome) -> None:
         radio, traffic = (self.network, self.frames, self.scratches[calls.part]), self.traffic
         serve = serve_frames(self.variant)
-        calls.kernel(serve, *radio, self.control, traffic.queues, traffic.packets, calls.moves, outcome)
+        served = PaperOutcome._make(outcome[: len(PaperOutcome._fields)]) if traffic.has_packets else outcome
+        calls.kernel(serve, *radio, self.control, traffic.queues, traffic.packets, calls.moves, served)
 
     def _give_rewards(self, calls: Calls, outcome: PaperOutcome) -> None:
         queues = self.traffic.queues
@@ -81,8 +83,8 @@ class PaperSimulator(Simulator):
     def observe(self, calls: Calls) -> None:
         self._observer.write(calls, self.network, self.frames, self.traffic)
 
-    def new_outcome(self) -> PaperOutcome:
-        return state.build_outcome(*self._sizes)
+    def new_outcome(self) -> AnyOutcome:
+        return state.build_outcome(*self._sizes, self.traffic.has_packets)
 
     def play(self, positions: Ints) -> None:
         """Show each copy the given frame of the recording."""

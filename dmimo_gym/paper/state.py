@@ -5,9 +5,10 @@ index in the scenario's order, and a *rank* is an index in the frame's ranking. 
 lanes, one block of copies at a time; queues, controls and outcomes are ordinary arrays, one row a copy.
 """
 
+import collections
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,6 +104,10 @@ class PaperOutcome(NamedTuple):
     violation: Bools  # (copies, U)
     dropped_bits: Floats  # (copies, U)
     cost: Floats  # (copies,)
+
+
+# With packets, the info also counts those that arrived in the frame and those that became late in it, (copies, U).
+OutcomeWithPackets = collections.namedtuple("OutcomeWithPackets", [*PaperOutcome._fields, "packets", "late_packets"])  # type: ignore[misc]
 
 
 class Scratch(NamedTuple):
@@ -237,9 +242,9 @@ def build_control(scenario: Scenario, copies: int) -> Control:
     )
 
 
-def build_outcome(copies: int, stations: int, users: int) -> PaperOutcome:
+def build_outcome(copies: int, stations: int, users: int, has_packets: bool) -> Any:
     zeros, each_user = np.zeros, (copies, users)
-    return PaperOutcome(
+    outcome = PaperOutcome(
         zeros(copies),
         zeros(copies),
         zeros((copies, stations)),
@@ -249,6 +254,9 @@ def build_outcome(copies: int, stations: int, users: int) -> PaperOutcome:
         zeros(each_user),
         zeros(copies),
     )
+    if has_packets:
+        return OutcomeWithPackets._make([*outcome, zeros(each_user, np.int64), zeros(each_user, np.int64)])
+    return outcome
 
 
 def _frame_layout(scenario: Scenario) -> dict[str, tuple[tuple[int, ...], np.dtype[np.void]]]:
