@@ -65,6 +65,8 @@ constants: $(INSTALLED)
 	$(FIT) mode+micro_sleep --start mode --generations 16 --step 0.15 --weight 0.03
 	$(FIT) city --start mode+power+micro_sleep --generations 48 --step 0.35 --weight 0.01 --aim 0.4 --copies 32
 	$(FIT) city --start city --generations 32 --step 0.25 --weight 0.008 --aim 0.5 --copies 32 --seed 100
+	$(FIT) mode --start mode --copies 384 --generations 40 --step 0.2 --weight 0.04 --aim 0.6 --seed 200
+	$(FIT) city --start city --generations 24 --step 0.2 --weight 0.008 --aim 0.55 --copies 32 --seed 200
 
 agents: $(AGENTS:%=agent-%)
 

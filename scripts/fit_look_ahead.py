@@ -6,6 +6,7 @@ It minimises watts x (1 + weight x lateness), where the lateness is 1 at the tar
 lateness and weight in each period of the day. `make constants` runs all fits.
 """
 
+import collections
 import copy
 import json
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task, make_task, task_of
-from dmimo_gym.evaluation.copies import late_data, native_copies
+from dmimo_gym.evaluation.copies import judged_counts, late_counts, native_copies
 
 _POWERS: dict[str, Any] = {"control": ("mode", "power")}
 _TASKS = {
@@ -56,17 +57,15 @@ def _advance(start: _Start, constants: Constants, unmeasured: int, frames: int) 
     """Where it ends, and the mean watts followed by each class's lateness."""
     envs, observations = copy.deepcopy(start)
     rule, scenario = Rule(envs, constants), task_of(envs).scenario
-    watts, totals = 0.0, np.zeros((3, scenario.user_count))
+    watts, totals = 0.0, collections.defaultdict[str, Any](float)
     for frame in range(unmeasured + frames):
         observations, _, _, _, info = envs.step(rule.predict(observations)[0])
         if frame >= unmeasured:
             watts += info["power_w"].mean() / frames
-            present = info.get("present", np.ones_like(info["violation"]))
-            totals += [
-                each.sum(axis=0) for each in (present * scenario.violation_prob, info["violation"], late_data(envs))
-            ]
-    allowed, *late = (np.bincount(scenario.user_classes, each) for each in totals)
-    return _Start(envs, observations), np.append(watts, np.max(late, axis=0) / allowed)
+            for name, each in late_counts(envs, info).items():
+                totals[name] += np.bincount(scenario.user_classes, each.sum(axis=0))
+    shares = [late / np.maximum(whole, 1) for late, whole in judged_counts(totals)]
+    return _Start(envs, observations), np.append(watts, np.max(shares, axis=0) / scenario.class_targets)
 
 
 def _reset(task: Task, copies: int, seed: int) -> _Start:

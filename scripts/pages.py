@@ -10,6 +10,7 @@ import dmimo_baselines
 import dmimo_cli
 import dmimo_gym
 from dmimo_cli.storage.table import markdown_table
+from dmimo_gym import stages
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.core.options import options_of, table_rows
 from dmimo_gym.core.task import Task, make_task
@@ -48,17 +49,19 @@ def options_page() -> str:
     scenarios = [task.scenario for task in tasks]
     rows = table_rows(options_of(type(scenarios[0])), *scenarios) + table_rows(options_of(Task), *tasks)
     cell_free = table_rows(options_of(CellFreeScenario), CellFreeScenario())
-    return (
-        f"{_OPTIONS}\n## The paper's "
-        f"environments\n\n{markdown_table(('Option', 'Single-user', 'Multi-user', *headings), rows)}"
-        "\n## The cell-free environment\n\nIt takes `observation_bounds` "
-        f"too.\n\n{markdown_table(('Option', 'Default', *headings), cell_free)}"
-    )
+    sections = [
+        _OPTIONS,
+        "## The paper's environments\n",
+        markdown_table(("Option", "Single-user", "Multi-user", *headings), rows),
+        "## The cell-free environment\n\nIt takes `observation_bounds` too.\n",
+        markdown_table(("Option", "Default", *headings), cell_free),
+    ]
+    return "\n".join(sections)
 
 
 def reference_page() -> str:
     sections = [_REFERENCE]
-    for package in (dmimo_gym, dmimo_gym.stages, dmimo_baselines, dmimo_agents, dmimo_cli):
+    for package in (dmimo_gym, stages, dmimo_baselines, dmimo_agents, dmimo_cli):
         named = ((name, getattr(package, name)) for name in package.__all__)
         sections += [f"## {package.__name__}\n", *(_entry(name, each) for name, each in named if callable(each))]
     return "\n".join(sections)

@@ -5,7 +5,6 @@ import warnings
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import gymnasium as gym
-import numpy as np
 
 from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_gym.checks import whole_number
@@ -106,10 +105,6 @@ def _warn_unless_it_meets(model: Any, env: Any) -> None:
     if report.verdict != "meets":
         finding = "misses its target" if report.verdict == "misses" else "was not shown to meet its target"
         warnings.warn(
-            f"The trained model {finding}: the violation rates are {report.violation_rate.tolist()}, "
-            f"the late shares {report.late_share.tolist()}, "
-            "and either may be as high as "
-            f"{np.maximum(report.violation_ci, report.late_share_ci)[:, 1].tolist()}. "
-            "Train for more steps, or lower the load.",
+            f"The trained model {finding}: {report.verdict_reason}. Train for more steps, or lower the load.",
             stacklevel=3,
         )

@@ -39,7 +39,7 @@ from dmimo_baselines.cell_free.tuning import parts_of_the_day
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task, task_of
-from dmimo_gym.evaluation.copies import late_data, native_copies, own_layers
+from dmimo_gym.evaluation.copies import judged_counts, late_counts, native_copies, own_layers
 
 _FIRST_PENALTY, _PENALTIES = 0.01, (3e-4, 0.3)  # The share of the cost that using up the whole target is worth.
 _MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's two rates.
@@ -224,17 +224,19 @@ class Arena:
         ]
         figures = {name: np.array([run[name] for run in runs]) for name in runs[0]}
         means = {name: each.mean(axis=(0, 1)) for name, each in figures.items()}
-        members = np.eye(self.groups)[self._group]
-        present = np.maximum(means.get("present", np.ones(len(members))) @ members, 1e-9)
-        allowed = present * (scenario.violation_prob @ members) / members.sum(axis=0)
-        violations, late = (figures[name] @ members / allowed for name in ("violation", "late"))
-        later, costs = (violations + late) / 2, figures[self._task.scenario.cost]
-        worst = rate_of_the_worst(scenario, means["violation"] @ members / present)
-        lateness = np.maximum(violations.mean(axis=(0, 1)), late.mean(axis=(0, 1)))
+        members, costs = np.eye(self.groups)[self._group], figures[scenario.cost]
+        lateness = np.array(  # (judged figures, 2, pairs, groups)
+            [
+                late @ members / np.maximum(whole.mean(axis=(0, 1)) @ members, 1e-9) / scenario.class_targets
+                for late, whole in judged_counts(figures)
+            ]
+        )
+        later, used = lateness.mean(axis=0), lateness.mean(axis=(1, 2))
+        worst = rate_of_the_worst(scenario, used[0] * scenario.class_targets)
         return PairedDifferences(
             dearer=(costs[0] - costs[1]) / (costs.mean() + 1e-9),
             later=later[0] - later[1],
-            excess=np.minimum(lateness / self._recipe.aim - 1, self._recipe.most_excess),
+            excess=np.minimum(used.max(axis=0) / self._recipe.aim - 1, self._recipe.most_excess),
             point=CurvePoint(0, means["usage"], worst, means["reward"], means.get("power_w"), 0.0),
         )
 
@@ -256,7 +258,7 @@ class Arena:
         for frame in range(-self._unmeasured, self._recipe.n_steps):
             observations, rewards, _, _, info = envs.step(steered_actions(self.steerer, weights, observations))
             if frame >= 0:
-                figures = {name: info[name] for name in ("usage", "power_w", "violation", "present") if name in info}
-                for name, each in (figures | {"reward": rewards, "late": late_data(envs)}).items():
+                figures = {name: info[name] for name in ("usage", "power_w") if name in info}
+                for name, each in (figures | {"reward": rewards} | late_counts(envs, info)).items():
                     totals[name] = totals.get(name, 0.0) + each
         return {name: each / self._recipe.n_steps for name, each in totals.items()}

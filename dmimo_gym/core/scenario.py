@@ -320,6 +320,11 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         return np.array([list(dict.fromkeys(demands)).index(each) for each in demands])
 
     @property
+    def class_targets(self) -> Floats:
+        """The target of each class."""
+        return np.asarray(np.array(self.violation_prob)[np.unique(self.user_classes, return_index=True)[1]])
+
+    @property
     def class_names(self) -> tuple[str, ...]:
         """What a text calls each user, together with the others of its class."""
         classes = self.user_classes.tolist()

@@ -3,7 +3,7 @@
 import copy
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -32,6 +32,7 @@ _RECORDERS = {
     "RecordVideo": "gymnasium",
     "RenderCollection": "gymnasium",
 }
+_SHARES = {"violation": "present", "late": "present", "late_packets": "packets"}
 
 
 def copies_that_fit(scenario: BaseScenario, memory_bytes: int) -> int:
@@ -88,9 +89,16 @@ def waiting_data(envs: AnyVectorEnv) -> Floats:
     return np.concatenate([simulator.traffic.waiting() for simulator in simulators_of(envs)])
 
 
-def late_data(envs: AnyVectorEnv) -> Floats:
-    """What passed the bound in each copy's last frame. Shape (copies, U), in frames of the load."""
-    return np.concatenate([simulator.traffic.queues.data[LATE] for simulator in simulators_of(envs)])
+def late_counts(envs: AnyVectorEnv, info: dict[str, Any]) -> dict[str, Any]:
+    """A step's counts of frames, data and packets, each (copies, U). The late data is in frames of the load."""
+    late = np.concatenate([simulator.traffic.queues.data[LATE] for simulator in simulators_of(envs)])
+    counts = {name: info[name] for name in ("violation", "present", "packets", "late_packets") if name in info}
+    return {"present": np.ones(late.shape, np.bool_), "late": late} | counts
+
+
+def judged_counts(counts: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+    """Of `late_counts`, or their sums: for each share that the verdict judges, what was late and out of what."""
+    return [(counts[late], counts[whole]) for late, whole in _SHARES.items() if late in counts and whole in counts]
 
 
 def set_backlogs(envs: AnyVectorEnv, shares: Floats) -> Floats32:

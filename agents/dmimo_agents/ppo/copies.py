@@ -10,10 +10,10 @@ from dmimo_agents.vec_env import GymnasiumVecEnv
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import task_of
-from dmimo_gym.evaluation.copies import is_native, late_data, native_copies, set_backlogs, vectorise, waiting_data
+from dmimo_gym.evaluation.copies import is_native, late_counts, native_copies, set_backlogs, vectorise, waiting_data
 
 _PROBED_FRAMES = 24
-_FIGURES = ("usage", "power_w", "rate_kbps", "delay_ms", "violation", "dropped_bits", "present")
+_FIGURES = ("usage", "power_w", "rate_kbps", "delay_ms", "dropped_bits")
 
 
 class Step(NamedTuple):
@@ -21,7 +21,7 @@ class Step(NamedTuple):
     rewards: Floats
     dones: Bools
     infos: list[dict[str, Any]]  # As Stable-Baselines3 has them.
-    info: dict[str, Any]  # As Gymnasium has it, and with the data that was `waiting` before and is `late` after.
+    info: dict[str, Any]  # As Gymnasium has it, with the data that was `waiting` before, and `late_counts`.
 
 
 class Copies:
@@ -51,7 +51,8 @@ class Copies:
         observations, rewards, dones, infos = zip(*results, strict=True)
         names = (name for name, each in self.parts[0].last_info.items() if name in _FIGURES)
         info = {name: self._joined([part.last_info[name] for part in self.parts]) for name in names}
-        info |= {"waiting": waiting, "late": self._joined([late_data(part.vector_env) for part in self.parts])}
+        counts = [late_counts(part.vector_env, part.last_info) for part in self.parts]
+        info |= {"waiting": waiting} | {name: self._joined([each[name] for each in counts]) for name in counts[0]}
         own_infos = [each for part in infos for each in part][: self.count]
         return Step(self._joined(observations), self._joined(rewards), self._joined(dones), own_infos, info)
 

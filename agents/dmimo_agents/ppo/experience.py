@@ -17,6 +17,7 @@ from dmimo_gym.arrays import Floats
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.copies import judged_counts
 from dmimo_gym.paper.reward import risk
 from dmimo_gym.paper.scenario import Scenario
 
@@ -77,8 +78,7 @@ class Experience:
                 last = np.stack([step.infos[copy]["terminal_observation"] for copy in cut])
                 cut_values[index, cut] = self._act(last)[3].numpy()
         *inputs, choices, log_probs, values = map(torch.cat, zip(*steps, strict=True))
-        late_frames = np.maximum(meter.by_group("violation"), meter.by_group("late"))
-        self.penalty.adapt(late_frames, meter.by_group("present"), penalty_step)
+        self.penalty.adapt(meter.counts_by_group(), penalty_step)
         return Batch(inputs, choices, log_probs, values, *self._advantages(values, ends, cut_values)), meter
 
     def _act(self, observations: Any, step: int = 0) -> tuple[Any, ...]:
@@ -171,9 +171,11 @@ class AdaptivePenalty:
         bonus = self._recipe.service_bonus * served.sum(axis=1)
         return np.asarray(rewards + own - charged @ self.weights[self._group] + bonus)
 
-    def adapt(self, late_frames: Floats, frames: Floats, step: float) -> None:
-        """One step of dual ascent, in the weights' logarithms. The counts are for each group."""
-        targets = np.bincount(self._group, self._scenario.violation_prob) / np.bincount(self._group)
-        allowed = self._recipe.aim * targets * frames
-        excess = np.minimum((late_frames - allowed) / np.maximum(allowed, 1.0), self._recipe.most_excess)
+    def adapt(self, counts: dict[str, Floats], step: float) -> None:
+        """One step of dual ascent, in the weights' logarithms. The `late_counts` are summed for each group."""
+        excesses = []
+        for late, whole in judged_counts(counts):
+            allowed = self._recipe.aim * self._scenario.class_targets * whole
+            excesses.append((late - allowed) / np.maximum(allowed, 1.0))
+        excess = np.minimum(np.max(excesses, axis=0), self._recipe.most_excess)
         self.weights = np.clip(self.weights * np.exp(step * excess), *self._terms.weight_range)
