@@ -1,193 +1,169 @@
-"""How a baseline tunes itself: trial runs on channels that evaluation never uses, and a cache of the result."""
+"""How every rule tunes itself: it takes the cheapest safety margin that trial runs show to meet the target.
 
-import contextlib
+A rule's margin can be any number, and one more unit about halves its late data. All trials meet the same channels,
+which evaluation never uses.
+"""
+
 import functools
-import hashlib
-import json
-import os
-import sys
 import warnings
-from collections.abc import Callable, Mapping
-from importlib import metadata
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
-import llvmlite.binding
 import numpy as np
-import platformdirs
-from numpy.typing import NDArray
 
-import dmimo_gym
-from dmimo_baselines.baseline import InfeasibleError
 from dmimo_gym import Report
 from dmimo_gym.arrays import Floats
-from dmimo_gym.atomic import atomic
-from dmimo_gym.core.own_code import name_of
 from dmimo_gym.core.seeding import Purpose, first_seed
-from dmimo_gym.core.task import Task, task_to_json
+from dmimo_gym.core.task import Task
 from dmimo_gym.evaluation.copies import native_copies
-from dmimo_gym.evaluation.measurement import measure
+from dmimo_gym.evaluation.measurement import Settings, measure
 from dmimo_gym.evaluation.policies import Policy
-from dmimo_gym.progress import explained_wait
+from dmimo_gym.evaluation.report import target_used
 
-_PILOT_FRAMES = 32_000
-# A run with this many times the target needs no second look.
-_CLEAR_MISS = 30.0
-# Frames of a second look, and of the longest, for a scenario of the paper's size. A channel's memory makes
-# violations come in fewer, longer runs.
-_FRAMES, _FRAMES_WITH_MEMORY, _MOST_FRAMES, _PAPER_SIZE = 400_000, 2_000_000, 8_000_000, 6 * 3**2
-_SMALLEST_SIZE = 0.2  # One user's frames are that much quicker.
-VARIABLE = "DMIMO_CACHE_DIR"  # Another folder, or empty for no cache.
-_MOST_BYTES, _MOST_ENTRIES = 50_000_000, 2000
-_PROBED_COPIES, _PROBED_FRAMES = 8, 20
-_PACKAGE = Path(__file__).parent
-Arrays = dict[str, NDArray[Any]]
+# As shares of the target: what the search aims at, and the range in which it stops.
+_AIM, _ENOUGH, _MOST_USED = 0.62, 0.53, 0.72
+_LOOKS_SAFE, _LOOKS_LATE = 0.1, 1.4  # Beyond these, a glance is enough to go on.
+_CLEAR_MISS = 3.0
+_TRUSTED_UNSHOWN = 0.3  # Where even the longest trial is too short to show the target met.
+_ROOM = 1.25  # An evaluation on other channels must show it too, so the interval counts as this much wider.
+_LEAST_STEP, _USUAL_STEP, _MOST_MARGINS, _MOST_LONG_TRIALS = 0.2, 1.5, 14, 5
+_LEAST_SAVING = 0.001  # A margin that saves less than this share of the cost is not worth its risk.
+
+
+class TrialFrames(NamedTuple):
+    glance: int
+    usual: int
+    longest: int  # A trial grows up to this while it is undecided.
 
 
 def lateness(report: Report, task: Task) -> Floats:
-    """For each user, the worse of its violation rate and its late share, over its target."""
-    return np.asarray(np.maximum(report.violation_rate, report.late_share) / task.scenario.violation_prob)
+    """For each user, the share of its target that it uses, in frames, data or packets."""
+    return target_used(vars(report), task.scenario.violation_prob)
 
 
-def trial_run(policy: Policy, task: Task, accepted: float, extend: bool = True) -> Report:
-    """With `extend`, the run grows within a budget, until it shows the target met or `lateness` passes `accepted`."""
-    scenario, env, seed = task.scenario, native_copies(task, 1), first_seed(Purpose.TRIAL)
-    report = measure(policy, env, _PILOT_FRAMES, seed)
-    if np.any(lateness(report, task) > _CLEAR_MISS):
-        return report
-    size = max(scenario.station_count * scenario.user_count**2 / _PAPER_SIZE, _SMALLEST_SIZE)
-    frames = int((_FRAMES_WITH_MEMORY if scenario.channel_memory_frames > 1 else _FRAMES) / max(size, 1))
-    most = min(int(_MOST_FRAMES / size), 3 * (scenario.replay_frames or _MOST_FRAMES * 10))
-    while True:
-        if frames > _PILOT_FRAMES:
-            report = measure(policy, env, frames, seed)
-        if not extend or report.verdict == "meets" or np.any(lateness(report, task) > accepted) or frames >= most:
-            return report
-        frames = min(int(frames * np.clip(1.5 * _upper_end(report, task), 2, 8)), most)
+def mean_cost(report: Report, task: Task) -> float:
+    return float(getattr(report, task.scenario.cost))
+
+
+def trial_run(policy: Policy, task: Task, frames: int) -> Report:
+    # Where frames are independent, a short warm-up is enough. That allows more copies, which are several times quicker.
+    settings = Settings() if task.scenario.channel_memory_frames > 1 else Settings(shortest_warm_up=100)
+    return measure(policy, native_copies(task, 1), frames, first_seed(Purpose.TRIAL), settings)
+
+
+def is_clear_miss(report: Report, task: Task) -> bool:
+    return report.verdict == "misses" and bool(lateness(report, task).max() > _CLEAR_MISS)
+
+
+def is_trusted(report: Report, task: Task) -> bool:
+    """For a trial that has run as long as it may."""
+    return _is_shown(report, task) or (report.verdict != "misses" and lateness(report, task).max() < _TRUSTED_UNSHOWN)
 
 
 def warn_unless_shown(name: str, trial: Report, task: Task) -> None:
     if trial.verdict != "meets":
         warnings.warn(
             f"{name} could not show that it meets its target: after {trial.frames:,} frames of trials, "
-            f"it may still be late {_upper_end(trial, task):.2g} times as often as allowed. "
+            f"it may still be late {_upper_ends(trial, task).max():.2g} times as often as allowed. "
             "Check it with evaluate, on more frames.",
             stacklevel=3,
         )
 
 
-def _upper_end(report: Report, task: Task) -> float:
-    ends = report.violation_ci[:, 1], report.late_share_ci[:, 1]
-    return float(np.max(np.divide(ends, task.scenario.violation_prob)))
+def _upper_ends(report: Report, task: Task) -> Floats:
+    return target_used(vars(report), task.scenario.violation_prob, at_most=True)
 
 
-# What baselines find when they tune themselves, kept in the user's cache. Whatever goes wrong costs only time.
-#
-# An entry is a NumPy archive of plain arrays, named by a digest of all that the result depends on.
+def _is_shown(report: Report, task: Task) -> bool:
+    used = lateness(report, task)
+    with_room = used + _ROOM * (_upper_ends(report, task) - used)
+    return report.verdict == "meets" and bool(used.max() <= _MOST_USED and with_room.max() <= 1)
 
 
-def remembered(owner: Any, task: Task, tune: Callable[[], Mapping[str, Any]], *details: object) -> Arrays:
-    """What `tune` returns, as arrays. Its warnings and its `InfeasibleError` are remembered too.
+class MarginSearch:
+    """Glances at each margin give its cost, and say where to look next. Only a long trial can show the target met."""
 
-    `owner` is the class or function that tunes, and `details` whatever it depends on besides the task.
-    """
-    # The code of a user's subclass is not in the key.
-    folder = cache_folder() if owner.__module__.startswith(_PACKAGE.name) else None
-    path = folder and folder / f"{_key(task, [owner.__qualname__, *details])}.npz"
-    if not (entry := path and _read(path)):
-        with explained_wait(
-            f"Setting up {name_of(owner)} for this scenario" + (". The result is kept for next time" if path else "")
+    def __init__(self, task: Task, policy_at: Callable[[float], Policy], frames: TrialFrames) -> None:
+        self._task, self._policy_at, self._frames = task, policy_at, frames
+        self._costs: dict[float, float] = {}  # All from glances, so that they differ by the margin alone.
+        self._reports: dict[float, Report] = {}  # The longest of each.
+        self._decided: set[float] = set()
+
+    def cheapest(self, least: float, most: float, start: float = 0.0) -> tuple[float, Report]:
+        """The cheapest margin that meets the target, or else the one that is late least; and its trial."""
+        margin: float | None = start
+        while True:
+            if margin is not None:
+                self._look_at(margin)
+            elif (best := self._best()) in self._decided:
+                return best, self._reports[best]
+            else:
+                self.decide(best)
+            margin = self._next(least, most)
+
+    def decide(self, margin: float) -> Report:
+        """A trial that is as long as it takes, within the budget."""
+        report, frames = self._glance(margin), self._frames.usual
+        while margin not in self._decided:
+            if frames > report.frames:
+                report = self._reports[margin] = trial_run(self._policy_at(margin), self._task, frames)
+            if _is_shown(report, self._task) or self._used(margin) > _MOST_USED or frames >= self._frames.longest:
+                self._decided.add(margin)
+            frames = min(int(frames * np.clip(1.7 * _upper_ends(report, self._task).max(), 2, 8)), self._frames.longest)
+        return report
+
+    def _glance(self, margin: float) -> Report:
+        if margin not in self._reports:
+            report = self._reports[margin] = trial_run(self._policy_at(margin), self._task, self._frames.glance)
+            self._costs[margin] = mean_cost(report, self._task)
+            if is_clear_miss(report, self._task):
+                self._decided.add(margin)
+        return self._reports[margin]
+
+    def _look_at(self, margin: float) -> None:
+        self._glance(margin)
+        if _LOOKS_SAFE < self._used(margin) < _LOOKS_LATE and (not self._safe() or self._saves(margin, self._best())):
+            self.decide(margin)
+
+    def _next(self, least: float, most: float) -> float | None:
+        """None when no other margin is worth a trial."""
+        safe, tried = self._safe(), len(self._reports)
+        step = max(_USUAL_STEP, np.ptp(list(self._reports)))  # It grows until the target is bracketed.
+        if not safe:
+            highest = max(self._reports)
+            rise = float(np.clip(np.log2(max(self._used(highest), 1e-3) / _AIM), _LEAST_STEP * tried, step))
+            return None if highest >= most else min(highest + rise, most)
+        lowest, long_trials = safe[-1], sum(each.frames >= self._frames.usual for each in self._reports.values())
+        if (
+            self._used(lowest) > _ENOUGH
+            or lowest <= least
+            or tried >= _MOST_MARGINS
+            or long_trials >= _MOST_LONG_TRIALS
         ):
-            entry = _tuned(tune)
-        if path:
-            _write(path, entry)
-    for message in entry.pop("_warnings").tolist():
-        warnings.warn(message, stacklevel=_level_of_the_caller())
-    if "_infeasible" in entry:
-        raise InfeasibleError(str(entry["_infeasible"]), float(entry["scale"]), tuple(entry["loads"].tolist()))
-    return entry
-
-
-def cache_folder() -> Path | None:
-    given = os.environ.get(VARIABLE, platformdirs.user_cache_dir("dmimo-gym"))
-    return Path(given, "tuning") if given else None
-
-
-def _tuned(tune: Callable[[], Mapping[str, Any]]) -> Arrays:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            result = dict(tune())
-        except InfeasibleError as error:
-            result = {"_infeasible": str(error), "scale": error.max_scale, "loads": error.max_load_kbps}
-    result["_warnings"] = np.array(list(dict.fromkeys(str(each.message) for each in caught)), np.str_)
-    return {name: np.array(each, order="C") for name, each in result.items()}
-
-
-def _key(task: Task, details: list[object]) -> str:
-    """Recordings and own stages count by their digests. The trials' seeds are a part of our code."""
-    parts = [task_to_json(task, portable=True), details, _code_digest(), task.scenario.own_stages and _behaviour(task)]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
-
-
-@functools.cache
-def _code_digest() -> str:
-    """With the libraries and the processor, which decide the last digits."""
-    folders = (_PACKAGE, Path(dmimo_gym.__file__).parent)
-    paths = [path for folder in folders for path in sorted(folder.rglob("*")) if path.suffix in (".py", ".json")]
-    machine = [*map(metadata.version, ("numpy", "numba", "scipy")), llvmlite.binding.get_host_cpu_name()]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths) + repr(machine).encode()).hexdigest()
-
-
-def _behaviour(task: Task) -> str:
-    """Of a few frames. A stage may read a file, or anything else that the digest of its code does not cover."""
-    envs, seed = native_copies(task, _PROBED_COPIES), first_seed(Purpose.TRIAL)
-    digest = hashlib.sha256(envs.reset(seed=seed)[0].tobytes())
-    envs.action_space.seed(seed)
-    for frame in range(_PROBED_FRAMES):
-        action = envs.action_space.sample() if frame > _PROBED_FRAMES / 2 else dmimo_gym.Toolkit(task).action()
-        observations, rewards, *_, info = envs.step(np.broadcast_to(action, envs.action_space.shape or ()))
-        digest.update(observations.tobytes() + rewards.tobytes() + info["rate_kbps"].tobytes())
-    return digest.hexdigest()
-
-
-def _read(path: Path) -> Arrays | None:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            entry = {name: np.array(archive[name], order="C") for name in archive.files}
-        if str(entry.pop("_checksum")) != _checksum(path, entry):
             return None
-    except Exception:  # A damaged archive can raise nearly anything.
-        return None
-    with contextlib.suppress(OSError):
-        path.touch()  # It is the last to go now.
-    return entry
+        fall = float(np.clip(np.log2(_AIM / max(self._used(lowest), 1e-3)), _LEAST_STEP, step))
+        if (unsafe := max((each for each in self._reports if each < lowest), default=None)) is None:
+            return max(lowest - fall, least)
+        # Less margin does not always save anything: a queue that is left to grow must be cleared in haste.
+        if lowest - unsafe < 2 * _LEAST_STEP or not self._saves(unsafe, self._best()):
+            return None
+        return lowest - fall if lowest - fall > unsafe + _LEAST_STEP else (lowest + unsafe) / 2
 
+    def _best(self) -> float:
+        if not (safe := self._safe()):
+            return min(self._reports, key=self._used)
+        return functools.reduce(lambda best, lower: lower if self._saves(lower, best) else best, safe)
 
-def _write(path: Path, entry: Arrays) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic(path) as temporary:
-            np.savez(temporary, _checksum=_checksum(path, entry), **entry)  # type: ignore[arg-type]
-        _trim(path.parent)
+    def _safe(self) -> list[float]:
+        """The margins that are trusted, or that look safe at a glance. The highest comes first."""
+        return [
+            margin
+            for margin, report in sorted(self._reports.items(), reverse=True)
+            if (is_trusted(report, self._task) if margin in self._decided else self._used(margin) <= _LOOKS_SAFE)
+        ]
 
+    def _saves(self, margin: float, other: float) -> bool:
+        return self._costs[margin] < (1 - _LEAST_SAVING) * self._costs[other]
 
-def _checksum(path: Path, entry: Arrays) -> str:
-    parts = (f"{name} {each.dtype} {each.shape}".encode() + each.tobytes() for name, each in sorted(entry.items()))
-    return hashlib.sha256(path.stem.encode() + b"".join(parts)).hexdigest()
-
-
-def _trim(folder: Path) -> None:
-    """Remove the entries that were used longest ago, and with them what a killed writer left."""
-    entries = [(path.stat(), path) for path in folder.glob(f"*{'[0-9a-f]' * 32}*.npz")]
-    total = 0
-    for count, (status, path) in enumerate(sorted(entries, key=lambda entry: -entry[0].st_mtime_ns), start=1):
-        if (total := total + status.st_size) > _MOST_BYTES or count > _MOST_ENTRIES:
-            path.unlink(missing_ok=True)
-
-
-def _level_of_the_caller() -> int:
-    level = 1
-    while Path(sys._getframe(level).f_code.co_filename).is_relative_to(_PACKAGE):
-        level += 1
-    return level
+    def _used(self, margin: float) -> float:
+        return float(lateness(self._reports[margin], self._task).max())

@@ -22,6 +22,7 @@ from dmimo_gym.evaluation.copies import AnyVectorEnv, common_member, own_layers,
 from dmimo_gym.evaluation.costs import RangeMeter, UsageMeter
 from dmimo_gym.evaluation.plan import (
     NOT_MEASURED,
+    SHORTEST_WARM_UP,
     STRETCHES,
     Batches,
     EvaluationPlan,
@@ -54,6 +55,7 @@ class Settings(NamedTuple):
     layouts: int | None = None
     staggers: bool = False  # Our own rules count no frames, so their trials do without.
     judges_periods: bool = False  # A rule judges quiet and busy hours in separate trials, so it does without.
+    shortest_warm_up: int = SHORTEST_WARM_UP
 
 
 _TRIAL = Settings()
@@ -112,10 +114,15 @@ def measure(
         task.require(Scenario, "The interfering range")
     frames = frames_for_layouts(scenario, layouts, frames) if layouts else frames
     first, doublings = default_frames(scenario) if frames is None else (frames, 0)
-    copies = copies_for_layouts(scenario, layouts) if layouts else copies_for(scenario, first << min(doublings, 1))
+    planned, warm_up = first << min(doublings, 1), settings.shortest_warm_up
+    copies = copies_for_layouts(scenario, layouts) if layouts else copies_for(scenario, planned, warm_up)
     with roll_out(policy, env, copies, channel_seed, settings.deterministic) as rollout:
         copies = rollout.envs.num_envs
-        plan = plan_for_layouts(scenario, first, copies, layouts) if layouts else plan_for(scenario, first, copies)
+        plan = (
+            plan_for_layouts(scenario, first, copies, layouts)
+            if layouts
+            else plan_for(scenario, first, copies, warm_up)
+        )
         # A run that goes on until its verdict is clear has no end that a policy could count on.
         if settings.staggers and (scenario.has_new_layouts or not doublings):
             plan = plan._replace(stagger=min(task.scenario.layout_warm_up, _LONGEST_STAGGER))

@@ -13,7 +13,7 @@ from dmimo_gym.evaluation.copies import AnyVectorEnv, copies_that_fit, simulator
 STRETCHES = 16
 _MOST_COPIES = 1000
 _MEMORY_BYTES = 150 * 2**20
-_SHORTEST_WARM_UP = 1000
+SHORTEST_WARM_UP = 1000
 _STEPS_PER_WARM_UP = 4
 _FIRST_FRAMES, _MOST_FRAMES = 1_250_000, 160_000_000
 # A run may last until a policy right at its target would have shown this many violations.
@@ -46,9 +46,10 @@ def default_frames(scenario: BaseScenario) -> tuple[int, int]:
     return _FIRST_FRAMES, math.ceil(math.log2(wanted / _FIRST_FRAMES))
 
 
-def copies_for(scenario: BaseScenario, frames: int) -> int:
+def copies_for(scenario: BaseScenario, frames: int, shortest_warm_up: int = SHORTEST_WARM_UP) -> int:
     """As many as leaves each one a run several times its warm-up; a divisor of `frames` if one is near."""
-    run = layout_steps(scenario) if scenario.has_new_layouts else _STEPS_PER_WARM_UP * _settling_frames(scenario)
+    warm_up = _settling_frames(scenario, shortest_warm_up)
+    run = layout_steps(scenario) if scenario.has_new_layouts else _STEPS_PER_WARM_UP * warm_up
     wanted = np.clip(frames // run, FEWEST_BATCHES, _MOST_COPIES)
     most = min(int(wanted), copies_that_fit(scenario, _MEMORY_BYTES))
     divisors = (copies for copies in range(max(most // 2, FEWEST_BATCHES), most + 1) if frames % copies == 0)
@@ -63,12 +64,14 @@ def frames_for_steps(scenario: BaseScenario, steps: float) -> int:
     return int(min(math.ceil(frames / unit) * unit, 10**18))
 
 
-def plan_for(scenario: BaseScenario, frames: int, copies: int) -> EvaluationPlan:
+def plan_for(
+    scenario: BaseScenario, frames: int, copies: int, shortest_warm_up: int = SHORTEST_WARM_UP
+) -> EvaluationPlan:
     steps = max(-(-frames // copies), STRETCHES)
     if scenario.has_new_layouts:
         episodes = max(round(steps / (layout_steps(scenario))), 1)
         return EvaluationPlan(scenario.layout_warm_up, -(-steps // episodes), episodes)
-    return EvaluationPlan(warm_up=max(min(_settling_frames(scenario), steps), _SHORTEST_WARM_UP), steps=steps)
+    return EvaluationPlan(max(min(_settling_frames(scenario, shortest_warm_up), steps), shortest_warm_up), steps)
 
 
 def frames_for_layouts(scenario: BaseScenario, layouts: int, frames: int | None) -> int:
@@ -91,9 +94,9 @@ def plan_for_layouts(scenario: BaseScenario, frames: int, copies: int, layouts: 
     return EvaluationPlan(scenario.layout_warm_up, -(-frames // layouts), -(-layouts // copies), layouts)
 
 
-def _settling_frames(scenario: BaseScenario) -> int:
+def _settling_frames(scenario: BaseScenario, shortest: int = SHORTEST_WARM_UP) -> int:
     """A queue wanders like a random walk, so it needs about the square of its bound to forget its start."""
-    return max(_SHORTEST_WARM_UP, int(4 * scenario.delay_frames.max() ** 2))
+    return max(shortest, int(4 * scenario.delay_frames.max() ** 2))
 
 
 def layout_steps(scenario: BaseScenario) -> int:

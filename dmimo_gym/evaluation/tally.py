@@ -111,7 +111,7 @@ class Tally:
             self._has_warned = True
             warnings.warn(
                 "A wrapper changed info['delay_ms'] or info['violation'], and they now disagree. The violation rate "
-                "goes by 'violation' and the delays by 'delay_ms', while the late data and packets are the queues' own.",
+                "goes by 'violation' and the delays by 'delay_ms', while the late shares are those of the queues.",
                 stacklevel=2,
             )
 

@@ -24,7 +24,7 @@ from dmimo_baselines import (
     tightened,
     usage_floor,
 )
-from dmimo_baselines.tuning import VARIABLE, _code_digest, remembered
+from dmimo_baselines.cache import VARIABLE, _code_digest, remembered
 from dmimo_gym import progress, record, stages
 from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, MULTI, SINGLE, single
@@ -59,7 +59,7 @@ def tuning():
 def test_a_cached_baseline_acts_exactly_as_a_fresh_one(make, env_id, options, monkeypatch):
     env = gym.make(env_id, **options)
     fresh = make(env)
-    monkeypatch.setattr("dmimo_baselines.tuning._tuned", lambda tune: pytest.fail("It tuned again."))
+    monkeypatch.setattr("dmimo_baselines.cache._tuned", lambda tune: pytest.fail("It tuned again."))
     np.testing.assert_array_equal(*(record(each, env, 200)["action"] for each in (fresh, make(env))))
 
 
@@ -88,12 +88,12 @@ def test_a_change_to_anything_in_the_key_makes_it_tune_again(tuning, tmp_path, m
     gap.write_text("2")
     assert tuning(own(link)) == 7
     assert tuning(TASK, "another setting") == 8
-    monkeypatch.setattr("dmimo_baselines.tuning._code_digest", lambda: "newer")
+    monkeypatch.setattr("dmimo_baselines.cache._code_digest", lambda: "newer")
     assert tuning() == 9
 
 
 def test_the_digest_of_our_code_covers_sources_and_fitted_constants(tmp_path, monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.tuning._PACKAGE", tmp_path)
+    monkeypatch.setattr("dmimo_baselines.cache._PACKAGE", tmp_path)
     digests = set()
     for name, text in itertools.product(("rule.py", "fitted.json"), "12"):
         (tmp_path / name).write_text(text)
@@ -153,13 +153,13 @@ def test_two_at_once_leave_one_whole_entry(folder):
 
 
 def test_the_entries_that_were_used_longest_ago_go_first(tuning, folder, monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.tuning._MOST_ENTRIES", 2)
+    monkeypatch.setattr("dmimo_baselines.cache._MOST_ENTRIES", 2)
     results = []
     for detail in "abacab":
         results.append(tuning(TASK, detail))
         time.sleep(0.02)  # A file's time moves in steps.
     assert results == [1, 2, 1, 3, 1, 4]
-    monkeypatch.setattr("dmimo_baselines.tuning._MOST_BYTES", 1)
+    monkeypatch.setattr("dmimo_baselines.cache._MOST_BYTES", 1)
     assert tuning() == 5
     assert list(folder.iterdir()) == []
 

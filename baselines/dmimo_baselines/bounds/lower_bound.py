@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dmimo_baselines.baseline import InfeasibleError, format_loads
+from dmimo_baselines.cache import remembered
 from dmimo_baselines.cell_free.simple import AlwaysOn
-from dmimo_baselines.cell_free.tuning import short_trial
+from dmimo_baselines.cell_free.tuning import cell_free_trial_frames
 from dmimo_baselines.paper.dual import maximise_dual, maximise_in_windows
 from dmimo_baselines.paper.subsets import SubsetRates, best_rates, largest_listed, respond, subsets_up_to
-from dmimo_baselines.tuning import remembered
+from dmimo_baselines.tuning import trial_run
 from dmimo_gym.arrays import Floats
 from dmimo_gym.core.task import Task, task_of
 from dmimo_gym.paper.sampling import sample_frames, sample_windows
@@ -182,7 +183,7 @@ def require_carried(env: Any) -> None:
 
 def _try_all_stations(env: Any) -> None:
     task = task_of(env)
-    rate = short_trial(AlwaysOn(env), task).violation_rate.max()
+    rate = trial_run(AlwaysOn(env), task, cell_free_trial_frames(task).glance).violation_rate.max()
     if rate > max(_CLEAR_MISS, *task.scenario.violation_prob):
         raise InfeasibleError(
             f"load_kbps={format_loads(task.scenario.load_kbps)} cannot be carried: with all "

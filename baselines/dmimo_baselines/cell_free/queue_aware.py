@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_baselines.cell_free.active_set import CheapestActiveSets
-from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_setting
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, margin_search
 from dmimo_baselines.tuning import lateness
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.cell_free.expected_rates import Estimate, RateModel, expected_rates, rate_model
@@ -16,11 +16,12 @@ from dmimo_gym.cell_free.state import Mode
 from dmimo_gym.compiled.jit import inline, kernel, subroutine
 from dmimo_gym.core.spaces import deadlines, earliest_deadlines
 
-# Each setting keeps more stations awake, and gives late data a higher price.
-_SETTINGS, _USUAL_SETTING, _MARGIN_STEP, _URGENCY_STEP = 28, 8, 1.15, 1.12
-_SAFEST_MARGIN = 1e4
-# With few antennas, none of those may do. The settings after them also count on less of the expected rates.
-_DOUBTS, _STEPS_PER_DOUBT, _TRUST_STEP = 12, 2, 0.85
+# Each unit of safety margin multiplies the active set's margin and the price of late data by these.
+_ACTIVE_SET_FACTOR, _URGENCY_FACTOR = 1.5, 1.4
+_LEAST_MARGIN, _USUAL_MARGIN, _MOST_MARGIN = -3.0, 0.8, 7.0
+_ALL_AWAKE = 1e4  # The active set's margin at the highest.
+# With few antennas, none of those may do. From here on the margins start again, and count on less of the rates.
+_DOUBTING, _TRUST_FACTOR = 20.0, 0.79
 # Prices are in stations at full load. They were found by a search on the default scenario.
 # That of a frame of 1 nat/s/Hz, for data that may wait 0, 1, ... quarters of the bound:
 _PRICES = (2.9, 1.75, 0.35, 0.18, 0.18)
@@ -38,7 +39,6 @@ class CellFreeQueueAware(TunedBaseline):
 
     name = "QueueAware"
     _follows_users = False
-    _trade_off_steps = (-6, -3, 0, 3, 6)
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
@@ -47,19 +47,18 @@ class CellFreeQueueAware(TunedBaseline):
         self._tune()
 
     def _search(self) -> Found:
-        setting, report = cheapest_setting(self._task, _SETTINGS, _USUAL_SETTING, self._at)
-        is_late = lateness(report, self._task).max() > 1
-        if is_late:
-            doubt, report = cheapest_setting(self._task, _DOUBTS, 2, lambda doubt: self._at(_SETTINGS + doubt))
-            setting = _SETTINGS + doubt
-        return Found(setting, self._task, report, must_beat_nearest=is_late)
+        margin, report = margin_search(self._task, self._at).cheapest(_LEAST_MARGIN, _MOST_MARGIN, _USUAL_MARGIN)
+        if is_late := lateness(report, self._task).max() > 1:
+            search = margin_search(self._task, self._at)
+            margin, report = search.cheapest(_DOUBTING, _DOUBTING + _MOST_MARGIN + 1, start=_DOUBTING + 2)
+        return Found(margin, self._task, report, must_beat_nearest=is_late)
 
-    def _at(self, setting: int) -> Self:
-        doubt = max(setting + 1 - _SETTINGS, 0)
-        steps = _STEPS_PER_DOUBT * doubt if doubt else setting - _USUAL_SETTING
-        margin = _SAFEST_MARGIN if setting == _SETTINGS - 1 else _MARGIN_STEP**steps
-        self._active_sets = CheapestActiveSets(self._task.scenario_as(CellFreeScenario), margin)
-        self._prices = prices_for(self._task.scenario_as(CellFreeScenario), _URGENCY_STEP**steps, _TRUST_STEP**doubt)
+    def _at(self, setting: float) -> Self:
+        scenario, doubts = self._task.scenario_as(CellFreeScenario), setting > (_MOST_MARGIN + _DOUBTING) / 2
+        margin = setting - _DOUBTING if doubts else setting
+        keeps_all_awake = margin >= _MOST_MARGIN and not doubts
+        self._active_sets = CheapestActiveSets(scenario, _ALL_AWAKE if keeps_all_awake else _ACTIVE_SET_FACTOR**margin)
+        self._prices = prices_for(scenario, _URGENCY_FACTOR**margin, _TRUST_FACTOR**margin if doubts else 1.0)
         return self
 
     def _decide(self, observations: Floats32) -> NDArray[Any]:

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, cheapest_setting
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, margin_search
 from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.cell_free.state import Mode
 from dmimo_gym.checks import number
 from dmimo_gym.compiled.jit import inline, kernel
 
-_LEVELS_DB = (*range(-10, 0, 2), *(half / 2 for half in range(40)), *range(20, 30), *range(30, 62, 4), 200)
+_MARGINS, _LEVELS_DB = (-10, 0, 9, 11, 12), (-10, 12, 30, 60, 200)
 # A user who cannot reach the level is given this share of all that it could get, not every last station.
 _OUT_OF_REACH = 0.85
 
@@ -32,7 +32,6 @@ class SwitchOff(TunedBaseline):
     name = "SwitchOff"
     _follows_users = False
     level_db: float
-    _trade_off_steps = (-8, -4, 0, 2, 4)
 
     def __init__(self, env: Any, *, level_db: float | None = None) -> None:
         super().__init__(env)
@@ -44,11 +43,11 @@ class SwitchOff(TunedBaseline):
         self.level_db = number("level_db", self.level_db, -100, 200)
 
     def _search(self) -> Found:
-        setting, report = cheapest_setting(self._task, len(_LEVELS_DB), _LEVELS_DB.index(12), self._at)
+        setting, report = margin_search(self._task, self._at).cheapest(_MARGINS[0], _MARGINS[-1])
         return Found(setting, self._task, report, must_beat_nearest=False)
 
-    def _at(self, setting: int) -> Self:
-        self.level_db = _LEVELS_DB[min(max(setting, 0), len(_LEVELS_DB) - 1)]
+    def _at(self, setting: float) -> Self:
+        self.level_db = float(np.interp(setting, _MARGINS, _LEVELS_DB))
         return self
 
     def _decide(self, observations: Floats32) -> NDArray[Any]:

@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.tuning import TrialFrames
 from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.task import Task
 from dmimo_gym.paper.ranking import user_priority
 from dmimo_gym.paper.sampling import sample_frames, split_load
@@ -20,6 +23,12 @@ _MOST_FRAMES, _FEWEST_FRAMES = 1_000_000, 5_000
 _MOST_VALUES, _MOST_PRODUCTS = 16_000_000, 400_000_000
 _ROUGH_SHARE, _FEWEST_ROUGH_FRAMES = 20, 2000
 _TIE_BREAK = 0.01
+# For a scenario of the paper's size. A channel's memory makes violations come in fewer, longer runs.
+_TRIAL_FRAMES, _TRIAL_FRAMES_WITH_MEMORY = (
+    TrialFrames(32_000, 400_000, 8_000_000),
+    TrialFrames(32_000, 2_000_000, 8_000_000),
+)
+_PAPER_SIZE, _SMALLEST_SIZE = 6 * 3**2, 0.2  # One user's frames are that much quicker.
 
 
 class ChannelState(NamedTuple):
@@ -84,6 +93,18 @@ def _sample_observations(task: Task, priority: tuple[int, ...]) -> Floats32:
         observations[filled : filled + len(batch)] = batch
         filled += len(batch)
     return observations[:filled]
+
+
+def relative_size(scenario: BaseScenario) -> float:
+    """About how much longer a frame takes than one of the paper's three users."""
+    return max(scenario.station_count * scenario.user_count**2 / _PAPER_SIZE, _SMALLEST_SIZE)
+
+
+def trial_frames(scenario: BaseScenario) -> TrialFrames:
+    glance, usual, longest = _TRIAL_FRAMES_WITH_MEMORY if scenario.channel_memory_frames > 1 else _TRIAL_FRAMES
+    size = relative_size(scenario)
+    longest = int(min(longest / size, 3 * (scenario.replay_frames or math.inf)))
+    return TrialFrames(int(glance / max(size, 1) ** 0.5), int(usual / max(size, 1)), longest)
 
 
 class RankedBaseline(Baseline):

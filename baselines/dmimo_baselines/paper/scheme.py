@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from dmimo_baselines.baseline import CalibrationError, InfeasibleError, infeasible
-from dmimo_baselines.paper.baseline import ChannelState, RankedBaseline
+from dmimo_baselines.cache import remembered
+from dmimo_baselines.paper.baseline import ChannelState, RankedBaseline, trial_frames
 from dmimo_baselines.paper.constraint import LOG_MULTIPLIER, start_tracking, track
-from dmimo_baselines.tuning import lateness, remembered, trial_run
+from dmimo_baselines.tuning import is_clear_miss, lateness, trial_run
 from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.checks import number
 from dmimo_gym.core.scenario import window_sums
@@ -157,11 +158,13 @@ def tightened(scheme: type[S], env: Any) -> S:
 
 def _least_tightening(scheme: type[PaperScheme], env: Any) -> float:
     task = task_of(env)
+    frames = trial_frames(task.scenario)
 
     def attempt(step: int) -> tuple[float, float] | None:
         """The tightening and its usage, if it passes."""
         policy = scheme(env, tightening=_TIGHTENINGS[step])
-        report = trial_run(policy, task, _ACCEPTED, extend=False)
+        if not is_clear_miss(report := trial_run(policy, task, frames.glance), task):
+            report = trial_run(policy, task, max(frames.usual, frames.glance))
         return (policy.tightening, report.usage) if np.all(lateness(report, task) <= _ACCEPTED) else None
 
     if best := attempt(0):

@@ -11,17 +11,13 @@ from dmimo_baselines.cell_free.look_ahead.costs import CostModel
 from dmimo_baselines.cell_free.look_ahead.following import FollowingActiveSets
 from dmimo_baselines.cell_free.look_ahead.search import Seen, decide
 from dmimo_baselines.cell_free.simple import CellFreeBaseline
-from dmimo_baselines.cell_free.tuning import (
-    Found,
-    TunedBaseline,
-    cheapest_safety_margin,
-    most_quiet_activity,
-    parts_of_the_day,
-)
+from dmimo_baselines.cell_free.tuning import Found, TunedBaseline, margin_search, most_quiet_activity, parts_of_the_day
 from dmimo_baselines.tuning import lateness
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.evaluation.copies import native_copies
+
+_LEAST_MARGIN, _MOST_MARGIN = -4.0, 10.0
 
 
 class ActiveSets:
@@ -95,7 +91,6 @@ class LookAhead(TunedBaseline):
     """
 
     name = "LookAhead"
-    _trade_off_steps = (-1.5, -0.75, 0, 0.75, 1.5)
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
@@ -106,12 +101,12 @@ class LookAhead(TunedBaseline):
     def _search(self) -> Found:
         """Over a day, the setting is the safety margin of the busy hours and that of the night, which is no lower."""
         *quiet, (_, period) = parts_of_the_day(self._task)
-        margin, report = cheapest_safety_margin(period, self._at)
+        margin, report = margin_search(period, self._at).cheapest(_LEAST_MARGIN, _MOST_MARGIN)
         margins, trials = [margin], [(period, report)]
         for _, period in quiet:
-            margin, report = cheapest_safety_margin(
-                period, lambda margin: self._rule_with(self._fitted.at_night(margin)), max(margin, LEAST_NIGHT_MARGIN)
-            )
+            search = margin_search(period, lambda margin: self._rule_with(self._fitted.at_night(margin)))
+            least = max(margin, LEAST_NIGHT_MARGIN)
+            margin, report = search.cheapest(least, _MOST_MARGIN, start=least)
             margins.append(margin)
             trials.append((period, report))
         period, report = max(trials, key=lambda trial: (lateness(trial[1], trial[0]).max() > 1, trial[1].power_w))
