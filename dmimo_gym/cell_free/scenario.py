@@ -130,7 +130,10 @@ class CellFreeScenario(BaseScenario):
         unit="W",
     )
     wake_ms: tuple[float, ...] = option(
-        (50.0, 6.0), kinds.numbers(2, 0.0, 1e6), "How long a wake-up takes, from deep and from light sleep.", unit="ms"
+        (50.0, 6.0),
+        kinds.numbers(2, 0.0, 1e6),
+        "How long a wake-up takes, from deep and from light sleep. It is rounded up to whole frames.",
+        unit="ms",
     )
     wake_energy_j: tuple[float, ...] = option(
         (0.1, 0.009), kinds.numbers(2, 0.0, 1e6), "The energy of a wake-up, from deep and from light sleep.", unit="J"
@@ -373,7 +376,11 @@ class CellFreeScenario(BaseScenario):
     @property
     def wake_frames(self) -> tuple[int, ...]:
         """From deep and from light sleep."""
-        return tuple(math.ceil(each / self.frame_ms - 1e-9) for each in self.wake_ms)
+        return tuple(_frames_up(each / self.frame_ms) for each in self.wake_ms)
+
+    @property
+    def rounded_times(self) -> list[str]:
+        return super().rounded_times + self._roundings("wake_ms", self.wake_ms, _frames_up)
 
     @property
     def full_load_w(self) -> float:
@@ -479,6 +486,10 @@ class CellFreeScenario(BaseScenario):
         """The quietest quarter of the slots, as flat as `activities` is in a row."""
         values = self.activities.ravel()
         return np.asarray(np.argsort(np.argsort(values, kind="stable")) < max(round(len(values) / 4), 1))
+
+
+def _frames_up(frames: float) -> int:
+    return math.ceil(frames - 1e-9)
 
 
 def _noise_dbm(bandwidth_hz: float, noise_figure_db: float) -> float:

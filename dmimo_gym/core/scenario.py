@@ -3,8 +3,9 @@
 import dataclasses
 import math
 import os
+import warnings
 from abc import ABCMeta, abstractmethod
-from collections.abc import Collection, Sized
+from collections.abc import Callable, Collection, Sequence, Sized
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -18,6 +19,7 @@ from dmimo_gym.core import kinds
 from dmimo_gym.core.options import option, options_of, read_files, read_scenario_file
 from dmimo_gym.core.own_code import OwnStage
 from dmimo_gym.core.replayed import Recording, Trace
+from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.readers.gains import Gains
 
 Table = tuple[tuple[float, ...], ...]
@@ -152,7 +154,10 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
                     options.setdefault(
                         name, self._for_count(values, count) if declaration.each == "user" else values[0]
                     )
-        return dataclasses.replace(self, **options)
+        changed = dataclasses.replace(self, **options)
+        if unknown := [each for each in changed.rounded_times if each not in self.rounded_times]:
+            warnings.warn(" ".join(unknown), DoubtfulInputWarning, stacklevel=2)
+        return changed
 
     def _check_demand(self) -> None:
         if min(self.delay_ms) < self.frame_ms:
@@ -199,6 +204,20 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
     def has_packets(self) -> bool:
         """Whether data arrives in bursts, so that a queue must know its data's ages."""
         return self.packet_bytes is not None or self.arrivals is not None
+
+    @property
+    def rounded_times(self) -> list[str]:
+        """A sentence for each time that is not a whole number of frames, and must be."""
+        bounds_ms = self.delay_ms if self.has_packets else ()  # Constant arrivals have ages between the frames.
+        return self._roundings("delay_ms", bounds_ms, lambda frames: math.floor(frames + 1e-9))
+
+    def _roundings(self, name: str, times_ms: Sequence[float], to_frames: Callable[[float], int]) -> list[str]:
+        acts_as = {each: to_frames(each / self.frame_ms) * self.frame_ms for each in times_ms}
+        return [
+            f"{name}: {given:g} ms acts as {rounded:g} ms, since it counts in whole frames of {self.frame_ms:g} ms."
+            for given, rounded in acts_as.items()
+            if not math.isclose(given, rounded, rel_tol=1e-8)
+        ]
 
     @property
     def packets_per_frame(self) -> Floats:
@@ -353,12 +372,17 @@ def load_option(default: float) -> Any:
 
 
 def delay_option(default: float) -> Any:
-    meaning = "The delay bound: older data is late. It is at least one frame."
+    meaning = "The delay bound: older data is late. It is at least one frame. Packets round it down to whole frames."
     return option(default, kinds.number(1e-3, 1e9), meaning, unit="ms", each="user")
 
 
 def target_option(default: float) -> Any:
-    return option(default, kinds.PROBABILITY, "The target: the share of frames that may end late.", each="user")
+    return option(
+        default,
+        kinds.PROBABILITY,
+        "The target: the share of frames that may end late, and of the data and packets.",
+        each="user",
+    )
 
 
 def packet_option(default: float | None) -> Any:
@@ -368,7 +392,8 @@ def packet_option(default: float | None) -> Any:
 
 def arrivals_option() -> Any:
     meaning = (
-        "A traffic trace to replay: packets' times, sizes and perhaps users. A load_kbps given with it rescales it."
+        "A traffic trace to replay: packets' times, sizes and perhaps users. A packet arrives at the start of the "
+        "frame that its time falls in. A load_kbps given with it rescales it."
     )
     return option(None, kinds.TRACE, meaning, example="trace.csv")
 

@@ -121,9 +121,9 @@ def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, see
 
     Args:
         source: what `compare` or `sweep` returned, a run folder, or an environment as `compare` takes it.
-        panel: draw only this one. A comparison has "delay_1" for user 1 and so on, in the cell-free family "trade_off",
-            and over a day "watts_by_hour" and "violations_by_hour". A run has "cost" and "violations", a sweep "cost",
-            and an environment "map" and "links".
+        panel: draw only this one. A comparison has "delay_1" for user 1 and so on, with packets "packets_1", in the
+            cell-free family "trade_off", and over a day "watts_by_hour" and "violations_by_hour". A run has "cost" and
+            "violations", a sweep "cost", and an environment "map" and "links".
         ax: axes of your own to draw the panel into. The fonts are then your figure's, so set
             `matplotlib.rcParams["pdf.fonttype"] = 42`.
         seed: of an environment's layout, where it is random.

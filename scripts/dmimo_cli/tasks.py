@@ -78,7 +78,6 @@ def distinct_users(task: Task) -> list[int]:
     return list(np.unique(task.scenario.user_classes, return_index=True)[1].tolist())
 
 
-def user_title(task: Task, user: int) -> str:
-    group = task.scenario.user_classes
-    likes = int(np.sum(group == group[user])) - 1
-    return f"User {user + 1} and {likes} like it" if likes else f"User {user + 1}"
+def short_class_names(task: Task) -> list[str]:
+    """For each user. A class without a name goes by its first user."""
+    return [name.removesuffix(" and those like it") for name in task.scenario.class_names]

@@ -13,8 +13,9 @@ import distributed
 import pytest
 
 from dmimo_cli import sweep
-from dmimo_cli.runner.execute import EARLIER_AGENTS, open_backend
+from dmimo_cli.runner.execute import open_backend
 from dmimo_cli.runner.job import Job
+from dmimo_cli.runner.store import EARLIER_AGENTS
 from dmimo_cli.runner.study import Study
 from dmimo_gym.core.task import make_task
 from helpers import DATA, SINGLE

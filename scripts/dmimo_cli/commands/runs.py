@@ -181,6 +181,9 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path, study: Study) -> N
     show_default=True,
     help="Finished runs are kept here, and reused.",
 )
+@click.option(
+    "--again", multiple=True, metavar="NAME", help="Without ENV: measure this policy's rows anew. May be repeated."
+)
 @table_flag
 @study_flags("deterministic", "workers", "scheduler")
 @option_flags("ranking", "observation", "observation_bounds")
@@ -189,6 +192,7 @@ def leaderboard(
     policies: tuple[str, ...],
     out: Path,
     store: Path,
+    again: tuple[str, ...],
     tables: tuple[Path, ...],
     study: Study,
     **flags: Any,
@@ -196,14 +200,17 @@ def leaderboard(
     """Put a policy through the leaderboard's protocol, or rebuild the whole page.
 
     With ENV, it prints that environment's tables: of each --policy, or else of the leaderboard's own rows. A policy
-    may choose what it sees, but no other option. Without ENV, it writes leaderboard.md and its plot, which takes over
-    an hour on two cores.
+    may choose what it sees, but no other option. Without ENV, it writes leaderboard.md, its plots and the README's
+    table from leaderboard.json. It first measures the rows that this file lacks. All of them take about an hour.
     """
     from dmimo_cli.policies import named
     from dmimo_cli.policies.entries import Entries
     from dmimo_cli.runner.execute import open_backend, run_jobs
-    from dmimo_cli.studies.leaderboard.page import PAGE, print_table, section, standings, write_page
+    from dmimo_cli.runner.store import FolderStore, Store
+    from dmimo_cli.studies.leaderboard.page import print_table, section, write_pages
     from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
+    from dmimo_cli.studies.leaderboard.results_file import RESULTS, ResultsFile
+    from dmimo_cli.studies.leaderboard.standing import require_success, standings
     from dmimo_cli.studies.printing import check_table_path
 
     if (policies and env is None) or ((given(flags) or not study.deterministic) and not policies):
@@ -218,21 +225,26 @@ def leaderboard(
             jobs += jobs_for(task, [*own, *named.policies_for(task).bounds], study.deterministic)
     else:
         jobs = leaderboard_jobs(list(PROTOCOLS) if env is None else [env_id_of(env)])
-    if study.scheduler is None and any(job.needs_torch for job in jobs):
-        require_train_extra()
-    if env is None:
-        files.require_writable(out)
+    for name in set(again) - {job.policy for job in jobs if env is None}:
+        raise ValueError(f"--again {name}: it takes the name of a policy on the page, such as QueueAware, and no ENV.")
     for path in tables:
         check_table_path(path)
+    kept: Store = FolderStore(store, keeps_earlier_versions=False)
+    if env is None:
+        files.require_writable(out)
+        kept = results_file = ResultsFile(out / RESULTS, jobs, kept, again)
+    if study.scheduler is None and any(job.needs_torch and not kept.get(job) for job in jobs):
+        require_train_extra()
     with open_backend(study) as backend:
-        announce(*dict.fromkeys(job.task for job in jobs))
-        results = run_jobs(jobs, backend, store, "Leaderboard")
-    by_task = standings(jobs, results)
+        if env is not None:
+            announce(*dict.fromkeys(job.task for job in jobs))
+        results = run_jobs(jobs, backend, kept, "Leaderboard")
+    require_success(jobs, results)
+    by_task = standings(jobs, results if env else results_file.results())
     for path in tables:
         print_table(by_task).save(path)
     if env is None:
-        write_page(out, by_task)
-        click.echo(f"Saved {out / PAGE}.")
+        click.echo(f"Saved {' and '.join(map(str, write_pages(out, by_task)))}.")
         return
     for warning in dict.fromkeys(
         f"{job.label}: {each}" for job, result in zip(jobs, results, strict=True) for each in result.warnings

@@ -10,9 +10,13 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from dmimo_cli.plots.figure import TARGET, Panel, Panels, label_of, style_of, uncover
 from dmimo_cli.runner.result import Result
-from dmimo_cli.tasks import distinct_users, user_title
+from dmimo_cli.tasks import distinct_users
 from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.core.packets import TOLERANCE_FRAMES
+from dmimo_gym.core.picture import GREY
+from dmimo_gym.core.queues import DROP_BOUNDS
 from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.report import judged_figures, target_used
 
 _MOST_USERS, _TALLEST_IN, _PANEL_IN = 3, 8.0, 2.0
 # A policy that needs this many times the least watts is left off, so that the others can be told apart.
@@ -22,48 +26,73 @@ _UNDER_THE_TARGET = 100  # Rates this many times under it, and hours without a v
 
 
 def comparison_panels(task: Task, rows: Sequence[Result]) -> Panels:
-    """Of many users, the whole figure shows those with the highest violation rates over their targets."""
+    """The whole figure shows the packets' tails if there are any, and of many users those nearest their target."""
     if not (rows := [row for row in rows if row.delay_ccdf]):
         raise ValueError("No policy could be evaluated, so there is nothing to draw.")
-    excess = np.max([row.violation_rate for row in rows], axis=0) / task.scenario.violation_prob
-    users = distinct_users(task)
-    hidden = {f"delay_{user + 1}" for user in sorted(users, key=lambda user: -excess[user])[_MOST_USERS:]}
+    used = np.max([target_used(row.record, task.scenario.violation_prob) for row in rows], axis=0)
+    users, tails = distinct_users(task), {"delay": _draw_ages}
+    tails |= {"packets": _draw_packet_delays} if task.scenario.has_packets else {}
+    shown = sorted(users, key=lambda user: -used[user])[:_MOST_USERS]
+    hidden = {f"{name}_{user + 1}" for name in tails for user in users if name != [*tails][-1] or user not in shown}
     drawers: dict[str, Any] = {"trade_off": draw_trade_off} if task.is_cell_free else {}
     if rows[0].by_hour:
         drawers |= {"watts_by_hour": draw_watts_by_hour, "violations_by_hour": draw_violations_by_hour}
-    drawers |= {f"delay_{user + 1}": partial(_draw_delays, user=user) for user in users}
+    drawers |= {f"{name}_{user + 1}": partial(each, user=user) for name, each in tails.items() for user in users}
     height = min(_PANEL_IN, _TALLEST_IN / (len(drawers) - len(hidden)))
     return {
         name: Panel(partial(each, task=task, rows=rows), height, name not in hidden) for name, each in drawers.items()
     }
 
 
-def _draw_delays(axes: Axes, task: Task, rows: Sequence[Result], user: int) -> None:
-    """A policy's tail must pass under the target."""
-    bound_ms, target, curves = task.scenario.delay_ms[user], task.scenario.violation_prob[user], []
+def _draw_ages(axes: Axes, task: Task, rows: Sequence[Result], user: int) -> None:
+    """Of the oldest data at the end of a frame."""
+    bound_ms = task.scenario.delay_ms[user]
+    shown = int(np.searchsorted(rows[0].delay_levels_ms, 2 * bound_ms * (1 - 1e-9))) + 1  # Older data is dropped.
+    tails = [row.delay_ccdf[user][:shown] for row in rows]
+    _draw_tails(axes, task, rows, user, rows[0].delay_levels_ms[:shown], tails, late_from_ms=bound_ms)
+    axes.set(xlabel=f"Delay $d${_whose(task, user)} (ms)", ylabel="P(delay > $d$)")
+
+
+def _draw_packet_delays(axes: Axes, task: Task, rows: Sequence[Result], user: int) -> None:
+    """A packet is on time if the frame that starts at its bound completes it, so the target begins a frame later."""
+    scenario, bound = task.scenario, task.scenario.delay_frames[user]
+    levels_ms = scenario.frame_ms * np.arange(int(DROP_BOUNDS * bound + TOLERANCE_FRAMES) + 2)
+    tails = [row.packet_delay_ccdf[user][: len(levels_ms)] for row in rows]
+    late_from_ms = levels_ms[int(bound + TOLERANCE_FRAMES) + 1]
+    _draw_tails(axes, task, rows, user, levels_ms.tolist(), tails, late_from_ms)
+    axes.axvline(scenario.delay_ms[user], color=GREY, linewidth=0.7, linestyle=":", label="Delay bound")
+    axes.set(xlabel=f"Packet delay $d${_whose(task, user)} (ms)", ylabel="P(delay > $d$)")
+
+
+def _whose(task: Task, user: int) -> str:
+    return f" of {task.scenario.class_names[user]}" if len(distinct_users(task)) > 1 else ""
+
+
+def _draw_tails(
+    axes: Axes,
+    task: Task,
+    rows: Sequence[Result],
+    user: int,
+    levels_ms: Sequence[float],
+    tails: Sequence[Sequence[float]],
+    late_from_ms: float,
+) -> None:
+    """A policy's tail must pass under the target's corner."""
+    target, last_ms, curves = task.scenario.violation_prob[user], levels_ms[-1], []
     lowest = min(min(1 / row.frames for row in rows), min(task.scenario.violation_prob) / 10)
-    for index, row in enumerate(rows):
+    every = max(len(levels_ms) // 8, 1)
+    for index, (row, tail) in enumerate(zip(rows, tails, strict=True)):
+        style: dict[str, Any] = style_of(row.policy, index) | {"markevery": (index % every, every), "markersize": 3.5}
         # A share of zero is drawn far under the axis, so that the curve is seen to end.
-        shown = int(np.searchsorted(row.delay_levels_ms, 2 * bound_ms * (1 - 1e-9))) + 1  # Older data is dropped.
-        shares, every = np.maximum(row.delay_ccdf[user][:shown], lowest / 1000), max(shown // 8, 1)
-        style: dict[str, Any] = style_of(row.policy, index) | {
-            "markevery": (index % every, every),
-            "markersize": 3.5,
-        }
-        curves += axes.plot(row.delay_levels_ms[:shown], shares, label=label_of(row), **style)
-    whose = f" of {user_title(task, user).lower()}" if len(distinct_users(task)) > 1 else ""
-    axes.set(yscale="log", ylim=(lowest, 1.5), xlim=(-0.02 * bound_ms, 2 * bound_ms))
-    axes.set(xlabel=f"Delay $d${whose} (ms)", ylabel="P(delay > $d$)")
+        curves += axes.plot(levels_ms, np.maximum(tail, lowest / 1000), label=label_of(row), **style)
+    axes.set(yscale="log", ylim=(lowest, 1.5), xlim=(-0.01 * last_ms, last_ms))
     uncover(curves)
-    axes.plot([bound_ms, bound_ms, 2 * bound_ms], [1.5, target, target], **TARGET)
+    axes.plot([late_from_ms, late_from_ms, last_ms], [1.5, target, target], **TARGET)
     axes.grid(alpha=0.25)
 
 
 def draw_trade_off(axes: Axes, task: Task, rows: Sequence[Result]) -> None:
-    """With several targets, the rate is that of the user who uses most of its own, scaled to the lowest target.
-
-    Over a day, it is that of the worse period.
-    """
+    """The share is the judged one that uses most of its target, scaled to the lowest target."""
     targets = np.array(task.scenario.violation_prob)
 
     def rate(by_user: Any) -> float:
@@ -76,9 +105,9 @@ def draw_trade_off(axes: Axes, task: Task, rows: Sequence[Result]) -> None:
         style = style_of(row.policy, index)
         curve = [(rate(rates), watts) for watts, rates in row.trade_off]
         axes.plot(*zip(*curve, strict=True), **style, markersize=2.5, linewidth=0.8)
-        worst = max(row.periods.values(), key=lambda rates: rate(rates.violation_rate))
-        own = rate(worst.violation_rate)
-        low, high = (rate(ends) for ends in np.transpose(worst.violation_ci))
+        figures = (figure for period in row.periods.values() for figure in judged_figures(period.record))
+        _, shares, intervals = max(figures, key=lambda figure: rate(figure[1]))
+        own, (low, high) = rate(shares), map(rate, intervals.T)
         errors = [[max(own - low, 0)], [max(high - own, 0)]]
         point: dict[str, Any] = style | {
             "linestyle": "",
@@ -89,7 +118,7 @@ def draw_trade_off(axes: Axes, task: Task, rows: Sequence[Result]) -> None:
         axes.errorbar(own, row.cost, xerr=errors, **point)
     axes.axvline(targets.min(), **TARGET)
     pooled = ", pooled" if rows[0].pooled else ""
-    axes.set(xscale="log", xlabel=f"Violation rate{pooled}", ylabel="Power (W)")
+    axes.set(xscale="log", xlabel=f"Highest late share: frames, data or packets{pooled}", ylabel="Power (W)")
     least_rate, most_rate = axes.get_xlim()
     axes.set_xlim(min(least_rate, targets.min() / 12), max(most_rate, 2 * targets.min()))
     axes.xaxis.set_minor_formatter(NullFormatter())

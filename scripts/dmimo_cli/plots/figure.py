@@ -246,7 +246,8 @@ def literal(text: str) -> str:
 
 def label_of(row: Result) -> str:
     cost = f"usage {row.usage:.3f}" if row.power_w is None else f"{row.power_w:.1f} W"
-    return literal(f"{row.policy}: {cost}, {row.verdict}" if row.verdict else f"{row.policy}: {cost}")
+    verdict = row.verdict if row.packets_counted else f"{row.verdict} (packets not counted)"
+    return literal(f"{row.policy}: {cost}, {verdict}" if row.verdict else f"{row.policy}: {cost}")
 
 
 def uncover(lines: Sequence[Line2D]) -> None:

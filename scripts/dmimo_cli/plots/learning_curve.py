@@ -30,7 +30,7 @@ def run_panels(folder: Path) -> Panels:
     if task is None or not curve:
         raise ValueError(f"{folder} has no learning curve.")
     results = json.loads(path.read_bytes()) if (path := folder / run_folder.RESULTS).is_file() else {}
-    rows = [Result.of(each) for each in results.get("policies", [])]
+    rows = [Result.of(each).as_stored_for(task) for each in results.get("policies", [])]
     if results.get("floor"):
         rows.append(Result.of({"policy": "Floor", "usage": results["floor"]}))
     points = np.array(

@@ -11,31 +11,17 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from pathlib import Path
 from typing import Any
 
 import joblib
 
-from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Record, failure, run_job
 from dmimo_cli.runner.result import Result
+from dmimo_cli.runner.store import Store
 from dmimo_cli.runner.study import Study
-from dmimo_cli.storage import files
 from dmimo_gym.core.replayed import Replayed
 from dmimo_gym.progress import progress_bar
-
-FORMAT_VERSION = 1
-# It is stored with each result. Raise it with a correction, and say below what that outdates.
-REVISION = 2
-# The digests of shipped agents that have been replaced since. The keys of their stored results hold these.
-EARLIER_AGENTS = {
-    "DMIMO-Bursty-v0": "905660bc8b5d9804420e30f802c47fed7246a2df82bd4d708f8cec5569f4ac0d",
-    "DMIMO-CellFree-v0": "5f76ca12be42a672b0bbeb1fcd947a001a287fad03c56ed1487b1c9919940b9f",
-    "DMIMO-Large-v0": "87258163d6718214452dc1283f716a88a4d3804e5a5932abb5e262818b624f73",
-    "DMIMO-Mobile-v0": "86d090db6244494f0f1f5de72c946a526007268013db9b6a817763a6c00ecb13",
-    "DMIMO-MultiUser-v0": "157dc9f52a076973563f5085636d3e6f6ee79c831df91521955442847cffb69a",
-}
 
 _CONNECT_SECONDS = 5
 # Takes the jobs, and yields the index and the result of each.
@@ -43,62 +29,23 @@ Backend = Callable[[Sequence[Job]], Iterator[tuple[int, Record]]]
 
 
 def run_jobs(
-    jobs: Sequence[Job], backend: Backend, store: Path | None = None, description: str = "Evaluating"
+    jobs: Sequence[Job], backend: Backend, store: Store | None = None, description: str = "Evaluating"
 ) -> list[Result]:
     """The results in the order of `jobs`.
 
-    Each is written to `store` as it finishes. Failures are not, and get another try.
+    Each is put into `store` as it finishes. Failures are not, and get another try.
     """
-    keys = [job.key for job in jobs]
-    results = {key: stored for key, job in zip(keys, jobs, strict=True) if store and (stored := _read(store, key, job))}
-    waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
-    if store:
-        files.require_writable(store)
+    distinct = {job.key: job for job in jobs}
+    results = {key: stored for key, job in distinct.items() if store and (stored := store.get(job))}
+    waiting = [job for key, job in distinct.items() if key not in results]
     with progress_bar() as bar:
-        progress = bar.add_task(description, total=len(set(keys)), completed=len(results))
-        waiting_keys = list(waiting)
-        for index, result in backend(list(waiting.values())):
-            results[waiting_keys[index]] = result
+        progress = bar.add_task(description, total=len(distinct), completed=len(results))
+        for index, result in backend(waiting):
+            results[waiting[index].key] = result
             if store and result["status"] != "failed":
-                files.write_json(
-                    store / f"{waiting_keys[index]}.json",
-                    {
-                        "format_version": FORMAT_VERSION,
-                        "revision": REVISION,
-                        "code": waiting[waiting_keys[index]].code_digest,
-                        "result": result,
-                    },
-                )
+                store.put(waiting[index], result)
             bar.advance(progress)
-    return [Result.of(results[key]) for key in keys]
-
-
-def _read(store: Path, key: str, job: Job) -> Record | None:
-    if not (path := store / f"{key}.json").is_file():
-        return None
-    stored = files.read_versioned_json(path, "result", FORMAT_VERSION)
-    is_stale = stored.get("code") != job.code_digest or is_outdated(
-        job, Result.of(stored["result"]), stored.get("revision", 1)
-    )
-    return None if is_stale else dict(stored["result"])
-
-
-def is_outdated(job: Job, result: Result, revision: int) -> bool:
-    return revision < 2 and result.status == "ok" and _was_wrong_in_revision_1(job, result)
-
-
-def _was_wrong_in_revision_1(job: Job, result: Result) -> bool:
-    scenario, verdict = job.task.scenario, result.verdict
-    if job.policy == named.LOWER_BOUND:  # It ignored the data that may be dropped, and could fail to converge.
-        return True
-    if isinstance(job.policy, AgentFile) and job.policy.may_need_more_than_raw_observations():
-        return True
-    if verdict == "undecided":  # A settled queue could be taken for a growing one.
-        return any(high == 1 for _, high in result.violation_ci)
-    if job.policy == "QueueAware" and verdict == "misses":  # Its trials were too short for the target.
-        return True
-    # `meets` ignored the late share of packets, and queues that wander too slowly. Only a user's agent can do that.
-    return verdict == "meets" and (scenario.has_packets or isinstance(job.policy, AgentFile))
+    return [Result.of(results[job.key]) for job in jobs]
 
 
 @contextlib.contextmanager

@@ -1,12 +1,13 @@
 """One run: a policy on a task, and the plain record of what came out."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import threading
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,7 @@ from dmimo_gym.arrays import Floats
 from dmimo_gym.core.own_code import is_users_own
 from dmimo_gym.core.task import Task, task_to_json
 from dmimo_gym.evaluation.policies import seeded_generators
+from dmimo_gym.evaluation.report import target_used
 
 # What a worker sends back, and what is stored: plain JSON. `Result` reads it.
 Record = dict[str, Any]
@@ -65,18 +67,21 @@ class Job:
         digests = [self.policy.digest] if isinstance(self.policy, PolicyFactory) else []
         return " ".join([*digests, *(stage.digest for stage in self.task.scenario.own_stages.values())]) or None
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
         """A digest of the settings. Own code counts by its name, so that a sweep goes on when it changes."""
-        return self.key_with(shipped_digest)
+        return self.key_with({})
 
-    def key_with(self, digest_of_shipped: Callable[[str], str]) -> str:
+    def key_with(self, earlier_agents: Mapping[str, str]) -> str:
+        """The key under a release that shipped the agents with these digests."""
         if isinstance(self.policy, AgentFile):
             policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
         elif isinstance(self.policy, PolicyFactory):
             policy = f"policy factory {self.policy.name}"
+        elif self.policy == named.SHIPPED:
+            policy = earlier_agents.get(self.task.env_id) or shipped_digest(self.task.env_id)
         else:
-            policy = digest_of_shipped(self.task.env_id) if self.policy == named.SHIPPED else self.policy
+            policy = self.policy
         study = self.study
         training = [self.training_seed, study.steps] if named.is_trained(self.policy) else None
         task, declared = task_to_json(self.task, portable=True), self.task.declared_options
@@ -88,7 +93,7 @@ class Job:
         }
         options |= {name: f"own {stage.name}" for name, stage in self.task.scenario.own_stages.items()}
         settings = [
-            1,  # Corrections do not change a key. `corrections.py` says which stored results they outdate.
+            1,  # Corrections do not change a key. `store.py` says which stored results they outdate.
             task["env_id"],
             options,
             policy,
@@ -159,8 +164,11 @@ def _measure(job: Job) -> Record:
             and isinstance(policy, Baseline)
             and (neighbours := policy._neighbours())
         ):
+            targets = job.task.scenario.violation_prob
             others = (run(each, frames=-(-report.frames // _TRADE_OFF_SHARE)) for each in neighbours)
-            result["trade_off"] = [[each.power_w, each.violation_rate.tolist()] for each in others]
+            result["trade_off"] = [
+                [each.power_w, (target_used(vars(each), targets) * targets).tolist()] for each in others
+            ]
         if not isinstance(policy, Baseline):
             result |= _kind_of_actions(policy, env, study.deterministic)
         if isinstance(job.policy, str) and not isinstance(policy, Baseline):

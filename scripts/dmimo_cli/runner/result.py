@@ -1,18 +1,36 @@
 """The result of one run, and how results are compared with each other."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import metadata
 from typing import Any, Self
 
 import numpy as np
 
+from dmimo_gym.core.task import Task
 from dmimo_gym.evaluation.intervals import mean_interval, ordered_mean_interval
+from dmimo_gym.evaluation.report import JUDGED, target_used
 
 Interval = Sequence[float]
 _ALWAYS_IN_A_ROW = ("verdict", "mean_power", "mean_reward", "interfering_range_m2", "frames", "tightening", "reason")
-_IN_A_ROW_IF_KNOWN = ("actions", "verdict_reason", "pooled", "layouts", "frames_to_settle", "gap_to_floor")
+_IN_A_ROW_IF_KNOWN = (
+    "actions",
+    "verdict_reason",
+    "pooled",
+    "layouts",
+    "frames_to_settle",
+    "gap_to_floor",
+    "packets_counted",
+)
+_STAY_FIGURES = ("late_stay_share", "first_second_late_share")
+
+
+@functools.cache
+def this_version() -> str:
+    return metadata.version("dmimo-gym")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +47,8 @@ class Result:
     reason: str = ""
     max_load_kbps: Sequence[float] = ()
     warnings: Sequence[str] = ()
+    version: str = field(default_factory=this_version)  # That of the release that measured it.
+    packets_counted: bool = True  # Not if the task has packets, and the verdict is from before they were counted.
     frames: int = 0
     verdict: str = ""
     verdict_reason: str = ""
@@ -44,6 +64,10 @@ class Result:
     violation_ci: Sequence[Interval] = ()
     late_share: Sequence[float] = ()
     late_share_ci: Sequence[Interval] = ()
+    late_packet_share: Sequence[float] = ()
+    late_packet_share_ci: Sequence[Interval] = ()
+    packet_delay_ms: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    packet_delay_ccdf: Sequence[Sequence[float]] = ()
     dropped_share: Sequence[float] = ()
     mean_delay_ms: Sequence[float] = ()
     delay_ccdf: Sequence[Sequence[float]] = ()
@@ -55,8 +79,10 @@ class Result:
     given_up_share: float = 0.0
     energy_kwh_per_day: float = 0.0
     by_period: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    late_stay_share: Sequence[float] = ()
+    first_second_late_share: Sequence[float] = ()
     by_hour: Mapping[str, Any] = field(default_factory=dict)
-    trade_off: Sequence[tuple[float, Sequence[float]]] = ()  # The watts and rates at a rule's other settings.
+    trade_off: Sequence[tuple[float, Sequence[float]]] = ()  # Watts and worst shares at a rule's other settings.
     # About the policy.
     actions: str = ""  # "deterministic" or "sampled", if it has both.
     builds_on: str = ""
@@ -82,6 +108,15 @@ class Result:
     def named(self, policy: str) -> Self:
         return self.of({"policy": policy} | self.record)
 
+    def as_stored_for(self, task: Task) -> Self:
+        """A stored result keeps its verdict, and says so if that ignored packets."""
+        lacks_packets = task.scenario.has_packets and self.verdict and not self.late_packet_share
+        return self.adding(packets_counted=False) if lacks_packets else self
+
+    def target_used(self, task: Task) -> float | None:
+        """By the user, the period and the figure that come closest to it."""
+        return float(target_used(self.record, task.scenario.violation_prob).max()) if self.violation_ci else None
+
     @property
     def cost(self) -> float:
         """The watts, or in the paper's family the usage."""
@@ -98,7 +133,8 @@ class Result:
 
     @property
     def verdict_text(self) -> str:
-        return f"{self.verdict} (pooled)" if self.pooled else self.verdict
+        remarks = [*(["pooled"] if self.pooled else []), *([] if self.packets_counted else ["packets not counted"])]
+        return f"{self.verdict} ({', '.join(remarks)})" if remarks else self.verdict
 
     def difference_text(self, digits: int) -> str:
         """Its paired difference from the best rule. That rule's own is 0."""
@@ -148,8 +184,13 @@ class Result:
         if self.late_share:  # A table of older results has no such columns.
             by_user |= {"late_share": self.late_share, **_ends("late_share_ci", self.late_share_ci)}
             by_user["dropped_share"] = self.dropped_share
+        if self.late_packet_share:
+            by_user["late_packet_share"] = self.late_packet_share
+            by_user |= _ends("late_packet_share_ci", self.late_packet_share_ci)
+            by_user |= {f"packet_delay_{name}_ms": each for name, each in self.packet_delay_ms.items()}
+        by_user |= {name: self.record[name] for name in _STAY_FIGURES if self.record.get(name)}
         for period, rates in self.by_period.items():
-            by_user |= {f"{name}_{period}": rates[name] for name in ("violation_rate", "late_share")}
+            by_user |= {f"{name}_{period}": rates[name] for _, name, _ in JUDGED if name in rates}
         return by_user
 
 

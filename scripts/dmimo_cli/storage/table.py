@@ -44,7 +44,9 @@ class Table(NamedTuple, Generic[Row]):
         return table
 
     def markdown(self) -> str:
-        headings = [literal(column.heading) if column.is_text else column.heading for column in self.columns]
+        headings = [
+            literal(column.heading) if column.is_text else column.heading.replace("\n", " ") for column in self.columns
+        ]
         return markdown_table(headings, self._cells(literal, lambda text: text.replace("\n", "<br>")))
 
     def latex(self, caption: str) -> str:

@@ -18,9 +18,9 @@ from dmimo_cli.runner.job import Job
 from dmimo_cli.runner.result import Result, best_rule
 from dmimo_cli.runner.study import Study
 from dmimo_cli.storage.table import Column, Table
-from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line
+from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line, packet_columns
 from dmimo_cli.summary import announce, describe, plain_console
-from dmimo_cli.tasks import distinct_users
+from dmimo_cli.tasks import distinct_users, short_class_names
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.state import POWER_PARTS
 from dmimo_gym.core.task import Task, task_to_json
@@ -31,7 +31,7 @@ from dmimo_gym.paper.scenario import Scenario
 FORMAT_VERSION = 1
 NO_LOWER_BOUND = "The paper's schemes and the lower bound do not apply to the cell-free environment."
 
-_WIDE_COLUMNS = {"usage": 92, "power_w": 130}  # In a narrower terminal, padding would break the policies' names.
+_WIDE_COLUMNS = {"usage": 92, "power_w": 140}  # In a narrower terminal, padding would break the policies' names.
 _VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
 _AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
 _ASSUMPTIONS = (
@@ -63,7 +63,7 @@ class Comparison:
         rows = dataclasses.replace(self, rows=[Result.of(each) for each in records]).rows_with_bound
         frames = [row.frames for row in self.rows if row.frames] or [self.frames]
         lines = [line_of({"policy": row.policy}, self.task, [row]) for row in rows]
-        return PrintTable(lines, methods_line([self.task], [self.seed], frames))
+        return PrintTable(lines, methods_line([self.task], [self.seed], frames, rows))
 
     def to_json(self) -> dict[str, Any]:
         bound = self.lower_bound.record if self.lower_bound else {"reason": NO_LOWER_BOUND}
@@ -131,12 +131,15 @@ def show_comparison(comparison: Comparison) -> None:
         format_loads([values[user] for user in distinct_users(comparison.task)])
         for values in (scenario.load_kbps, scenario.delay_ms, scenario.violation_prob)
     )
+    counted = "frames, data and packets" if scenario.has_packets else "frames"
     console.print(
-        f"{comparison.task.env_id}: {loads} kbps, late by over {bounds} ms in at most {targets} of frames. "
+        f"{comparison.task.env_id}: {loads} kbps, late by over {bounds} ms in at most {targets} of {counted}. "
         f"{comparison.frames:,} frames, seed {comparison.seed}."
     )
     is_narrow = console.width < _WIDE_COLUMNS[scenario.cost]
     console.print(_table(comparison, is_narrow).terminal(is_narrow))
+    if measured := [row for row in comparison.rows if row.packet_delay_ms]:
+        console.print("", _packets_table(comparison.task, measured).terminal(is_narrow), sep="")
     for note in _notes(comparison):
         console.print(note)
 
@@ -146,6 +149,10 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table[Result]:
     columns = _cell_free_columns(task, is_narrow) if task.is_cell_free else _papers_columns(task)
     rows = comparison.rows_with_bound if bound and bound.status == "ok" else comparison.rows
     return Table([Column("Policy", _title, is_text=True), *columns], rows)
+
+
+def _packets_table(task: Task, rows: Sequence[Result]) -> Table[Result]:
+    return Table([Column("Policy", _title, is_text=True), *packet_columns(task, lambda row: row)], rows)
 
 
 def _title(row: Result) -> str:
@@ -159,7 +166,7 @@ def _papers_columns(task: Task) -> list[Column[Result]]:
         _figure("Gap", lambda row: row.gap_to_floor, "z.1%"),
         *_rate_columns(task, with_late_share=task.scenario.has_packets),
         _verdict_column("Verdict"),
-        _delay_column(task),
+        *([] if task.scenario.has_packets else [_delay_column(task)]),
         _figure("Power", lambda row: row.mean_power, ".2f"),
         _figure("Range\n(m^2)", lambda row: row.interfering_range_m2, ".0f"),
     ]
@@ -172,11 +179,12 @@ def _cell_free_columns(task: Task, is_narrow: bool) -> list[Column[Result]]:
     parts = [] if is_narrow else [_power_part_column(part) for part in POWER_PARTS]
     if task.scenario.spans_the_day:  # The late share often decides at night, and few stay long enough to be given up.
         energy = _figure("kWh\na day", lambda row: row.energy_kwh_per_day, ".3f")
-        who = _by_user("User, and\nhours", task, lambda rates, user, period: f"{user + 1}, {period}")
-        return [watts, energy, above, who._replace(is_text=True), *_rate_columns(task, True), verdict, *parts]
+        who = _by_user(
+            "Users, and\nhours", task, lambda rates, user, period: f"{short_class_names(task)[user]}, {period}"
+        )
+        return [watts, energy, above, who._replace(is_text=True), *_rate_columns(task, not is_narrow), verdict, *parts]
     given_up = _figure("Given\nup", lambda row: row.given_up_share, ".2%")
-    columns = [watts, above, *_rate_columns(task, with_late_share=not is_narrow), given_up, verdict]
-    return columns if is_narrow else [*columns, *parts, _delay_column(task)]
+    return [watts, above, *_rate_columns(task, with_late_share=not is_narrow), given_up, verdict, *parts]
 
 
 def _figure(heading: str, value: Callable[[Result], float | None], form: str) -> Column[Result]:
@@ -206,6 +214,10 @@ def _rate_columns(task: Task, with_late_share: bool) -> list[Column[Result]]:
     columns = [Column("Violation rate\n[95% interval]", rates_or_remark, is_text=True)]
     if with_late_share:
         columns.append(_by_user("Late\nshare", task, lambda rates, user, _: short_rate(rates.late_share[user])))
+    if task.scenario.has_packets:
+        columns.append(
+            _by_user("Late\npackets", task, lambda rates, user, _: short_rate(rates.late_packet_share[user]))
+        )
     return columns
 
 

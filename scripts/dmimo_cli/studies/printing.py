@@ -6,7 +6,6 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from importlib import metadata
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +15,12 @@ import numpy as np
 from dmimo_cli.plots.figure import Panels
 from dmimo_cli.runner.result import Result, plus_minus
 from dmimo_cli.storage import files
-from dmimo_cli.storage.table import Column, Table, literal
+from dmimo_cli.storage.table import Column, Row, Table, literal
+from dmimo_cli.tasks import distinct_users, short_class_names
 from dmimo_gym.core import kinds
 from dmimo_gym.core.task import Task, make_task, task_to_json
 from dmimo_gym.evaluation.intervals import mean_interval
-from dmimo_gym.evaluation.report import short_rate
+from dmimo_gym.evaluation.report import short_rate, target_used
 
 _LONGEST_VALUE = 40
 _FORMS = {".tex": "latex", ".md": "markdown", ".csv": "csv"}
@@ -44,6 +44,8 @@ class Line(NamedTuple):
     violation_ci_high: float | None = None
     late_share: float | None = None  # With packets.
     target: float | None = None
+    late_packet_share: float | None = None
+    target_used: float | None = None  # The highest of all the judged figures, over its target.
 
     def cost_text(self, name: str) -> str:
         if self.cost is None or name != self.cost_name:
@@ -77,8 +79,10 @@ class PrintTable(NamedTuple):
             *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in _COSTS.items()),
             Column("Above the best rule", Line.difference_text),
             Column("Violation rate", Line.violation_text),
-            Column("Late share", lambda line: "" if line.late_share is None else short_rate(line.late_share)),
-            Column("Target", lambda line: "" if line.target is None else short_rate(line.target)),
+            _rate_column("Late share", "late_share"),
+            _rate_column("Late packets", "late_packet_share"),
+            _rate_column("Target", "target"),
+            Column("Used", lambda line: "" if line.target_used is None else f"{line.target_used:.2f}"),
         ]
         filled = [column for column in figures if any(map(column.cell, self.lines))]
         verdict = Column[Line]("Verdict", attrgetter("verdict"), is_text=True)
@@ -94,6 +98,36 @@ class PrintTable(NamedTuple):
             return Column(policy_heading if name == "policy" else name, lambda line: line.labels[name], is_text=True)
 
         return [column(name) for name in self.lines[0].labels]
+
+
+def _rate_column(heading: str, name: str) -> Column[Line]:
+    return Column(heading, lambda line: "" if getattr(line, name) is None else short_rate(getattr(line, name)))
+
+
+def packet_columns(task: Task, result_of: Callable[[Row], Result]) -> list[Column[Row]]:
+    """The packets' delays and, where users come and go, how stays fare. Each class of users has a line."""
+
+    def column(heading: str, values: Callable[[Result], Sequence[Any]], text: Callable[[Any], str]) -> Column[Row]:
+        def cell(row: Row) -> str:
+            by_user = values(result_of(row))
+            return "\n".join(text(by_user[user]) for user in distinct_users(task) if by_user)
+
+        return Column(heading, cell)
+
+    def delay(heading: str, name: str, form: str = "{:g}") -> Column[Row]:
+        return column(heading, lambda result: result.packet_delay_ms[name], form.format)
+
+    columns = [column("Users", lambda result: short_class_names(task), str)] if len(distinct_users(task)) > 1 else []
+    columns += [
+        delay("A packet's delay\n(ms): mean", "mean", "{:.1f}"),
+        *(delay(name, name) for name in ("p50", "p95", "p99")),
+    ]
+    if task.scenario.users_come_and_go:
+        columns.append(column("Stays with a\nlate packet", lambda result: result.late_stay_share, "{:.1%}".format))
+        columns.append(
+            column("Late packets in\nthe first second", lambda result: result.first_second_late_share, short_rate)
+        )
+    return columns
 
 
 def check_table_path(path: Path) -> None:
@@ -144,15 +178,23 @@ def _worst_rates(task: Task, runs: Sequence[Result]) -> tuple[Any, ...]:
 
     def used(pair: tuple[Result, int]) -> float:
         rates, user = pair
-        return max(each[user][1] for each in (rates.violation_ci, rates.late_share_ci) if each) / targets[user]
+        return float(target_used(rates.record, targets, at_most=True)[user])
 
     periods = (rates for run in runs for rates in run.periods.values())
     rates, user = max(((rates, user) for rates in periods for user in range(len(targets))), key=used)
     late = rates.late_share[user] if task.scenario.has_packets and rates.late_share else None
-    return rates.violation_rate[user], *rates.violation_ci[user], late, targets[user]
+    packets = rates.late_packet_share[user] if rates.late_packet_share else None
+    most_used = max(run.target_used(task) or 0.0 for run in runs)
+    return rates.violation_rate[user], *rates.violation_ci[user], late, targets[user], packets, most_used
 
 
-def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[int], varied: Iterable[str] = ()) -> str:
+def methods_line(
+    tasks: Sequence[Task],
+    seeds: Sequence[int],
+    frames: Iterable[int],
+    results: Iterable[Result],
+    varied: Iterable[str] = (),
+) -> str:
     """It names the options that all the tasks share, and that are not their environment's own."""
     changes = [changed_options(task) for task in tasks]
     shared = [text for text in changes[0] if all(text in each for each in changes)]
@@ -164,7 +206,8 @@ def methods_line(tasks: Sequence[Task], seeds: Sequence[int], frames: Iterable[i
     seed = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
     least, most = (f"{pick(frames):,}" for pick in (min, max))
     length = least if least == most else f"{least} to {most}"
-    return f"dmimo-gym {metadata.version('dmimo-gym')}; {scenario}; {seed}; {length} frames a run; 95% intervals."
+    versions = " and ".join(sorted({each.version for each in results}))
+    return f"dmimo-gym {versions}; {scenario}; {seed}; {length} frames a run; 95% intervals."
 
 
 def changed_options(task: Task) -> list[str]:

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from dmimo_agents.extra import require_train_extra
-from dmimo_agents.files import shipped_digest
 from dmimo_cli.flags import all_options
 from dmimo_cli.plots.figure import save_figure
 from dmimo_cli.plots.sweep import sweep_panels
 from dmimo_cli.policies import named
 from dmimo_cli.policies.entries import Entries
-from dmimo_cli.runner.execute import EARLIER_AGENTS, open_backend, run_jobs
+from dmimo_cli.runner.execute import open_backend, run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.runner.result import Result
+from dmimo_cli.runner.store import EARLIER_AGENTS, FolderStore
 from dmimo_cli.runner.study import MAX_RUNS, Study
 from dmimo_cli.storage import files
 from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line
@@ -57,8 +57,9 @@ def run_sweep(
     rows = [dict.fromkeys(columns) | row for row in rows]
     files.write_csv(folder / RESULTS, columns, rows)
     lengths = [result.frames or job.study.frames or 0 for job, result in zip(jobs, results, strict=True)]
+    methods = methods_line(tasks, range(seeds), lengths, results, vary)
     groups = [(rows[first], jobs[first].task, results[first : first + seeds]) for first in range(0, len(jobs), seeds)]
-    table = partial(_print_table, groups, [*vary, "policy"], methods_line(tasks, range(seeds), lengths, vary))
+    table = partial(_print_table, groups, [*vary, "policy"], methods)
     printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
     save_figure(printable.panels(), folder / PLOT, (folder / PLOT).with_suffix(".pdf"))
     printed = table()
@@ -87,11 +88,11 @@ def _run_in(folder: Path, jobs: Sequence[Job], varied: list[str], study: Study) 
     with open_backend(study) as backend:
         announce(*tasks)
         files.write_json(folder / MANIFEST, manifest)
-        results = run_jobs(jobs, backend, folder / STORE, "Sweeping")
+        results = run_jobs(jobs, backend, FolderStore(folder / STORE), "Sweeping")
         if not manifest["floors"]:
             return results
         bound_jobs = [Job(job.task, named.LOWER_BOUND, Study()) for job in jobs]
-        bounds = run_jobs(bound_jobs, backend, folder / LOWER_BOUNDS, "Lower bounds")
+        bounds = run_jobs(bound_jobs, backend, FolderStore(folder / LOWER_BOUNDS), "Lower bounds")
     return [result.adding(gap_to_floor=result.gap_to(bound)) for result, bound in zip(results, bounds, strict=True)]
 
 
@@ -146,10 +147,8 @@ def _check_folder(folder: Path, manifest: dict[str, Any], jobs: Sequence[Job]) -
     files.require_writable(folder)
     if (folder / MANIFEST).is_file():
         stored = files.read_versioned_json(folder / MANIFEST, "sweep", FORMAT_VERSION)
-        earlier = sorted(
-            {job.key_with(lambda env_id: EARLIER_AGENTS.get(env_id) or shipped_digest(env_id)) for job in jobs}
-        )
-        if stored.get("runs") == earlier != manifest["runs"]:
+        earlier = [sorted({job.key_with(digests) for job in jobs}) for digests in EARLIER_AGENTS]
+        if stored.get("runs") in earlier and stored["runs"] != manifest["runs"]:
             _set_earlier_agent_aside(folder)
         elif stored.get("runs") != manifest["runs"]:
             raise FileExistsError(

@@ -1,11 +1,10 @@
 """The leaderboard's page: a table for each task, and two plots."""
 
-import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
@@ -13,30 +12,44 @@ from dmimo_agents.policies.training_range import outside_the_range
 from dmimo_cli.plots.comparison import draw_trade_off
 from dmimo_cli.plots.figure import Curves, Panel, save_figure, style_of
 from dmimo_cli.policies import named
-from dmimo_cli.runner.job import Job
-from dmimo_cli.runner.result import Result, best_rule, plus_minus
+from dmimo_cli.runner.result import Result
 from dmimo_cli.storage import files
-from dmimo_cli.storage.table import Column, Table, literal
+from dmimo_cli.storage.table import Column, Table
 from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED, TRAINING_SEEDS
-from dmimo_cli.studies.printing import PrintTable, changed_options, counted_verdicts, line_of, methods_line
-from dmimo_cli.tasks import distinct_users, short_name
+from dmimo_cli.studies.leaderboard.standing import Standing, Standings
+from dmimo_cli.studies.printing import (
+    PrintTable,
+    changed_options,
+    line_of,
+    methods_line,
+    packet_columns,
+)
+from dmimo_cli.tasks import short_name
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
 from dmimo_gym.core.task import Task, make_task
-from dmimo_gym.evaluation.report import short_rate
 from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 _GENERALISED = ("QueueAware", "LookAhead", named.SHIPPED)
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
+_TABLE_STARTS, _TABLE_ENDS = "<!-- `dmimo leaderboard` writes this table. -->", "<!-- End of its table. -->"
+_HEADLINE = {
+    SINGLE_USER: "[One user](docs/environments.md), stations on",
+    MULTI_USER: "Three users",
+    "DMIMO-Bursty-v0": "Bursty traffic",
+    "DMIMO-Mobile-v0": "Moving users",
+    CELL_FREE: "[Cell-free network](docs/cell-free.md), watts",
+    CITY: "[City](docs/city.md) over a day, watts",
+}
 _ABOUT_THE_TRADE_OFF = f"""
 Policies also differ in how much of the target they use. The curves show the rules at other settings than their own.
 A policy with several training seeds shows its first.
 
-![Watts against the violation rate]({TRADE_OFF})
+![Watts against the share that is late]({TRADE_OFF})
 """
-_INTRODUCTION = f"""<!-- `dmimo leaderboard` writes this page; edit the command, not the page. -->
+_INTRODUCTION = f"""<!-- `dmimo leaderboard` writes this page from leaderboard.json; edit the command, not the page. -->
 # Leaderboard
 
 Every row is `evaluate(policy, env, frames, seed={SEED})`, and nothing was tuned on that seed. `±` is the half-width of
@@ -50,6 +63,8 @@ dmimo leaderboard multi-user --policy mine.py:make
 - "Tightened, 7.45" means that the scheme was [designed](baselines.md#beyond-the-papers-assumptions) for the target
   raised to the power 7.45.
 - *Floor* is a [lower bound](baselines.md#the-lower-bound) on the usage of any policy that meets the target.
+- *Target used* is the highest of the judged figures over its target, of any user and in any period. A policy can save
+  power by using more of it.
 - An agent's row says which rule it [builds on](training.md#shipped-agents).
 - PPO is `train(env, seed)` for the seeds 0 to {TRAINING_SEEDS - 1}, with their spread and the worst one's rate.
 - Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`,
@@ -62,116 +77,6 @@ The tables are for the default loads. The command above also prints the others o
 """
 
 
-class Standing(NamedTuple):
-    """One policy on one task."""
-
-    task: Task
-    name: str
-    runs: list[Result]  # One for each training seed, paired with the best rule. Most policies have one.
-    lower_bound: Result | None
-
-    @property
-    def is_feasible(self) -> bool:
-        return self.runs[0].status == "ok"
-
-    @property
-    def meets(self) -> bool:
-        return all(run.verdict == "meets" for run in self.runs)
-
-    @property
-    def cost(self) -> float:
-        return statistics.mean(run.cost for run in self.runs) if self.is_feasible else math.inf
-
-    @property
-    def gap(self) -> float | None:
-        is_compared = self.is_feasible and self.name != named.LOWER_BOUND
-        return Result.of({"usage": self.cost}).gap_to(self.lower_bound) if is_compared else None
-
-    def title(self) -> str:
-        name, first = self.name, self.runs[0]
-        if name == named.LOWER_BOUND:
-            return f"*{name}*" if first.is_tight else f"*{name}* (a weaker bound)"
-        if name in named.policies_for(self.task).schemes:
-            return f"{name} †"
-        if "builds_on" in first.record:
-            return f"{name} (on {first.builds_on or 'no rule'})"
-        if first.tightening is not None:
-            return name.replace(named.TIGHTENED, f" (tightened, {first.tightening:.3g})")
-        if named.is_known(name, self.task):
-            return name
-        return f"{literal(name)} ({first.actions})" if first.actions else literal(name)
-
-    def cost_text(self) -> str:
-        first, digits = self.runs[0], self._digits
-        if not self.is_feasible:
-            return "infeasible"
-        if first.error is not None:
-            return f"{self.cost:.4f} ± {first.error:.4f}" + ("" if first.has_converged else " (not converged)")
-        if len(self.runs) > 1:
-            return f"{self.cost:.{digits}f} (sd {statistics.stdev(run.cost for run in self.runs):.{digits}f})"
-        return plus_minus(self.cost, first.cost_ci[1], digits)
-
-    def difference_text(self) -> str:
-        return self.runs[0].difference_text(self._digits) if len(self.runs) == 1 else ""
-
-    def verdict_text(self) -> str:
-        first = self.runs[0]
-        if len(self.runs) > 1:
-            return counted_verdicts([run.verdict for run in self.runs])
-        return f"{first.verdict_text}: {first.verdict_reason}" if first.verdict_reason else first.verdict_text
-
-    def violation_text(self) -> str:
-        texts = [
-            (who, short_rate(rates.violation_rate[user], rates.violation_ci[user]))
-            for who, rates, user in self._worst()
-        ]
-        return "\n".join(f"{who}: {text}" if who else text for who, text in texts)
-
-    def late_share_text(self) -> str:
-        if self.task.scenario.spans_the_day:
-            return "\n".join(short_rate(rates.late_share[user]) for _, rates, user in self._worst())
-        shares = [share for run in self.runs for share in run.late_share]
-        return short_rate(max(shares)) if shares else ""
-
-    def _worst(self) -> list[tuple[str, Result, int]]:
-        """The run and user with the highest upper bound. Over a day, each class of users in its worse period."""
-        if not (users := [(run, user) for run in self.runs for user in range(len(run.violation_ci))]):
-            return []
-        run, worst_user = max(users, key=lambda pair: pair[0].violation_ci[pair[1]][1])
-        if not run.by_period:
-            return [("", run, worst_user)]
-        lines = []
-        for user in distinct_users(self.task):
-            period, rates = max(run.periods.items(), key=lambda pair: pair[1].late_share_ci[user][1])
-            lines.append((f"user {user + 1}, {period} hours", rates, user))
-        return lines
-
-    @property
-    def _digits(self) -> int:
-        return 2 if self.task.is_cell_free else 4
-
-
-Standings = dict[str, Standing]
-
-
-def standings(jobs: Sequence[Job], results: Sequence[Result]) -> dict[Task, Standings]:
-    runs: dict[Task, dict[str, list[Result]]] = {}
-    for job, result in zip(jobs, results, strict=True):
-        if result.status == "failed":
-            raise ValueError(f"{job.label} failed on {job.task.env_id}, so there is no table. {result.reason}")
-        runs.setdefault(job.task, {}).setdefault(job.label, []).append(result)
-    return {task: _standings_of(task, by_name) for task, by_name in runs.items()}
-
-
-def _standings_of(task: Task, runs: dict[str, list[Result]]) -> Standings:
-    best = best_rule({name: runs[name][0] for name in named.policies_for(task).baselines if name in runs})
-    rule, bound = (runs[name][0] if name in runs else None for name in (best or "", named.LOWER_BOUND))
-    return {
-        name: Standing(task, name, [run.named(name).paired_with(rule).adding(best_rule=best) for run in own], bound)
-        for name, own in runs.items()
-    }
-
-
 def section(task: Task, table: Standings) -> str:
     """Only policies whose every run meets are ranked. The others follow them, and the lower bound comes first."""
     ordered = sorted(table.values(), key=lambda each: (each.name != named.LOWER_BOUND, not each.meets, each.cost))
@@ -182,16 +87,33 @@ def section(task: Task, table: Standings) -> str:
         Column("Rank", lambda each: ranks.get(each.name, "")),
         Column("Policy", Standing.title),
         *_cost_columns(task),
-        Column("Violation rate [95% interval]", Standing.violation_text),
+        *_share_columns(task),
+        Column("Target used", Standing.used_text),
+        Column("Verdict", Standing.verdict_text),
     ]
+    text = Table(columns, rows).markdown()
     if task.scenario.has_packets:
-        columns.append(Column("Late share", Standing.late_share_text))
-    text = Table([*columns, Column("Verdict", Standing.verdict_text)], rows).markdown()
+        delays: list[Column[Standing]] = packet_columns(task, lambda each: each.runs[0])
+        measured = [each for each in rows if each.runs[0].packet_delay_ms]
+        text += f"\n{Table([Column('Policy', Standing.title), *delays], measured).markdown()}"
     if infeasible := [each.title() for each in ordered if not each.is_feasible]:
         text += f"\nInfeasible: {', '.join(infeasible)}.\n"
     load = "over a day" if task.scenario.spans_the_day else f"at {task.scenario.load_kbps[0]:g} kbps"
     frames = max(run.frames for each in ordered for run in each.runs)
     return f"## {task.env_id}{_sizes(task)} {load}\n\n{frames / 1e6:.3g} million frames.\n\n{text}"
+
+
+def _share_columns(task: Task) -> list[Column[Standing]]:
+    columns = [Column("Users and hours", Standing.lines_text)] if task.scenario.spans_the_day else []
+    columns.append(
+        Column("Violation rate [95% interval]", lambda each: each.share_text("violation_rate", "violation_ci"))
+    )
+    if task.scenario.has_packets:
+        columns.append(Column("Late share", lambda each: each.share_text("late_share")))
+        columns.append(
+            Column("Late packets", lambda each: each.share_text("late_packet_share", "late_packet_share_ci"))
+        )
+    return columns
 
 
 def _cost_columns(task: Task) -> list[Column[Standing]]:
@@ -219,7 +141,9 @@ def against_the_best_rule(tables: dict[Task, Standings]) -> str:
         Column("Task", lambda agent: agent.task.env_id),
         Column("Best rule", lambda agent: rule_of(agent).name),
         Column("Its cost", lambda agent: cost(rule_of(agent))),
+        Column("Target used", lambda agent: rule_of(agent).used_text()),
         Column("Shipped agent", cost),
+        Column("Target used", Standing.used_text),
         Column("Builds on", lambda agent: agent.runs[0].builds_on or "no rule"),
         Column("Paired difference", Standing.difference_text),
         Column("Share", lambda agent: f"{agent.cost / rule_of(agent).cost - 1:+.1%}"),
@@ -235,7 +159,11 @@ def print_table(tables: dict[Task, Standings]) -> PrintTable:
         labels = {"Scenario": ", ".join(parts) or "default"} if len(tables) > 1 else {}
         lines += [line_of(labels | {"policy": name}, task, each.runs) for name, each in table.items()]
     frames = [PROTOCOLS[task.env_id].frames for task in tables]
-    return PrintTable(lines, methods_line(list(tables), [SEED], frames))
+    return PrintTable(lines, methods_line(list(tables), [SEED], frames, _all_runs(tables)))
+
+
+def _all_runs(tables: dict[Task, Standings]) -> list[Result]:
+    return [run for table in tables.values() for each in table.values() for run in each.runs]
 
 
 def generalisation(tables: dict[Task, Standings]) -> str:
@@ -248,7 +176,9 @@ def generalisation(tables: dict[Task, Standings]) -> str:
     def watts(task: Task, name: str) -> str:
         if (each := tables[task].get(name)) is None:
             return ""
-        return each.cost_text() if each.meets or not each.is_feasible else f"{each.cost_text()}, {each.verdict_text()}"
+        if not each.is_feasible:
+            return each.cost_text()
+        return f"{each.cost_text()} ({each.used_text()})" + ("" if each.meets else f", {each.verdict_text()}")
 
     def above(task: Task) -> str:
         return agent.difference_text() if (agent := tables[task].get(named.SHIPPED)) else ""
@@ -258,7 +188,10 @@ def generalisation(tables: dict[Task, Standings]) -> str:
         *(Column(name, partial(watts, name=name)) for name in _GENERALISED),
         Column("Above the best rule", above),
     ]
-    introduction = "The same agent elsewhere, against rules that tune themselves anew. All meet, unless marked."
+    introduction = (
+        "The same agent elsewhere, against rules that tune themselves anew. In brackets is the share of the target "
+        "that each uses. All meet, unless marked."
+    )
     return f"{introduction}\n\n{Table(columns, list(tables)).markdown()}"
 
 
@@ -269,7 +202,52 @@ def _sizes(task: Task) -> str:
     return f", {scenario.station_count} stations and {scenario.user_count} {users} on {scenario.area_m:g} m"
 
 
-def write_page(folder: Path, tables: dict[Task, Standings]) -> None:
+def headline(tables: dict[Task, Standings]) -> str:
+    """The README's table. A scheme of the paper counts unless it misses, since it is designed to sit at the target."""
+
+    def cell(task: Task, names: Iterable[str]) -> str:
+        usable = (tables[task][name] for name in names if name in tables[task])
+        each = min(
+            (each for each in usable if each.is_feasible and not each.misses), key=attrgetter("cost"), default=None
+        )
+        if each is None:
+            return ""
+        cost = f"{each.cost:.2f}" if task.is_cell_free else f"{each.cost:.3f}"
+        is_best = each.meets and each.cost == min(other.cost for other in tables[task].values() if other.meets)
+        return (f"**{cost}**" if is_best else cost) + (f" ({each.used_text()})" if each.used_text() else "")
+
+    def schemes(task: Task) -> list[str]:
+        return [name + suffix for name in named.policies_for(task).schemes for suffix in ("", named.TIGHTENED)]
+
+    def lead(task: Task) -> str:
+        agent = tables[task][named.SHIPPED]
+        if not agent.meets:
+            return agent.runs[0].verdict
+        return f"{agent.cost / tables[task][agent.runs[0].best_rule].cost - 1:+z.1%}"
+
+    columns: list[Column[Task]] = [
+        Column("Task", lambda task: _HEADLINE[task.env_id]),
+        Column("Paper's best scheme", lambda task: cell(task, schemes(task))),
+        Column("Our best rule", lambda task: cell(task, [tables[task][named.SHIPPED].runs[0].best_rule])),
+        Column("Shipped agent", lambda task: cell(task, [named.SHIPPED])),
+        Column("Agent against rule", lead),
+        Column("Lower bound", lambda task: cell(task, [named.LOWER_BOUND])),
+    ]
+    return Table(columns, [task for task in map(make_task, _HEADLINE) if task in tables]).markdown()
+
+
+def write_pages(folder: Path, tables: dict[Task, Standings]) -> list[Path]:
+    """The page in `folder`, and the marked table of a README beside that folder. Returns what it wrote."""
+    _write_page(folder, tables)
+    readme = folder.parent / "README.md"
+    before, _, rest = (readme.read_text(encoding="utf-8") if readme.is_file() else "").partition(_TABLE_STARTS)
+    if _TABLE_ENDS not in rest:
+        return [folder / PAGE]
+    files.write_text(readme, f"{before}{_TABLE_STARTS}\n\n{headline(tables)}\n{rest[rest.index(_TABLE_ENDS) :]}")
+    return [folder / PAGE, readme]
+
+
+def _write_page(folder: Path, tables: dict[Task, Standings]) -> None:
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
@@ -278,7 +256,10 @@ def write_page(folder: Path, tables: dict[Task, Standings]) -> None:
     for task, table in list(cell_free.items())[:1]:
         _plot_trade_off(folder / TRADE_OFF, task, table)
         sections[task] += _ABOUT_THE_TRADE_OFF + (f"\n{generalisation(variations)}" if variations else "")
-    files.write_text(folder / PAGE, "\n".join([_INTRODUCTION, against_the_best_rule(tables), *sections.values()]))
+    versions = " and ".join(sorted({run.version for run in _all_runs(tables)}))
+    closing = f"These rows were measured with dmimo-gym {versions}.\n"
+    parts = [_INTRODUCTION, against_the_best_rule(tables), *sections.values(), closing]
+    files.write_text(folder / PAGE, "\n".join(parts))
 
 
 def _plot_trade_off(path: Path, task: Task, table: Standings) -> None:

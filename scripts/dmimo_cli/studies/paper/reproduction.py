@@ -12,6 +12,7 @@ from rich.text import Text
 from dmimo_cli.plots.figure import Curves, Panel, Panels, save_figure, style_of, variant_of
 from dmimo_cli.plots.network import draw_map
 from dmimo_cli.runner.execute import Backend, run_jobs
+from dmimo_cli.runner.store import FolderStore
 from dmimo_cli.storage import files
 from dmimo_cli.storage.table import markdown_table
 from dmimo_cli.studies.paper.claims import Finding, judge_claims
@@ -28,7 +29,7 @@ def reproduce_figures(
 ) -> tuple[list[Finding], list[str]]:
     """Returns the claims' findings, and why any points failed."""
     points = [(name, point) for name in figures if name in PANELS for point in points_of(PANELS[name], quick)]
-    results = run_jobs([point.job for _, point in points], backend, folder / STORE, "Reproducing")
+    results = run_jobs([point.job for _, point in points], backend, FolderStore(folder / STORE), "Reproducing")
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name, _ in points}
     for (name, point), result in zip(points, results, strict=True):
         rows[name].append(

@@ -1,0 +1,82 @@
+"""Where finished runs are kept, and which of them may be used again."""
+
+from pathlib import Path
+from typing import Protocol
+
+from dmimo_cli.policies import named
+from dmimo_cli.policies.agent_files import AgentFile
+from dmimo_cli.runner.job import Job, Record
+from dmimo_cli.runner.result import Result, this_version
+from dmimo_cli.storage import files
+
+FORMAT_VERSION = 1
+# It is stored with each result. Raise it with a correction, and say below what that outdates.
+REVISION = 2
+_BEFORE_VERSIONS_WERE_STORED = "0.2.0 or earlier"
+
+# The digests of shipped agents that have been replaced since, by release. The keys of their stored results hold these.
+_AGENTS_OF_0_2 = {
+    "DMIMO-Bursty-v0": "347b60452cee820630e3fe7414b6fb31b2f3307c8d27ccd39e7c28b6fe91d683",
+    "DMIMO-CellFree-v0": "9a9b250f2fbd16a2d6f9257e2a8644b276060ab6e1e8dbd8d07041af1ae10fa0",
+    "DMIMO-City-v0": "237ad58e811fc726a8629924b2dacf5cee373af5d03c1d9e4b97f9790a11b65d",
+    "DMIMO-Large-v0": "4931b95269e6e1fa04232937142b50c7b55fdb7769303f57d3a8763c51263167",
+    "DMIMO-Mobile-v0": "00512c6c97ca138651c0c00b52eab89d56b37f7af7706a247e63c43198e2b27f",
+    "DMIMO-MultiUser-v0": "cf52c9a05467dc2c46adafd14712f9bf76efb842593fa3baa2b19fd339f64578",
+    "DMIMO-SingleUser-v0": "5d770f27a3fafd0d27035eef4bb46012b8816d8417d221cf2c9b0c37db0e2aad",
+    "DMIMO-SlowFading-v0": "e3f146ae71f2ce0ef1492744e2b5a8f8f65c4a6d34e53163bdab4e68d7fd09f7",
+}
+_AGENTS_OF_0_1 = _AGENTS_OF_0_2 | {
+    "DMIMO-Bursty-v0": "905660bc8b5d9804420e30f802c47fed7246a2df82bd4d708f8cec5569f4ac0d",
+    "DMIMO-CellFree-v0": "5f76ca12be42a672b0bbeb1fcd947a001a287fad03c56ed1487b1c9919940b9f",
+    "DMIMO-Large-v0": "87258163d6718214452dc1283f716a88a4d3804e5a5932abb5e262818b624f73",
+    "DMIMO-Mobile-v0": "86d090db6244494f0f1f5de72c946a526007268013db9b6a817763a6c00ecb13",
+    "DMIMO-MultiUser-v0": "157dc9f52a076973563f5085636d3e6f6ee79c831df91521955442847cffb69a",
+}
+EARLIER_AGENTS = (_AGENTS_OF_0_1, _AGENTS_OF_0_2)
+
+
+class Store(Protocol):
+    def get(self, job: Job) -> Record | None: ...
+
+    def put(self, job: Job, result: Record) -> None: ...
+
+
+class FolderStore:
+    """One file for each run. A result from it also names the `version` that measured it."""
+
+    def __init__(self, folder: Path, keeps_earlier_versions: bool = True) -> None:
+        files.require_writable(folder)
+        self._folder, self._keeps_earlier_versions = folder, keeps_earlier_versions
+
+    def get(self, job: Job) -> Record | None:
+        if not (path := self._folder / f"{job.key}.json").is_file():
+            return None
+        stored = files.read_versioned_json(path, "result", FORMAT_VERSION)
+        result, version = Result.of(stored["result"]), stored.get("version", _BEFORE_VERSIONS_WERE_STORED)
+        if stored.get("code") != job.code_digest or is_outdated(job, result, stored.get("revision", 1)):
+            return None
+        if version != this_version() and not self._keeps_earlier_versions:
+            return None
+        return result.as_stored_for(job.task).record | {"version": version}
+
+    def put(self, job: Job, result: Record) -> None:
+        about = {"format_version": FORMAT_VERSION, "revision": REVISION, "version": this_version()}
+        files.write_json(self._folder / f"{job.key}.json", about | {"code": job.code_digest, "result": result})
+
+
+def is_outdated(job: Job, result: Result, revision: int) -> bool:
+    return revision < 2 and result.status == "ok" and _was_wrong_in_revision_1(job, result)
+
+
+def _was_wrong_in_revision_1(job: Job, result: Result) -> bool:
+    scenario, verdict = job.task.scenario, result.verdict
+    if job.policy == named.LOWER_BOUND:  # It ignored the data that may be dropped, and could fail to converge.
+        return True
+    if isinstance(job.policy, AgentFile) and job.policy.may_need_more_than_raw_observations():
+        return True
+    if verdict == "undecided":  # A settled queue could be taken for a growing one.
+        return any(high == 1 for _, high in result.violation_ci)
+    if job.policy == "QueueAware" and verdict == "misses":  # Its trials were too short for the target.
+        return True
+    # `meets` ignored the late share of packets, and queues that wander too slowly. Only a user's agent can do that.
+    return verdict == "meets" and (scenario.has_packets or isinstance(job.policy, AgentFile))
