@@ -4,8 +4,8 @@ INSTALLED := .venv/installed
 DEMO_INSTALLED := .venv/demo-installed
 INSTALL = $(PYTHON) -m venv .venv && $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-# How each shipped agent is trained. All have the seed 0.
-AGENTS := SingleUser SlowFading MultiUser Bursty Mobile Large CellFree City
+# How each shipped agent is trained. All have the seed 0. The slowest come first, for `make -j2 agents`.
+AGENTS := City CellFree Large Bursty Mobile MultiUser SingleUser SlowFading
 STEERED := --policy SteeredRule
 SingleUser := --steps 16e6
 SlowFading := --steps 4e6
@@ -16,7 +16,7 @@ Large := $(STEERED) --steps 12e6
 CellFree := --mixed --ent-coef 0.1 --steps 10e6
 City := $(STEERED) --steps 12e6
 
-.PHONY: install demo test test-slow docs lint pages bench agents constants
+.PHONY: install demo test test-slow docs lint pages bench agents constants leaderboard
 
 install: $(INSTALLED)
 
@@ -67,6 +67,10 @@ constants: $(INSTALLED)
 	$(FIT) city --start city --generations 32 --step 0.25 --weight 0.008 --aim 0.5 --copies 32 --seed 100
 	$(FIT) mode --start mode --copies 384 --generations 40 --step 0.2 --weight 0.04 --aim 0.6 --seed 200
 	$(FIT) city --start city --generations 24 --step 0.2 --weight 0.008 --aim 0.55 --copies 32 --seed 200
+
+# The page and the README's table, from docs/leaderboard.json. It measures only the rows that this file lacks.
+leaderboard: $(INSTALLED)
+	$(BIN)/dmimo leaderboard
 
 agents: $(AGENTS:%=agent-%)
 

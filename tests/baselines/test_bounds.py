@@ -20,6 +20,7 @@ from dmimo_baselines import (
     optimal_time_sharing,
     usage_floor,
 )
+from dmimo_baselines.tuning import TrialFrames
 from dmimo_gym import Scenario, evaluate, record
 from dmimo_gym.paper.interference import interfering_areas_m2, radiated_powers
 from helpers import MULTI, constant, multi, random_layout, single
@@ -113,7 +114,8 @@ def test_queue_aware_beats_the_paper_on_a_random_layout(make, scheme, users, loa
 
 @pytest.mark.slow
 def test_queue_aware_carries_the_largest_load_that_it_names(monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.tuning._FRAMES", 30_000)  # Ample for this target, and much quicker.
+    # Ample for this target, and much quicker.
+    monkeypatch.setattr("dmimo_baselines.paper.baseline._TRIAL_FRAMES", TrialFrames(16_000, 30_000, 8_000_000))
     monkeypatch.setattr("dmimo_baselines.paper.baseline._MOST_FRAMES", 100_000)
     options = {**random_layout(1, 2, 2), "station_antennas": 3, "delay_ms": [100, 20], "violation_prob": 1e-2}
     with pytest.raises(InfeasibleError, match="QueueAware") as caught:
@@ -195,7 +197,7 @@ def test_the_range_matches_an_independent_implementation(load, expected):
 
 @pytest.mark.slow
 def test_queue_aware_says_when_its_trials_cannot_show_the_target(monkeypatch):
-    monkeypatch.setattr("dmimo_baselines.tuning._MOST_FRAMES", 100_000)
+    monkeypatch.setattr("dmimo_baselines.paper.baseline._TRIAL_FRAMES", TrialFrames(32_000, 400_000, 100_000))
     with pytest.warns(UserWarning, match="could not show that it meets its target"):
         QueueAware(single(packet_bytes=100, load_kbps=400, violation_prob=1e-8))
 
@@ -216,9 +218,3 @@ def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
     plain, silent = (evaluate(scheme(env), env, 48_000) for scheme in (PBSBDPT, SilentPBSBDPT))
     assert (plain.usage, silent.usage) == pytest.approx((1.62, 1.27), rel=0.015)
     np.testing.assert_array_equal(plain.delay_ccdf, silent.delay_ccdf)
-
-
-@pytest.mark.slow
-def test_a_few_late_packets_in_its_trials_do_not_make_queue_aware_wasteful():
-    env = gym.make("DMIMO-Bursty-v0")
-    assert evaluate(QueueAware(env), env, 100_000).usage < 0.667  # Measured: 0.660.

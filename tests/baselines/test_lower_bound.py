@@ -11,6 +11,7 @@ from dmimo_baselines.bounds import lower_bound
 from dmimo_baselines.bounds.lower_bound import find_lower_bound
 from dmimo_baselines.paper import dual
 from dmimo_baselines.paper.dual import maximise
+from dmimo_baselines.tuning import TrialFrames
 from dmimo_gym import Scenario, evaluate
 from helpers import multi, random_layout, single
 
@@ -18,7 +19,8 @@ from helpers import multi, random_layout, single
 @pytest.fixture
 def small_samples(monkeypatch):
     monkeypatch.setattr(lower_bound, "_MOST_FRAMES", 4000)
-    monkeypatch.setattr("dmimo_baselines.tuning._FRAMES", 30_000)  # Ample for these targets, and much quicker.
+    # Ample for these targets, and much quicker.
+    monkeypatch.setattr("dmimo_baselines.paper.baseline._TRIAL_FRAMES", TrialFrames(16_000, 30_000, 8_000_000))
     monkeypatch.setattr("dmimo_baselines.paper.baseline._MOST_FRAMES", 50_000)
     monkeypatch.setattr(lower_bound, "find_lower_bound", find_lower_bound.__wrapped__)
 

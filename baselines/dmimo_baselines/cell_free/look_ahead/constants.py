@@ -22,7 +22,7 @@ _DOUBTS = {
 }  # For each unit of safety margin above 1.
 # The quiet hours have so few users that an evaluation's interval is wide, and it must still lie under the target.
 # Their late data is mostly that of users far from any awake station, so more stations on standby help most.
-LEAST_NIGHT_MARGIN, _NIGHT_STANDBY = 1.0, 1.5
+LEAST_NIGHT_MARGIN, _NIGHT_STANDBY = 1.5, 1.5
 
 PRICE, CROWDING, MISS, TRUST, POWER = range(5)
 AIRTIME, RISK, OUTAGE_SNR, HOPE = range(4)

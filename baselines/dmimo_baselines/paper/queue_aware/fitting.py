@@ -1,9 +1,8 @@
 """The constants of drift-plus-penalty for one scenario: first from a model of it, and then fitted to short runs."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from dmimo_baselines.paper.queue_aware.drift_plus_penalty import LEAST_PRICE, Tu
 from dmimo_baselines.paper.queue_aware.dynamic_programming import INSIDE_THE_BOUND, Grid, condense, long_run_law
 from dmimo_baselines.paper.queue_aware.search import OffRankSubsets
 from dmimo_baselines.paper.subsets import SubsetRates
-from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.arrays import Floats
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task
 from dmimo_gym.evaluation.copies import native_copies, waiting_data
@@ -32,8 +31,9 @@ _RARE_FRAMES = 1e-3
 # Past its limit, a frame of backlog costs what all the stations do, times this over the target. Most late packets lack
 # only a sliver that was not worth another station, so their share falls as this rises.
 _BARRIER, _BARRIER_FACTORS = 0.1, (3.0, 1e4)
-# The runs of the fit, for a scenario of the paper's size.
-_FRAMES, _STEPS_PER_BOUND, _STEPS, _FEWEST_COPIES, _ROUNDS = 40_000, 15, (75, 400), 32, 2
+# The runs of the fit, for a scenario of the paper's size. Packets make a run's usage noisier.
+_FRAMES, _FRAMES_WITH_PACKETS, _FEWEST_COPIES = 50_000, 120_000, 32
+_STEPS_PER_BOUND, _STEPS, _UNMEASURED_SHARE = 25, (125, 500), 0.2
 
 
 class Logarithms(NamedTuple):
@@ -45,8 +45,9 @@ class Logarithms(NamedTuple):
     safe_rate: float
 
 
-_START = Logarithms(0.04, -0.8, 0.01, -0.5)
+_START = Logarithms(0.03, -1.2, 0.01, -0.5)
 _PROBES = Logarithms(0.07, 0.5, 0.03, 0.5)
+_ROUNDS = (1.0, 0.7, 0.5)  # Each one's share of the probes.
 _FARTHEST_PROBES = 2.0  # Of one round's move.
 
 
@@ -110,9 +111,9 @@ def fit_tuning(task: Task, modelled: Tuning, policy_with: Callable[[Tuning], Pol
     """
     usage_with, point = _Runs(task, modelled, policy_with).usage, np.array(_START)
     applies = [True, True, len(modelled.shortfall) > 0, task.scenario.has_packets]
-    for _ in range(_ROUNDS):
+    for reach in _ROUNDS:
         middle, move = usage_with(point), np.zeros(len(point))
-        for probe in np.diag(_PROBES)[applies]:
+        for probe in reach * np.diag(_PROBES)[applies]:
             above, below = usage_with(point + probe) - middle, usage_with(point - probe) - middle
             curvature = max(above + below, abs(above - below) / (2 * _FARTHEST_PROBES), 1e-4 * middle, 1e-300)
             move += probe * (below - above) / (2 * curvature)
@@ -121,26 +122,22 @@ def fit_tuning(task: Task, modelled: Tuning, policy_with: Callable[[Tuning], Pol
 
 
 class _Runs:
-    """They all go on from the same queues."""
+    """They all meet the same channels and packets."""
 
     def __init__(self, task: Task, modelled: Tuning, policy_with: Callable[[Tuning], Policy]) -> None:
         self._modelled, self._policy_with, scenario = modelled, policy_with, task.scenario
         self._steps = int(np.clip(_STEPS_PER_BOUND * scenario.delay_frames.max(), *_STEPS))
-        frames = _FRAMES / max(relative_size(scenario), 1) ** 0.5
+        frames = (_FRAMES_WITH_PACKETS if scenario.has_packets else _FRAMES) / max(relative_size(scenario), 1) ** 0.75
         self._envs = native_copies(task, max(int(frames / self._steps), _FEWEST_COPIES))
-        first = self._envs.reset(seed=first_seed(Purpose.TRIAL, 1), options={"steady_state": True})[0]
-        self._observations, _ = self._run(self._envs, first, _START)
 
     def usage(self, logarithms: Iterable[float]) -> float:
-        """What a run leaves in the queues would have to be paid for later."""
-        envs = copy.deepcopy(self._envs)
-        _, usage = self._run(envs, self._observations, logarithms)
-        left = np.mean(waiting_data(envs) - waiting_data(self._envs), axis=0)
-        return float(usage + left @ self._modelled.price / self._steps)
-
-    def _run(self, envs: Any, observations: Floats32, logarithms: Iterable[float]) -> tuple[Floats32, float]:
-        policy, usage = self._policy_with(with_factors(self._modelled, logarithms)), 0.0
+        """What the measured frames add to the queues would have to be paid for later, and counts too."""
+        envs, policy = self._envs, self._policy_with(with_factors(self._modelled, logarithms))
+        observations = envs.reset(seed=first_seed(Purpose.TRIAL, 1), options={"steady_state": True})[0]
+        for _ in range(int(_UNMEASURED_SHARE * self._steps)):
+            observations = envs.step(policy.predict(observations)[0])[0]
+        total = -np.mean(waiting_data(envs) @ self._modelled.price)
         for _ in range(self._steps):
             observations, _, _, _, info = envs.step(policy.predict(observations)[0])
-            usage += info["usage"].mean() / self._steps
-        return observations, usage
+            total += info["usage"].mean()
+        return float(total + np.mean(waiting_data(envs) @ self._modelled.price)) / self._steps
