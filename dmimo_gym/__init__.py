@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dmimo_gym import old_names
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.tasks import CELL_FREE_PRESETS, parallel_env
-from dmimo_gym.core.task import register
+from dmimo_gym.core.task import describe_files, register
 from dmimo_gym.paper.scenario import Scenario
 from dmimo_gym.paper.tasks import PAPER_PRESETS
 
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from dmimo_gym.evaluation.report import Report
     from dmimo_gym.toolkit import Toolkit
 
-__all__ = ["CellFreeScenario", "Report", "Scenario", "Toolkit", "evaluate", "parallel_env", "record", "stages"]
+__all__ = [
+    "CellFreeScenario",
+    "Report",
+    "Scenario",
+    "Toolkit",
+    "describe_files",
+    "evaluate",
+    "parallel_env",
+    "record",
+    "stages",
+]
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
 _LOADED_ON_USE = {
     "Report": "evaluation.report",

@@ -136,7 +136,9 @@ class Evolution(BaseTrainer):
             steps[name] = moment[0] / np.sqrt(moment[1] / (1 - _MEMORY ** (update + 1)) + 1e-30)
         rate = self.recipe.learning_rate
         changes = self._changes(steps, rate(left) if callable(rate) else rate * left)
-        state |= {f"weights.{name}": weights[name] - each for name, each in changes.items()}
+        changed = {f"weights.{name}": weights[name] - each for name, each in changes.items()}
+        self._require_sound(changed.values())
+        state |= changed
         point = mean_point(points)._replace(
             steps=self.steps + self.update_frames, penalty=float(np.mean(self.penalty_weights))
         )

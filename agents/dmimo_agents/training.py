@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ from dmimo_gym.checks import whole_number
 from dmimo_gym.core.scenario import BaseScenario
 
 __path__: list[str] = []  # It was a package, and `old_names` answers for the modules that pickles name.
+
+
+_LARGEST_WEIGHT = 1e6  # Beyond this, the next roll-out could overflow.
 
 
 class CurvePoint(NamedTuple):
@@ -120,6 +123,10 @@ def open_logger(verbose: int, log: str | os.PathLike[str] | None, name: str, ste
         yield logger
 
 
+class DivergedError(ValueError):
+    """An update left weights that are no longer of any use."""
+
+
 class BaseTrainer(ABC):
     """`state` is as the last whole update left it, and `model` acts on the environment's own observations."""
 
@@ -162,6 +169,14 @@ class BaseTrainer(ABC):
     def _turns(self, update: int, scenarios: int) -> list[int]:
         """The scenarios of a mix that an update learns from."""
         return [(update * self._at_once + each) % scenarios for each in range(self._at_once)]
+
+    def _require_sound(self, weights: Iterable[Any]) -> None:
+        """For an update's weights, before they replace the state."""
+        if not all(np.all(np.abs(each) < _LARGEST_WEIGHT) for each in weights):
+            raise DivergedError(
+                f"Training diverged in the update after frame {self.steps:,}: its weights are NaN or huge. Lower "
+                "learning_rate, or look for such a reward or observation from a wrapper."
+            )
 
     def _penalty_step(self, scenarios: int) -> float:
         return min(self.recipe.penalty_rise * scenarios / self._at_once / self._updates, self.recipe.penalty_step)

@@ -9,8 +9,10 @@ import hashlib
 import json
 import os
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -24,14 +26,13 @@ import dmimo_gym
 from dmimo_baselines.baseline import InfeasibleError
 from dmimo_gym.atomic import atomic
 from dmimo_gym.core.own_code import name_of
-from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task, task_to_json
-from dmimo_gym.evaluation.copies import native_copies
+from dmimo_gym.evaluation.behaviour import behaviour_of_stages, is_same
 from dmimo_gym.progress import explained_wait
 
 VARIABLE = "DMIMO_CACHE_DIR"  # Another folder, or empty for no cache.
 _MOST_BYTES, _MOST_ENTRIES = 50_000_000, 2000
-_PROBED_COPIES, _PROBED_FRAMES = 8, 20
+_is_ignored = ContextVar("is_ignored", default=False)
 _PACKAGE = Path(__file__).parent
 Arrays = dict[str, NDArray[Any]]
 
@@ -44,13 +45,18 @@ def remembered(owner: Any, task: Task, tune: Callable[[], Mapping[str, Any]], *d
     # The code of a user's subclass is not in the key.
     folder = cache_folder() if owner.__module__.startswith(_PACKAGE.name) else None
     path = folder and folder / f"{_key(task, [owner.__qualname__, *details])}.npz"
-    if not (entry := path and _read(path)):
-        with explained_wait(
-            f"Setting up {name_of(owner)} for this scenario" + (". The result is kept for next time" if path else "")
-        ):
-            entry = _tuned(tune)
+    entry = _read(path) if path and not _is_ignored.get() else None
+    behaviour = behaviour_of_stages(task) if path and task.scenario.own_stages else []
+    if entry and not is_same(entry["_behaviour"].tolist(), behaviour):
+        entry = None
+        print(f"{name_of(owner)} tunes itself again: your stages act otherwise than last time.", file=sys.stderr)
+    if not entry:
+        kept = ". The result is kept for next time" if path else ""
+        with explained_wait(f"Setting up {name_of(owner)} for this scenario{kept}"):
+            entry = _tuned(tune) | {"_behaviour": np.array([np.nan] if behaviour is None else behaviour)}
         if path:
             _write(path, entry)
+    del entry["_behaviour"]
     for message in entry.pop("_warnings").tolist():
         warnings.warn(message, stacklevel=_level_of_the_caller())
     if "_infeasible" in entry:
@@ -58,9 +64,32 @@ def remembered(owner: Any, task: Task, tune: Callable[[], Mapping[str, Any]], *d
     return entry
 
 
+@contextlib.contextmanager
+def ignoring_the_cache() -> Iterator[None]:
+    """Baselines tune themselves anew, and replace what it holds."""
+    token = _is_ignored.set(True)
+    try:
+        yield
+    finally:
+        _is_ignored.reset(token)
+
+
 def cache_folder() -> Path | None:
-    given = os.environ.get(VARIABLE, platformdirs.user_cache_dir("dmimo-gym"))
+    given = os.environ[VARIABLE] if VARIABLE in os.environ else _usual_folder()
     return Path(given, "tuning") if given else None
+
+
+def _usual_folder() -> Path | None:
+    """Without a home folder, as in many containers, it is a temporary one that nobody else can write to."""
+    with contextlib.suppress(RuntimeError, KeyError, OSError):
+        if (folder := Path(platformdirs.user_cache_dir("dmimo-gym"))).is_absolute():
+            folder.mkdir(parents=True, exist_ok=True)
+            return folder
+    with contextlib.suppress(AttributeError, OSError):  # Windows has no getuid.
+        (folder := Path(tempfile.gettempdir(), f"dmimo-gym-{os.getuid()}")).mkdir(mode=0o700, exist_ok=True)
+        if folder.lstat().st_uid == os.getuid():
+            return folder
+    return None
 
 
 def _tuned(tune: Callable[[], Mapping[str, Any]]) -> Arrays:
@@ -76,7 +105,7 @@ def _tuned(tune: Callable[[], Mapping[str, Any]]) -> Arrays:
 
 def _key(task: Task, details: list[object]) -> str:
     """Recordings and own stages count by their digests. The trials' seeds are a part of our code."""
-    parts = [task_to_json(task, portable=True), details, _code_digest(), task.scenario.own_stages and _behaviour(task)]
+    parts = [task_to_json(task, portable=True), details, _code_digest()]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -87,18 +116,6 @@ def _code_digest() -> str:
     paths = [path for folder in folders for path in sorted(folder.rglob("*")) if path.suffix in (".py", ".json")]
     machine = [*map(metadata.version, ("numpy", "numba", "scipy")), llvmlite.binding.get_host_cpu_name()]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths) + repr(machine).encode()).hexdigest()
-
-
-def _behaviour(task: Task) -> str:
-    """Of a few frames. A stage may read a file, or anything else that the digest of its code does not cover."""
-    envs, seed = native_copies(task, _PROBED_COPIES), first_seed(Purpose.TRIAL)
-    digest = hashlib.sha256(envs.reset(seed=seed)[0].tobytes())
-    envs.action_space.seed(seed)
-    for frame in range(_PROBED_FRAMES):
-        action = envs.action_space.sample() if frame > _PROBED_FRAMES / 2 else dmimo_gym.Toolkit(task).action()
-        observations, rewards, *_, info = envs.step(np.broadcast_to(action, envs.action_space.shape or ()))
-        digest.update(observations.tobytes() + rewards.tobytes() + info["rate_kbps"].tobytes())
-    return digest.hexdigest()
 
 
 def _read(path: Path) -> Arrays | None:

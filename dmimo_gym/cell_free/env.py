@@ -52,8 +52,8 @@ class CellFreeSimulator(Simulator):
             threads = 1  # A stage sees all copies at once, and need not be safe in threads.
         most_antennas = stations * max(scenario.station_antennas)  # Any entry of a block may hold the largest station.
         workspace = 3 * most_antennas * users * COMPLEX_LANES.itemsize * min(threads, blocks_for(copies))
-        sizes = f"{stations} stations ({antennas} antennas) and {users} users"
-        check_memory(copies, bytes_per_block(scenario), sizes, workspace)
+        sizes = f"{stations} stations ({antennas} antennas), {users} users and subbands={scenario.subbands}"
+        check_memory(task, copies, _bytes_per_copy(scenario, self._numpy), sizes, workspace)
         channel_words, self._observer = 2 * users * antennas, CellFreeObserver(task)
         super().__init__(copies, Traffic(scenario, copies, channel_words), self._observer.size, threads)
         self.radio = state.build_radio(scenario)
@@ -201,6 +201,21 @@ def bytes_per_block(scenario: CellFreeScenario) -> int:
     if Step.RADIO in steps_in_numpy(scenario):
         per_copy += _STAGED_CHANNELS * 16 * users * sum(scenario.station_antennas)
     return WIDTH * per_copy + queue_bytes_per_block(scenario)
+
+
+def _bytes_per_copy(scenario: CellFreeScenario, numpy: NumPySteps) -> int:
+    """For the check of the memory. What runs in NumPy has temporary arrays for all copies at once."""
+    stations, users = scenario.station_count, scenario.user_count
+    a_link, a_sinr = 48 if scenario.is_mobile else 32, 8
+    if numpy.steps or numpy.lays_out or numpy.stages:
+        a_link += 160
+    if numpy.steps:
+        a_sinr += 32
+    total = a_link * stations * users + a_sinr * users * scenario.subbands + 150 * (stations + users)
+    if Step.RADIO in numpy.steps:
+        largest = max(sum(scenario.station_antennas), users)
+        total += 16 * (_STAGED_CHANNELS * users * largest + 4 * stations * max(users, *scenario.station_antennas) ** 2)
+    return total
 
 
 def _warn_of_starvation(scenario: CellFreeScenario) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from functools import cached_property
 
 import numpy as np
 
@@ -47,9 +48,14 @@ class NumPySteps:
         self._scenario, self.stages = scenario, scenario.stages_without_kernel
         self.steps, self.lays_out = steps_in_numpy(scenario), resets_in_numpy(scenario)
         self.brings_all_data = bool(scenario.users_with_numpy_traffic.all())
-        self._pilot = np.tile(np.arange(scenario.user_count), (copies, 1))
+        self._copies = copies
         self._values: NetworkValues | None = None  # Of the frame that is being served.
         self._fading_power, self._fading_frames = 0.0, 0
+
+    @cached_property
+    def _pilot(self) -> Ints:
+        """It is made at its first use, after the check of the memory."""
+        return np.tile(np.arange(self._scenario.user_count), (self._copies, 1))
 
     def values(self, world: World, layouts: Layouts, rows: Ints) -> NetworkValues:
         return NetworkValues(self._scenario, world, layouts, self._pilot, rows)

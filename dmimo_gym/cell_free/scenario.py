@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +59,8 @@ _CLASS_NAMES: dict[tuple[str, float, float], str] = {
     ("poisson", 50_000, 40): "browsing",
     ("poisson", 500_000, 300): "downloads",
 }
+# Where TR 38.901's urban microcell holds (Table 7.4.1-1). It has one height, so ours is a range around that.
+_UMI_HEIGHTS_M, _UMI_DISTANCES_M, _MOST_NEAR_USERS = (7.0, 10.0), (10.0, 5000.0), 0.2
 Stage = str | OwnStage
 # The cell-free environment's urban microcell: the mean gain is -30.5 - 36.7 log10(d) dB at d metres.
 MICROCELL_AT_1_M_DB, MICROCELL_DB_PER_DECADE = -30.5, 36.7
@@ -379,8 +382,29 @@ class CellFreeScenario(BaseScenario):
         return tuple(_frames_up(each / self.frame_ms) for each in self.wake_ms)
 
     @property
-    def rounded_times(self) -> list[str]:
-        return super().rounded_times + self._roundings("wake_ms", self.wake_ms, _frames_up)
+    def doubts(self) -> list[str]:
+        return super().doubts + self._roundings("wake_ms", self.wake_ms, _frames_up) + list(self._outside_umi())
+
+    def _outside_umi(self) -> Iterator[str]:
+        """The option `carrier_ghz` itself allows no carrier outside the model's range."""
+        if self.path_loss != "umi":
+            return
+        holds, (nearest, farthest) = 'path_loss="umi" follows TR 38.901, which holds', _UMI_DISTANCES_M
+        if not _UMI_HEIGHTS_M[0] <= self.height_m <= _UMI_HEIGHTS_M[1]:
+            yield f"{holds} for stations of 10 m and users of 1.5 m. That is height_m=8.5, not {self.height_m:g}."
+        if self.placement != "uniform":
+            return
+        corners = (np.array([0, 1, 1j, 1 + 1j]) * self.area_m + self.square_corner).view(np.float64).reshape(-1, 2)
+        users = self.trajectories.extent if self.trajectories else self.users
+        distances = distances_m(*(corners if isinstance(each, int) else each for each in (users, self.stations)))
+        if distances.max() > farthest:
+            yield f"{holds} up to {farthest:,.0f} m, and a link here can be {distances.max():,.0f} m long."
+        if isinstance(self.users, int) or isinstance(self.stations, int):  # A few are always that near by chance.
+            near = -math.expm1(-self.station_count * math.pi * (nearest / self.area_m) ** 2)
+            if near > _MOST_NEAR_USERS:
+                yield f"{holds} from {nearest:g} m on, and about {near:.0%} of the users here are nearer to a station."
+        elif distances.min() < nearest:
+            yield f"{holds} from {nearest:g} m on, and a link here is only {distances.min():.3g} m long."
 
     @property
     def full_load_w(self) -> float:

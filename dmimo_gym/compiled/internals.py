@@ -23,6 +23,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUTargetOptions
 from numba.core.dispatcher import Dispatcher
 
+from dmimo_gym.locks import has_locks
+
 _MARKS_OF_COMPILED_CODE = (b"@kernel", b"@lane_kernel", b"@inline", b"@subroutine", b"@intrinsic")
 _LIBRARIES = ("numba", "numpy", "llvmlite", "scipy", *sys.stdlib_module_names)
 _LONGEST_WAIT_S = 120
@@ -137,9 +139,10 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def turn(self) -> Iterator[None]:
         """Of several processes that need a kernel, one compiles it, and the others wait and load it."""
         with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError, NotImplementedError):  # Some file systems have no locks.
-                path = Path(self.cache_path) / f"{self._py_func.__name__}.lock"
-                stack.enter_context(filelock.FileLock(path, timeout=_LONGEST_WAIT_S, is_singleton=True))
+            if has_locks(folder := Path(self.cache_path)):
+                with contextlib.suppress(OSError):
+                    path = folder / f"{self._py_func.__name__}.lock"
+                    stack.enter_context(filelock.FileLock(path, timeout=_LONGEST_WAIT_S, is_singleton=True))
             yield
 
 

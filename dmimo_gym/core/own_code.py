@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import copy
-import dis
 import functools
 import hashlib
 import importlib
@@ -21,7 +20,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
@@ -131,7 +130,7 @@ def pack(value: Any) -> tuple[bytes, str]:
         vars(value).update(dict.fromkeys(_FOR_LEARNING), _needs_action_masks=masks)
     try:
         with _own_modules_by_value():
-            return cloudpickle.dumps(value), _Fingerprint.of(value)
+            return _Packer.pickled(value), hashlib.sha256(_Fingerprint.pickled(value)).hexdigest()
     except Exception:  # Something in those modules cannot travel. Workers must import them, and nothing is reused.
         return cloudpickle.dumps(value), uuid.uuid4().hex
 
@@ -154,49 +153,47 @@ def _own_modules_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-class _Fingerprint(cloudpickle.Pickler):  # type: ignore[misc]
-    """A pickle without what differs between two runs of the same code, such as a notebook cell's file name."""
-
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
     @classmethod
-    def of(cls, value: Any) -> str:
-        content = io.BytesIO()
-        pickler = cls(content)
-        pickler.modules = set()
-        pickler.dump(value)
-        digest = hashlib.sha256(content.getvalue())
-        for name in sorted(pickler.modules - sys.stdlib_module_names):
-            digest.update(_source_of(name))
-        return digest.hexdigest()
+    def pickled(cls, value: Any) -> bytes:
+        cls(content := io.BytesIO()).dump(value)
+        return content.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        """A function under `functools.lru_cache` would go by its name, and a worker may know an older one by that."""
+        if isinstance(value, functools._lru_cache_wrapper) and _is_own_module(value.__module__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+class _Fingerprint(_Packer):
+    """A pickle without what differs between two runs of the same code, such as a notebook cell's file name."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):
-            self.modules |= {each.argval for each in dis.get_instructions(value) if each.opname == "IMPORT_NAME"}
             return tuple, ((value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_freevars),)
         reduced = super().reducer_override(value)
-        if reduced is NotImplemented and isinstance(value, type | FunctionType):  # It goes by its name.
-            self.modules.add(value.__module__ or "builtins")
-        elif isinstance(value, type) and len(reduced) > 2:  # Its constructor's arguments hold a random id.
-            return tuple, ((value.__qualname__, value.__bases__),), reduced[2]
+        if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
+            return tuple, ((value.__qualname__, value.__bases__),), reduced[2]  # The usual arguments hold a random id.
         return reduced
 
 
-def _source_of(name: str) -> bytes:
-    try:
-        spec = importlib.util.find_spec(name)
-    except (ImportError, ValueError):
-        return b""
-    if spec is None or not (spec.origin or "").endswith(".py") or name.startswith("dmimo_"):
-        return b""
-    path = Path(spec.origin or "")
-    if not is_users_own(name, path):
-        return path.read_bytes()
-    return b"".join(source.content for _, source in sorted(collect_sources(name, path).items()))
+def _is_own_module(name: str) -> bool:
+    return (
+        name == "__main__"
+        or name not in sys.modules
+        or is_users_own(name, getattr(sys.modules[name], "__file__", None))
+    )
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 @dataclass(frozen=True)
 class Code:
     name: str
-    digest: str  # A stored result is reused only while this stays the same.
+    digest: str  # Of the code that travels. What that reads from elsewhere shows only in its behaviour.
     reference: tuple[str, str] | None = None  # A module and a name in it. Or else:
     pickled: bytes = field(default=b"", repr=False)
     sources: dict[str, Source] = field(default_factory=dict, repr=False)
@@ -310,6 +307,10 @@ class OwnStage:
     def pinned(self, name: str | None = None) -> Self:
         """One that is packed once, for the many runs of a study."""
         return type(self)(name or self.name, self._function, self._packed()) if self.can_run else self
+
+    def unused(self) -> Self:
+        """As a new worker would get it: without any state or cached value that its calls here have left."""
+        return type(self)(self.name, None, self._packed()) if self.can_run else self
 
     def to_json(self) -> dict[str, str]:
         return {"name": self.name, "sha256": self.digest}

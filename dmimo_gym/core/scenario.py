@@ -34,7 +34,7 @@ def count_of(sites: int | Sized) -> int:
     return sites if isinstance(sites, int) else len(sites)
 
 
-def distances_m(users: Table, stations: Table) -> Floats:
+def distances_m(users: Table | Floats, stations: Table | Floats) -> Floats:
     """Shape (users, stations)."""
     return np.asarray(np.linalg.norm(np.array(users)[:, None] - np.array(stations), axis=-1))
 
@@ -155,7 +155,7 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
                         name, self._for_count(values, count) if declaration.each == "user" else values[0]
                     )
         changed = dataclasses.replace(self, **options)
-        if unknown := [each for each in changed.rounded_times if each not in self.rounded_times]:
+        if unknown := [each for each in changed.doubts if each not in self.doubts]:
             warnings.warn(" ".join(unknown), DoubtfulInputWarning, stacklevel=2)
         return changed
 
@@ -206,8 +206,8 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         return self.packet_bytes is not None or self.arrivals is not None
 
     @property
-    def rounded_times(self) -> list[str]:
-        """A sentence for each time that is not a whole number of frames, and must be."""
+    def doubts(self) -> list[str]:
+        """A sentence for each option that does not act as one may expect. Those of the defaults are never shown."""
         bounds_ms = self.delay_ms if self.has_packets else ()  # Constant arrivals have ages between the frames.
         return self._roundings("delay_ms", bounds_ms, lambda frames: math.floor(frames + 1e-9))
 

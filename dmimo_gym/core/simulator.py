@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,13 +18,15 @@ from dmimo_gym.compiled.jit import lane_kernel, writable
 from dmimo_gym.compiled.lanes import LaneArray, blocks_for, by_copy, lane_zeros, read_column
 from dmimo_gym.compiled.vector_types import FLOAT_LANES, WIDTH, WORD_LANES, where, words
 from dmimo_gym.core.calls import AnyOutcome, Calls, Move
+from dmimo_gym.core.packets import table_entries
 from dmimo_gym.core.queues import DROP_BOUNDS, Traffic
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.seeding import stream_key
+from dmimo_gym.core.task import Task
 
 MAX_THREADS = 256
 
-_ASSUMED_BYTES = 16 * 2**30
+_ASSUMED_BYTES, _BYTES_AN_ENTRY, _BYTES_A_COPY = 16 * 2**30, 32, 500
 _CONTROL_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -158,13 +161,18 @@ def copies_in(memory_bytes: int, bytes_per_block: int) -> int:
     return WIDTH * max(memory_bytes // bytes_per_block, 1)
 
 
-def check_memory(copies: int, bytes_per_block: int, sizes: str, workspace_bytes: int = 0) -> None:
-    # The observations and the outcome can take as much again as the state.
-    needed, available = 2 * blocks_for(copies) * bytes_per_block + workspace_bytes, available_bytes()
+def check_memory(task: Task, copies: int, state_bytes: float, sizes: str, workspace_bytes: int = 0) -> None:
+    """`state_bytes` is what the family's own arrays take for each copy, with the temporary ones of a step."""
+    scenario = task.scenario
+    ages = queue_bytes_per_block(scenario) // FLOAT_LANES.itemsize
+    # A batched space has bounds for every entry, and a step's results live beside those of the step before.
+    spaces = _BYTES_AN_ENTRY * sum(math.prod(each.shape or ()) for each in (task.observation_space, task.action_space))
+    shared = spaces + ages * (12 + 8 * table_entries(scenario)) + 200 * scenario.user_count + _BYTES_A_COPY
+    needed, available = WIDTH * blocks_for(copies) * (state_bytes + shared) + workspace_bytes, available_bytes()
     if needed > available:
         raise ValueError(
             f"num_envs={copies} with {sizes} needs about {needed / 2**30:,.1f} GiB, and this process may use "
-            f"{available / 2**30:.1f} GiB. Lower num_envs, or the numbers of antennas."
+            f"{available / 2**30:.1f} GiB. Lower num_envs, or those sizes."
         )
 
 
@@ -173,13 +181,23 @@ def available_bytes() -> int:
     try:
         import resource
 
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+        page, addresses = os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]
+        limits = [page * os.sysconf("SC_PHYS_PAGES")]
+        if addresses > 0:  # The libraries alone take gigabytes of these.
+            limits.append(max(addresses - page * _mapped_pages(), 1))
     except (ImportError, AttributeError, ValueError):  # Windows has neither.
         limits = [_ASSUMED_BYTES]
     for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
             limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _mapped_pages() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[0])
+    except OSError:
+        return 0
 
 
 def _limit_files() -> list[Path]:

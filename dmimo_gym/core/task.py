@@ -1,9 +1,10 @@
 """What an environment id and its options amount to."""
 
+import dataclasses
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import gymnasium as gym
 
@@ -13,6 +14,7 @@ from dmimo_gym.core.options import Option, is_path, option, options_of
 from dmimo_gym.core.own_code import is_reference, without_import
 from dmimo_gym.core.replayed import Replayed
 from dmimo_gym.core.scenario import BaseScenario
+from dmimo_gym.readers.formats.source import collect_notes
 
 if TYPE_CHECKING:  # It needs Numba.
     from dmimo_gym.core.spaces import ObservationLayout
@@ -122,6 +124,10 @@ class Task:
         """For `gym.make(env_id, **options)`."""
         return {"scenario": self.scenario} | _values(self)
 
+    def with_unused_stages(self) -> Self:
+        stages: dict[str, Any] = {name: stage.unused() for name, stage in self.scenario.own_stages.items()}
+        return dataclasses.replace(self, scenario=dataclasses.replace(self.scenario, **stages)) if stages else self
+
 
 class TooManyUsersError(ValueError):
     """A single-user environment was given several."""
@@ -165,6 +171,21 @@ def require_stages(scenario: BaseScenario) -> None:
                 f"The {option_name} is {stage.name}, a stage of your own, and a file never makes us run code. "
                 f"Give it again: --{option_name.replace('_', '-')} {example}, or {option_name}=<function> in Python."
             )
+
+
+def describe_files(env_id: str, **options: Any) -> str:
+    """Says how the files in `options` are read, in the words that the commands print.
+
+    Args:
+        env_id: such as "DMIMO-City-v0".
+        options: those of `gym.make`.
+
+    Returns:
+        A line for each file: which column became what, in which units, and what it holds.
+    """
+    with collect_notes() as notes:
+        make_task(checks.choice("env_id", env_id.removeprefix("dmimo_gym:"), PRESETS), **options)
+    return "\n".join(f"Read {note}" for note in dict.fromkeys(notes))
 
 
 def task_to_json(task: Task, portable: bool = False) -> dict[str, Any]:

@@ -158,9 +158,11 @@ class Rollout:
         self.observations, _ = self.envs.reset(options=dict(self._options))
         self._actor.start_episode()
 
-    def step(self) -> tuple[Floats, dict[str, Any]]:
+    def step(self, instead: Any = None) -> tuple[Floats, dict[str, Any]]:
+        """The environments get the policy's actions, or those given `instead`."""
         self.actions, self._steps = self._actor.act(self.observations), self._steps + 1
-        self.observations, rewards, terminated, truncated, info = self.envs.step(self.actions)
+        taken = self.actions if instead is None else instead
+        self.observations, rewards, terminated, truncated, info = self.envs.step(taken)
         if (terminated | truncated).any():
             raise ValueError(
                 "A wrapper ended an episode. That empties the queues, so the steady state cannot be measured; "

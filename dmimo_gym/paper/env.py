@@ -29,7 +29,7 @@ class PaperSimulator(Simulator):
         stations, users = scenario.station_count, scenario.user_count
         rows, columns = sum(scenario.user_antennas), sum(scenario.station_antennas)
         sizes = f"{stations} stations ({columns} antennas) and {users} users ({rows} antennas)"
-        check_memory(copies, bytes_per_block(scenario), sizes)
+        check_memory(task, copies, state.bytes_per_copy(scenario), sizes)
         self._observer = PaperObserver(task)
         super().__init__(copies, Traffic(scenario, copies, rows * columns), self._observer.size, threads)
         self.network = state.build_network(scenario, task.multi_user)._replace(is_lone=copies == 1)

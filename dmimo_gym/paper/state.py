@@ -15,7 +15,7 @@ import numpy as np
 from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.compiled.jit import inline
 from dmimo_gym.compiled.lanes import LaneArray, Lanes, WordLanes, blocks_for, lane_zeros, look_up, pick_complex
-from dmimo_gym.compiled.vector_types import COMPLEX_LANES, FLOAT_LANES, WORD_LANES
+from dmimo_gym.compiled.vector_types import COMPLEX_LANES, FLOAT_LANES, WIDTH, WORD_LANES
 from dmimo_gym.core.hermitian import Workspace, triangle_size
 from dmimo_gym.core.seeding import random_word
 from dmimo_gym.core.simulator import queue_bytes_per_block
@@ -280,3 +280,14 @@ def bytes_per_block(scenario: Scenario) -> int:
     if scenario.fading == "clarke":
         frames += ORDER * sum(scenario.user_antennas) * sum(scenario.station_antennas) * COMPLEX_LANES.itemsize
     return frames + queue_bytes_per_block(scenario)
+
+
+def bytes_per_copy(scenario: Scenario) -> float:
+    """For the check of the memory. A channel with memory and a recording have further arrays of its size."""
+    channel = 16 * sum(scenario.user_antennas) * sum(scenario.station_antennas)
+    more = 4 if scenario.channels is not None else 1 if _has_fading_memory(scenario) else 0
+    return (
+        (bytes_per_block(scenario) - queue_bytes_per_block(scenario)) / WIDTH
+        + more * channel
+        + 32 * scenario.station_count
+    )

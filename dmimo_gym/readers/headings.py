@@ -8,27 +8,8 @@ from dmimo_gym.readers.formats.table import Row
 
 Units = Callable[[str], float | None]
 USER_WORDS = frozenset("ue ues user users rx ms terminal receiver client device dst destination to".split())  # noqa: SIM905
-STATION_WORDS = frozenset(
-    [
-        "ap",
-        "aps",
-        "bs",
-        "station",
-        "stations",
-        "tx",
-        "cell",
-        "site",
-        "gnb",
-        "enb",
-        "rrh",
-        "ru",
-        "trp",
-        "transmitter",
-        "src",
-        "source",
-        "from",
-    ]
-)
+_OF_STATIONS = "ap aps bs station stations tx cell site gnb enb rrh ru trp transmitter src source from"
+STATION_WORDS = frozenset(_OF_STATIONS.split())
 _UNIT = re.compile(r"k?m|ft|met(er|re)s?|deg\w*|°\w?|%|[mun]?s(ec)?|dBm?|Hz|km/h|m/s", re.IGNORECASE)
 _NO_UNIT = ("", "#", "count", "number", "none", "n/a", "int", "text")
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
@@ -83,6 +64,7 @@ _TIMES = {
     "ns nsec nanoseconds": 1e-9,
 }
 SECONDS = units_of(_TIMES)
+LONG_TIMES = units_of(_TIMES | {"min mins minute minutes": 60.0, "h hr hrs hour hours": 3600.0, "d day days": 86_400.0})
 MILLISECONDS = units_of({"ms": 1.0} | {names: 1000 * factor for names, factor in _TIMES.items()})
 
 
@@ -123,6 +105,10 @@ def factor_in(cell: str, units: Units) -> float | None:
     """Of a unit at the end of a heading whose meaning is known already, such as `rx_time_ms` or `Ost (km)`."""
     match = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$|[\s_]([A-Za-z/]+)\s*$|(?<=[a-z])([A-Z][a-z]*)$", cell.strip())
     return units(unit) if match and letters(unit := match[1] or match[2] or match[3]) else None
+
+
+def unit_in_brackets(cell: str) -> str:
+    return match[1].strip() if (match := re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", cell)) else ""
 
 
 def with_unit_row(header: Row, following: Row | None) -> Row | None:

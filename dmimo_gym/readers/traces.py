@@ -14,11 +14,12 @@ from dmimo_gym.readers.formats.numbers import is_number, is_value
 from dmimo_gym.readers.formats.source import Source
 from dmimo_gym.readers.formats.table import Column, Row, Table, counts_its_columns, named_columns, read_table
 from dmimo_gym.readers.formats.text import Limit, TextFile
+from dmimo_gym.readers.formats.times import LATEST_EPOCH_S, finer_unit
 from dmimo_gym.readers.headings import SECONDS, Heading, Quantity, factor_in, recognise
 
 MOST_PACKETS, _MOST_COLUMNS = 10_000_000, 32
 _LIMIT = Limit(2**31, MOST_PACKETS)
-_LARGEST, _LATEST_EPOCH_S, _LONG_TRACE_S, _PROFILE_STEP_S = 1e20, 1e10, 4 * 3600.0, 60.0
+_LARGEST, _LONG_TRACE_S, _PROFILE_STEP_S = 1e20, 4 * 3600.0, 60.0
 _SMALLEST_PACKET_BYTES = 20  # An IP header alone has so many.
 # The words of the hint, each with its meaning and the factor to our unit. The last four make the trace a log.
 WORDS = {"time": ("time", 1.0), "gap": ("gap", 1.0), "user": ("user", 1.0), "bytes": ("size", 1.0)}
@@ -146,10 +147,11 @@ def _by_position(source: Source, columns: Columns) -> list[str]:
 
 def _check_seconds(source: Source, meanings: list[str], times: Floats) -> None:
     """Times with no unit are seconds, unless that makes no sense."""
-    span, advice = float(np.ptp(times)), f"for milliseconds, give {source.hint(unit='ms')}; unit=s confirms seconds"
+    span, unit = float(np.ptp(times)), finer_unit(times.max())
+    advice = f"if they are {unit}, give {source.hint(unit=unit)}; unit=s confirms seconds"
     gap, is_log = span / max(len(np.unique(times)) - 1, 1), "size" not in meanings
     profile = " (a load profile of minutes or hours is no trace)" if gap >= _PROFILE_STEP_S else ""
-    if times.max() > _LATEST_EPOCH_S or (gap > (_PROFILE_STEP_S if is_log else 5) and source.path is not None):
+    if times.max() > LATEST_EPOCH_S or (gap > (_PROFILE_STEP_S if is_log else 5) and source.path is not None):
         raise source.error(
             f"in seconds, its times would reach {times.max():.4g}, with {gap:.3g} s between rows{profile}; {advice}"
         )

@@ -25,6 +25,7 @@ def compare(
     layouts: int | None = None,
     plot: str | os.PathLike[str] | None = None,
     deterministic: bool = True,
+    fresh: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
@@ -42,6 +43,7 @@ def compare(
         plot: a picture to draw every policy's delay tail into, and for cell-free, watts against the violation rate.
             Over a day, it also has both by the hour.
         deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
+        fresh: let the baselines tune themselves anew, whatever their cache holds.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's options.
@@ -57,7 +59,13 @@ def compare(
     from dmimo_cli.tasks import task_from
 
     study = Study(
-        frames=frames, seed=seed, layouts=layouts, deterministic=deterministic, workers=workers, scheduler=scheduler
+        frames=frames,
+        seed=seed,
+        layouts=layouts,
+        deterministic=deterministic,
+        fresh=fresh,
+        workers=workers,
+        scheduler=scheduler,
     )
     picture = None if plot is None else Path(plot)
     comparison = run_comparison(task_from(env, options), (), policies, study, picture)
@@ -80,6 +88,7 @@ def sweep(
     steps: int | None = None,
     interference: bool = False,
     deterministic: bool = True,
+    fresh: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     **options: Any,
@@ -97,6 +106,7 @@ def sweep(
         steps: to train "PPO" for.
         interference: also measure the interfering range.
         deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
+        fresh: reuse nothing, neither a run in `out` nor how a baseline has tuned itself.
         workers: local processes. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         options: the environment's other options.
@@ -110,6 +120,7 @@ def sweep(
         steps=steps,
         interference=interference,
         deterministic=deterministic,
+        fresh=fresh,
         workers=workers,
         scheduler=scheduler,
     )

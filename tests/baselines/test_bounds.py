@@ -218,3 +218,12 @@ def test_falling_silent_saves_stations_and_leaves_the_queues_as_they_were():
     plain, silent = (evaluate(scheme(env), env, 48_000) for scheme in (PBSBDPT, SilentPBSBDPT))
     assert (plain.usage, silent.usage) == pytest.approx((1.62, 1.27), rel=0.015)
     np.testing.assert_array_equal(plain.delay_ccdf, silent.delay_ccdf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "frames", "most"), [("Bursty", 1_000_000, 0.649), ("Large", 150_000, 2.005)])
+def test_queue_aware_has_fitted_constants(name, frames, most):
+    env = gym.make(f"DMIMO-{name}-v0")
+    report = evaluate(QueueAware(env), env, frames)
+    assert report.verdict == "meets"
+    assert report.usage < most

@@ -178,3 +178,15 @@ def test_a_long_wait_is_explained_in_a_terminal(monkeypatch):
     monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
     remembered(IBSTS, TASK, lambda: {"said": terminal.said.wait(30)})
     assert terminal.getvalue() == "Setting up IBS-TS for this scenario. The result is kept for next time.\n"
+
+
+def test_without_a_home_folder_the_cache_is_a_private_temporary_one(tuning, tmp_path, monkeypatch):
+    def no_home(name):
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.delenv(VARIABLE)
+    monkeypatch.setattr("platformdirs.user_cache_dir", no_home)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert [tuning(), tuning()] == [1, 1]
+    (private,) = tmp_path.glob("dmimo-gym-*")
+    assert private.stat().st_mode & 0o077 == 0

@@ -87,7 +87,7 @@ def test_a_result_is_reused_only_while_the_rules_source_is_the_same(monkeypatch)
 
     assert run(0) == [2, 2.5]
     with monkeypatch.context() as patch:
-        patch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
+        patch.setattr("dmimo_cli.runner.job._measure", lambda job, made: 1 / 0)
         assert run(0) == [2, 2.5]
     Path("lib/settings.py").write_text("COUNT = 3")
     assert run(1) == [3, 5]

@@ -91,7 +91,7 @@ def test_a_result_is_reused_only_while_the_stages_code_is_the_same(monkeypatch):
 
     assert run() == [6, 15]
     with monkeypatch.context() as patch:
-        patch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
+        patch.setattr("dmimo_cli.runner.job._measure", lambda job, made: 1 / 0)
         assert run() == [6, 15]
     Path("lib/settings.py").write_text("WATTS = 3")
     flat.__globals__["WATTS"] = 6

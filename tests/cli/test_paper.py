@@ -1,6 +1,9 @@
 """`dmimo reproduce`, the claims and the leaderboard."""
 
 import csv
+import json
+import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -14,7 +17,7 @@ from dmimo_cli.studies.paper.claims import judge_claims
 from dmimo_cli.studies.paper.figures import PANELS
 from dmimo_cli.studies.paper.reproduction import reproduce_figures
 from dmimo_gym.core.task import make_task
-from helpers import ALL_IDS, SINGLE
+from helpers import ALL_IDS, ROOT, SINGLE
 
 
 def verdicts(findings, *starts):
@@ -81,7 +84,7 @@ def test_a_claim_can_fail(usages, verdict):
 
 def test_finished_points_are_reused_but_never_those_of_other_settings(dmimo, monkeypatch):
     calls = []
-    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: calls.append(job) or {"usage": 1.0})
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job, made: calls.append(job) or {"usage": 1.0})
     assert (
         dmimo("reproduce 5 7b --quick --workers 1").status == dmimo("reproduce fig7b --quick --workers 1").status == 0
     )
@@ -107,7 +110,7 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     jobs = [Job(task, name, Study(frames=1600)) for name in ("Fixed cardinality", "IBS-TS", "Floor")]
     jobs += [Job(task, "PPO", Study(frames=1600, steps=1), seed) for seed in range(2)]
     with open_backend(Study(workers=1)) as backend:
-        page.write_page(tmp_path, standings(jobs, run_jobs(jobs, backend, tmp_path / "store")))
+        page.write_pages(tmp_path, standings(jobs, run_jobs(jobs, backend)))
     rows = [
         line.split(" | ")
         for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines()
@@ -134,3 +137,28 @@ def test_an_own_policy_goes_through_the_protocol_and_is_ranked_only_if_it_meets(
     out = dmimo("leaderboard single-user --policy my_rules.py:off --policy my_rules.py:on --workers 1").out
     rows = [line.split(" | ")[:2] for line in out.splitlines() if "rules" in line]
     assert rows == [["| 1", r"my\_rules.py:on"], ["| ", r"my\_rules.py:off"]]
+
+
+def test_the_kept_results_give_the_leaderboard_and_the_readmes_table_without_any_run(dmimo, monkeypatch):
+    Path("docs").mkdir()
+    shutil.copy(ROOT / "docs/leaderboard.json", "docs")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    Path("README.md").write_text(re.sub(r"(?s)(this table. -->).*(<!-- End)", r"\1\2", readme), encoding="utf-8")
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda *_: 1 / 0)
+    assert dmimo("leaderboard --workers 1").status == 0
+    for name in ("README.md", "docs/leaderboard.md"):
+        assert Path(name).read_text(encoding="utf-8") == (ROOT / name).read_text(encoding="utf-8")
+    assert "downloads, quiet hours<br>downloads, other hours" in Path("docs/leaderboard.md").read_text(encoding="utf-8")
+
+
+def test_the_leaderboard_measures_only_the_rows_that_its_file_lacks_or_that_are_named(dmimo, monkeypatch):
+    Path("docs").mkdir()
+    kept = json.loads((ROOT / "docs/leaderboard.json").read_text())
+    lacking = next(run for run in kept["runs"] if run["policy"] == "IBS-TS")
+    Path("docs/leaderboard.json").write_text(
+        json.dumps(kept | {"runs": [run for run in kept["runs"] if run != lacking]})
+    )
+    measured = []
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job, _: measured.append(job.policy) or 1 / 0)
+    assert dmimo("leaderboard --workers 1 --again SwitchOff").status != 0
+    assert measured == ["IBS-TS", "SwitchOff"]

@@ -16,6 +16,8 @@ from dmimo_baselines import NearestStation
 from dmimo_cli import compare, plot, sweep, table
 from dmimo_cli.plots.figure import Curves, Panel, draw, style_of
 from dmimo_cli.policies import named
+from dmimo_cli.storage import files
+from dmimo_cli.storage.latex import latex_text
 from dmimo_cli.studies.printing import methods_line
 from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, DATA, MULTI, SINGLE, city
@@ -164,3 +166,17 @@ def test_the_commands_write_tables_and_refuse_another_kind_before_they_run(dmimo
     assert r"\bottomrule" in Path("t.tex").read_text(encoding="utf-8")
     for command in ("compare", "leaderboard city"):
         assert "must end in .tex, .md or .csv" in refusal(f"{command} --table t.xlsx")
+
+
+@pytest.mark.parametrize("name", ["x\r=1+1", "x\n=1+1", "x\r\n=1+1", "\n=1+1", 'x"\r=1+1'])
+def test_a_name_with_line_ends_stays_one_cell_of_text(name):
+    _, row = csv.reader(io.StringIO(files.csv_text(["policy", "usage"], [{"policy": name, "usage": 1}]), newline=""))
+    assert row == [f"'{name}" if name.startswith("\n") else name, "1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("λ=0.5", r"$\lambda$=0.5"), ("Müller ≤ Ω", r"M\"{u}ller $\le$ $\Omega$"), ("中\x07", "{[}U+4E2D{]}{[}U+0007{]}")],
+)
+def test_latex_has_only_what_pdflatex_can_set(name, expected):
+    assert latex_text(name) == expected

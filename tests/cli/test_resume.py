@@ -3,6 +3,7 @@
 import csv
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -217,3 +218,61 @@ def test_a_row_says_whether_a_model_sampled_its_actions(dmimo):
     assert likeliest["usage"] != sampled["usage"]
     with pytest.warns(UserWarning, match="acted the same when it was asked to sample"):
         compare(policies=["shipped"], frames=1600, workers=1, deterministic=False)
+
+
+def test_a_stage_that_reads_another_file_cannot_go_on(dmimo, refusal):
+    Path("mine.py").write_text("def watts(net):\n    return float(open('watts.txt').read()) + net.mode\n")
+    Path("watts.txt").write_text("1")
+    dmimo(f"train {TOWN} --power-model mine.py:watts {SHORT} --callback stop.py:interrupt")
+    Path("watts.txt").write_text("2")
+    assert "acted otherwise" in refusal("train --resume run --power-model mine.py:watts")
+
+
+@pytest.fixture
+def no_locks(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr("dmimo_gym.locks._BEAT_S", 0.05)
+
+
+@pytest.mark.usefixtures("no_locks")
+def test_without_file_locks_a_live_run_blocks_the_next_and_a_killed_one_does_not(dmimo, refusal):
+    dmimo(f"train single-user {SHORT} --callback stop.py:interrupt")
+    with run_folder.locked(Path("run")):
+        assert "Another process" in refusal("train --resume run")
+        left_by_a_kill = Path("run/.lock").read_bytes()
+    Path("run/.lock").write_bytes(left_by_a_kill)
+    assert dmimo(f"train --resume run {QUICK}").status == 0
+    assert not Path("run/.lock").exists()
+
+
+def test_a_curve_that_a_spreadsheet_holds_open_goes_beside_it(dmimo, monkeypatch):
+    dmimo(f"train single-user {SHORT} --callback stop.py:interrupt")
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        if Path(target).name == "curve.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    status, _, err = dmimo(f"train --resume run {QUICK}")
+    assert status == 0
+    assert "curve.newer.csv" in err
+    assert len(Path("run/curve.newer.csv").read_text().splitlines()) == 11
+    assert not json.loads(Path("run/run.json").read_text())["interrupted"]
+
+
+def test_a_run_that_diverges_stops_and_keeps_its_last_good_checkpoint(dmimo):
+    Path("boom.py").write_text(
+        CALLBACKS.replace("os.kill(os.getpid(), self.number)", "self.model.lr_schedule = lambda left: 1e30")
+    )
+    status, _, err = dmimo(f"train single-user {SHORT} --callback boom.py:kill")
+    state, stored = load_checkpoint(Path("run/checkpoint.safetensors"))
+    assert status != 0
+    assert "Training diverged in the update after frame 256" in err
+    assert stored["steps"] == 256
+    assert all(np.isfinite(each).all() for name, each in state.items() if name.startswith("network."))
+    assert dmimo(f"train --resume run {QUICK}").status == 0

@@ -37,7 +37,7 @@ def test_a_scenario_file_gives_the_same_scenario():
 
 def test_a_sweep_goes_on_without_running_anything(tmp_path, monkeypatch):
     shutil.copytree(STORED / "sweep", tmp_path / "old")
-    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job, made: 1 / 0)
     grid = {"vary": {"users": [2, 3]}, "stations": 4, "policies": ["NearestStation"], "frames": 2000, "workers": 1}
     sweep("cell-free", out=tmp_path / "old", **grid)
     new, old = ((folder / "results.csv").read_text().splitlines() for folder in (tmp_path / "old", STORED / "sweep"))

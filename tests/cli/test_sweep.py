@@ -91,7 +91,7 @@ def test_a_sweep_goes_on_from_its_finished_runs_and_tries_failed_ones_again(stud
     for path in sorted((tmp_path / "cut" / "runs").iterdir())[:3]:
         path.rename(path.with_name(f".{path.name}"))  # As a kill leaves them.
     with monkeypatch.context() as patch:
-        patch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
+        patch.setattr("dmimo_cli.runner.job._measure", lambda job, made: 1 / 0)
         rows = sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY)
     assert [row["reason"] for row in rows if row["status"] == "failed"] == ["ZeroDivisionError: division by zero"] * 3
     assert sweep("single-user", out=tmp_path / "cut", workers=1, **STUDY) == study[1]
@@ -178,7 +178,7 @@ def test_an_unreachable_scheduler_is_named(refusal, monkeypatch):
 
 def test_a_sweep_of_format_version_1_opens_whole(tmp_path, monkeypatch):
     shutil.copytree(DATA / "v1" / "sweep", tmp_path / "old")
-    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: 1 / 0)
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job, made: 1 / 0)
     sweep(
         "single-user",
         out=tmp_path / "old",
@@ -195,7 +195,7 @@ def test_only_stored_results_that_a_correction_outdates_are_made_again(tmp_path,
     study = {"out": tmp_path, "vary": {"packet_bytes": [None, 500]}, "policies": ["Fixed", "Floor"], "workers": 1}
     old = json.loads((DATA / "v1" / "sweep" / "runs" / "0a53dd6ec6f55dd4fcaa.json").read_text())
     old["result"]["verdict"] = "meets"
-    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job: {"usage": 7.0})
+    monkeypatch.setattr("dmimo_cli.runner.job._measure", lambda job, made: {"usage": 7.0})
     sweep(**study)
     for path in (tmp_path / "runs").iterdir():
         path.write_text(json.dumps(old))
@@ -208,7 +208,7 @@ def test_a_sweep_that_was_begun_with_an_earlier_shipped_agent_goes_on_and_loses_
 
     with monkeypatch.context() as patch:
         patch.setattr("dmimo_cli.runner.job.shipped_digest", EARLIER_AGENTS.get)
-        patch.setattr("dmimo_cli.runner.job._measure", lambda job: {"usage": 7.0})
+        patch.setattr("dmimo_cli.runner.job._measure", lambda job, made: {"usage": 7.0})
         run()
     earlier = (tmp_path / "results.csv").read_text()
     with pytest.warns(UserWarning, match="trained anew"):

@@ -1,5 +1,6 @@
 """Other processes, other machines, and things going wrong around the simulator."""
 
+import tracemalloc
 import copy
 import errno
 import importlib
@@ -23,7 +24,7 @@ from dmimo_agents import make_sb3_env
 from dmimo_cli.main import main
 from dmimo_gym import CellFreeScenario, Scenario
 from dmimo_gym.compiled import internals
-from helpers import CELL_FREE, MULTI, ROOT, SINGLE, single
+from helpers import CELL_FREE, CITY, MULTI, ROOT, SINGLE, single
 
 KERNEL = """
 import constants
@@ -195,3 +196,59 @@ print("matplotlib" in sys.modules)
 def test_threads_do_not_change_a_replayed_run():
     one, three = (gym.make_vec(SINGLE, 43, channels=seeded_runs.RECORDING, num_threads=threads) for threads in (1, 3))
     assert seeded_runs.summary_of(one) == seeded_runs.summary_of(three)
+
+
+def by_mode(net):
+    return 1.0 + net.mode
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [
+        (MULTI, {}),
+        (MULTI, {"observation": "channel", "doppler_hz": 5, "fading": "clarke"}),
+        (MULTI, {"packet_bytes": 500, "delay_ms": 3000}),
+        (SINGLE, {"channels": np.ones((30, 2, 10)) * (1 + 1j), "observation_bounds": "fixed"}),
+        (CELL_FREE, {}),
+        (CELL_FREE, {"subbands": 100, "users": 32, "stations": 2}),
+        (CELL_FREE, {"subbands": 100, "users": 32, "stations": 2, "power_model": by_mode}),
+        (CELL_FREE, {"control": ("mode", "power", "cluster"), "precoder": "local-mmse", "pilots": 3}),
+        (CELL_FREE, {"stations": 60, "users": 30, "path_loss": "umi", "station_antennas": 1}),
+        (CELL_FREE, {"traffic": "video", "frame_ms": 500, "delay_ms": 10_000}),
+        (CITY, {}),
+    ],
+)
+def test_the_memory_check_covers_what_a_step_takes(env_id, options, monkeypatch):
+    def run(copies):
+        envs = gym.make_vec(env_id, copies, **options)
+        results = [envs.reset(seed=0)]
+        for _ in range(2):
+            results = [results[-1], envs.step(envs.action_space.sample())]
+
+    run(8)
+    tracemalloc.start()
+    try:
+        run(256)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    monkeypatch.setattr("dmimo_gym.core.simulator.available_bytes", lambda: peak)
+    with pytest.raises(ValueError, match="needs about"):
+        gym.make_vec(env_id, 256, **options)
+    monkeypatch.setattr("dmimo_gym.core.simulator.available_bytes", lambda: 4 * peak)
+    gym.make_vec(env_id, 256, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"height_m": 30}, "height_m=8.5, not 30"),
+        ({"area_m": 4000}, "up to 5,000 m, and a link here can be 5,657 m long"),
+        ({"area_m": 60}, "from 10 m on, and about 75% of the users"),
+        ({"stations": [[0, 0], [90, 0]], "users": [[3, 4]]}, "only 5 m long"),
+    ],
+)
+def test_umi_outside_its_range_warns(options, message):
+    with pytest.warns(UserWarning, match=message):
+        gym.make(CELL_FREE, path_loss="umi", **options)

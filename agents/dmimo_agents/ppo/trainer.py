@@ -123,6 +123,7 @@ class Trainer(BaseTrainer):
         callback.on_rollout_end()
         model._current_progress_remaining = 1 - update / updates
         self._updater.learn(batches, is_critic_only=update < min(recipe.critic_only_updates, updates - 1))
+        self._require_sound(each.detach().numpy() for each in self._learner.network.parameters())
         self._keep(point)
         model.dump_logs(update + 1)
         return point

@@ -1,6 +1,5 @@
 """Numbers and times as people write them: with either decimal mark, thousands separators, and a unit."""
 
-import datetime
 import re
 from collections.abc import Collection, Sequence
 
@@ -93,14 +92,3 @@ def read_plainly(cells: Sequence[str], default_mark: str) -> Floats | None:
     except ValueError:
         return None
     return values if len(values) == len(cells) and np.all(np.abs(values) < LARGEST) else None
-
-
-def clock_seconds(cell: str, local: bool = False) -> float | None:
-    """Of `6:30`, `06:30:15.5` or an ISO 8601 date and time. With `local`, a time zone is ignored."""
-    if match := re.fullmatch(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", cell, re.ASCII):
-        return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0)
-    try:
-        moment = datetime.datetime.fromisoformat(cell)
-    except ValueError:
-        return None
-    return (moment.replace(tzinfo=datetime.UTC) if local or moment.tzinfo is None else moment).timestamp()

@@ -49,9 +49,7 @@ class Source(NamedTuple):
         }
         query = "&".join(f"{key}={value}" for key, value in (given | hints).items())
         spelt = " and ".join(f'{key}="{value}"' for key, value in hints.items())
-        example = (
-            f"'{self.path.name}?{query}'" if self.path else repr({"file": "..."} | hints).replace("'...'", "array")
-        )
+        example = f"'{self.path}?{query}'" if self.path else repr({"file": "..."} | hints).replace("'...'", "array")
         return f"the hint {spelt}, as in {example}"
 
     def choice(self, key: str, allowed: Collection[str]) -> str | None:

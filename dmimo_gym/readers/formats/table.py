@@ -46,6 +46,10 @@ class Row(NamedTuple):
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
 
+    def title(self, index: int) -> str:
+        """Of a header: what a message calls this column."""
+        return repr(self.cell(index).strip()) if self.cell(index).strip() else f"column {index + 1}"
+
 
 class Column(NamedTuple):
     """How to read one."""

@@ -1,135 +1,61 @@
-"""The points of a file of tracks, as they stand in it."""
+"""The points of a file of tracks as they stand in it, and the formats without columns: GPX, SUMO and BonnMotion."""
 
+import math
 import re
 from array import array
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 from xml.parsers import expat
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats, Ints
-from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
-from dmimo_gym.readers.formats.numbers import clock_seconds
 from dmimo_gym.readers.formats.source import Source
-from dmimo_gym.readers.formats.table import Column, Row, Table, named_columns, read_table
-from dmimo_gym.readers.formats.text import Limit, TextFile
-from dmimo_gym.readers.headings import SECONDS, Quantity, factor_in, recognise, units_of, with_unit_row
-from dmimo_gym.readers.sites.columns import PLANE, SPHERE, position_quantities
+from dmimo_gym.readers.formats.text import TextFile
+from dmimo_gym.readers.formats.times import clock_seconds
 
 MOST_POINTS = 5_000_000
-_LIMIT = Limit(2**31, 8 * MOST_POINTS)  # GPX takes several lines a point.
-_MOVERS = "vehicle person user ue car node track trip device agent"
-_QUANTITIES = {
-    "time": Quantity("time t timestamp ts datetime timestep", SECONDS, "s, ms", "", "timestep sim utc gps epoch unix"),
-    "id": Quantity(f"id name {_MOVERS}", units_of({"id name": 1.0}), "none", "", f"{_MOVERS} no number index"),
-} | position_quantities(f"{_MOVERS} pos position coord")
-_WORDS = {"id": "id", "time": "time", "x": "x", "y": "y", "lat": "latitude", "lon": "longitude"}
 
 
 class Points(NamedTuple):
-    track: Ints  # An index into `names`.
+    user: Ints  # An index into `names`.
     seconds: Floats
-    position: Floats  # (points, 2): x and y, or latitude and longitude.
+    position: Floats  # (points, 2): x and y, or latitude and longitude. It is NaN where there was no fix.
     line: Ints
     names: list[str]
     is_degrees: bool
     has_units: tuple[bool, bool]  # Whether the file gives those of the time and of the position.
+    read_as: str  # What became what.
+    segment: Ints | None = None  # In GPX. A new one starts where reception was lost.
+    timesteps: Floats | None = None  # In SUMO's output: all their times, those with nobody in them too.
+    others: Mapping[str, Ints] = {}  # The columns that were left out, by their heading, as numbers for their values.
+
+    def at(self, chosen: Any) -> Self:
+        arrays = {name: getattr(self, name) for name in ("user", "seconds", "position", "line", "segment")}
+        taken: dict[str, Any] = {name: each[chosen] for name, each in arrays.items() if each is not None}
+        return self._replace(**taken, others={name: each[chosen] for name, each in self.others.items()})
 
 
-def read_points(source: Source) -> Points:
-    if source.path is None or holds_arrays(source):
-        file = ArrayFile(source)
-        values = file.load(file.choose(lambda shape: len(shape) == 2, "track|traj", "points"), 8 * MOST_POINTS)
-        if values.ndim != 2 or len(values) > MOST_POINTS:
-            raise source.error(
-                f"expected up to {MOST_POINTS:,} rows of id, time, x and y, and found the shape {values.shape}"
-            )
-        return _from_table(source, Table.of_records(str(source), [], lambda: (row.tolist() for row in values)))
-    text = TextFile(source.path, _LIMIT)
-    return (
-        _XmlReader(source).read(text)
-        if text.read(1000).lstrip().startswith("<")
-        else _from_table(source, read_table(text))
-    )
+def read_bonnmotion(source: Source, text: TextFile) -> Points:
+    """A line is one user: t x y t x y ..., or with z after each y."""
+    lines, parts = text.read().splitlines(), list[Floats]()
+    width = 4 if lines[0].startswith("#3D") else 3
+    for number, line in enumerate(lines, start=1):
+        if line.strip() and not line.startswith("#"):
+            try:
+                values = np.array(line.split(), np.float64).reshape(-1, width)[:, :3]
+            except ValueError:
+                raise ValueError(f"{source}, line {number}: BonnMotion has {width} numbers for each point.") from None
+            parts.append(np.column_stack([np.full((len(values), 2), (len(parts), number)), values]))
+    if not 0 < sum(map(len, parts)) <= MOST_POINTS:
+        raise source.error(f"it must have from 1 to {MOST_POINTS:,} points")
+    values, read_as = np.concatenate(parts), "each line as one user of BonnMotion, in s and m"
+    user, line_numbers = values[:, :2].T.astype(np.int64)
+    names = [f"no. {each + 1}" for each in range(len(parts))]
+    return Points(user, values[:, 2], values[:, 3:], line_numbers, names, False, (True, True), read_as)
 
 
-def _find_columns(source: Source, table: Table) -> tuple[Row, list[dict[str, int]]]:
-    """The header, and the columns by meaning. SUMO's CSV has one set for vehicles and one for persons."""
-    if named := named_columns(source, table, _WORDS, texts=["id", "time"]):
-        header, found = named.header, {_WORDS[name]: index for index, name in enumerate(named.names) if name != "-"}
-        if len(found) < len(named.names) - named.names.count("-") or not _is_complete(found):
-            raise source.error("columns must name a time, x and y or lat and lon, perhaps an id, and nothing twice")
-        return header, [found]
-    for row, following in zip(table.head[:100], table.head[1:], strict=False):
-        header = with_unit_row(row, following) or row
-        sets: dict[str, dict[str, int]] = {}
-        for index, cell in sorted(enumerate(header.cells), key=lambda pair: "id" not in pair[1].lower()):
-            if heading := recognise(cell, _QUANTITIES):
-                owner = (
-                    "person" if re.match(r"person_", cell) and any(map(re.compile("vehicle_").match, row.cells)) else ""
-                )
-                sets.setdefault(owner, {}).setdefault(heading.meaning, index)
-        if _is_complete(usual := sets.get("", {})):
-            return header, [
-                usual,
-                *([{"time": usual["time"]} | sets["person"]] if {*PLANE} <= sets.get("person", {}).keys() else []),
-            ]
-    example = ",".join(["id", "time", "x", "y", *"-" * 28][: len(table.head[-1].cells)])
-    advice = f"say what each column is ({', '.join(_WORDS)}, or - to leave it out)"
-    advice += f", such as with {source.hint(columns=example)}"
-    raise table.error(table.head[0], f"found no headings for a time and a position; {advice}")
-
-
-def _is_complete(found: dict[str, int]) -> bool:
-    return "time" in found and (found.keys() >= {*PLANE} or found.keys() >= {*SPHERE})
-
-
-def _from_table(source: Source, table: Table) -> Points:
-    header, sets = _find_columns(source, table)
-    pair = SPHERE if sets[0].keys() >= {*SPHERE} else PLANE
-    factors = {name: _factor(source, table, header, sets[0][name], name) for name in ("time", *pair)}
-    ids: dict[str, int] = {}
-    parts, is_text = [], False
-    for chunk in table.chunks_after(header.line):
-        for found in sets:
-            # SUMO writes a row with only the time for a step with nobody in it.
-            rows = [row for row in chunk if any(row.cell(index) for name, index in found.items() if name != "time")]
-            if not rows:
-                continue
-            is_text |= ":" in rows[0].cell(found["time"])
-            columns = {
-                found[name]: Column(
-                    f"the column {name}", factor or 1.0, _QUANTITIES[name].units, name not in PLANE, _special(name)
-                )
-                for name, factor in factors.items()
-            }
-            tracks = [ids.setdefault(row.cell(found["id"]) if "id" in found else "", len(ids)) for row in rows]
-            parts.append(np.column_stack([tracks, [row.line for row in rows], table.numbers(rows, columns)]))
-        if sum(map(len, parts)) > MOST_POINTS:
-            raise source.error(f"it has more points than the limit of {MOST_POINTS:,}")
-    if not parts:
-        raise table.error(header, "no points follow the header")
-    values = np.concatenate(parts)
-    track, line = values[:, :2].T.astype(np.int64)
-    has_units = (is_text or factors["time"] is not None, factors[pair[0]] is not None or pair == SPHERE)
-    return Points(track, values[:, 2], values[:, 3:], line, list(ids), pair == SPHERE, has_units)
-
-
-def _special(name: str) -> Callable[[str], float | None]:
-    return clock_seconds if name == "time" else lambda cell: None
-
-
-def _factor(source: Source, table: Table, header: Row, index: int, name: str) -> float | None:
-    heading = recognise(cell := header.cell(index), _QUANTITIES)
-    if "columns" in source.hints or heading is None:
-        return factor_in(cell, _QUANTITIES[name].units)
-    if heading.factor is None:
-        raise table.error(header, f"the unit of {cell!r} is unknown; use {_QUANTITIES[name].usual_units}")
-    return heading.factor if heading.has_unit else None
-
-
-class _XmlReader:
+class XmlReader:
     """GPX has <trk><trkseg><trkpt lat lon><time>. SUMO has <timestep time>, and in it <vehicle id x y> or <person>."""
 
     def __init__(self, source: Source) -> None:
@@ -137,7 +63,8 @@ class _XmlReader:
         self._values, self._ids, self._path = array("d"), dict[str, int](), list[str]()
         self._time: float | None = None
         self._point: tuple[float, float, int] | None = None
-        self._name, self._text, self._tracks, self._is_gpx, self._is_geographic = "", "", 0, False, False
+        self._name, self._text, self._tracks, self._segments, self._is_geographic = "", "", 0, 0, False
+        self._timesteps = array("d")
 
     def read(self, text: TextFile) -> Points:
         parser = self._parser
@@ -156,11 +83,17 @@ class _XmlReader:
             raise self._source.error(f"this is not valid XML ({error})") from None
         if not self._values:
             raise self._source.error("found neither GPX track points with times, nor SUMO's vehicles or persons")
-        values = np.reshape(self._values, (-1, 5))
-        track, line = values[:, :2].T.astype(np.int64)
-        position = values[:, [4, 3]] if self._is_geographic else values[:, 3:]
-        is_degrees = self._is_gpx or self._is_geographic
-        return Points(track, values[:, 2], position, line, list(self._ids), is_degrees, (True, is_degrees))
+        values = np.reshape(self._values, (-1, 6))
+        user, line, segment = values[:, :3].T.astype(np.int64)
+        points = Points(user, values[:, 3], values[:, 4:], line, list(self._ids), True, (True, True), "")
+        if self._tracks:
+            return points._replace(
+                read_as="each GPX track as a user, and each of its segments as a stay", segment=segment
+            )
+        points = points._replace(read_as="SUMO's vehicles and persons as users", timesteps=np.array(self._timesteps))
+        if self._is_geographic:
+            return points._replace(position=points.position[:, ::-1])
+        return points._replace(is_degrees=False, has_units=(True, False))
 
     def _error(self, cause: str) -> ValueError:
         return ValueError(f"{self._source}, line {self._parser.CurrentLineNumber}: {cause}.")
@@ -187,11 +120,14 @@ class _XmlReader:
         self._text = ""
         if tag == "timestep":
             self._time = self._number(attributes, "time")
+            self._timesteps.append(self._time)
         elif tag in ("vehicle", "person") and self._path[-2:-1] == ["timestep"]:
             place = self._number(attributes, "x"), self._number(attributes, "y")
-            self._add(attributes.get("id", ""), self._parser.CurrentLineNumber, place)
+            self._add(f"{tag} {attributes.get('id', '')}", self._parser.CurrentLineNumber, place)
         elif tag == "trk":
-            self._is_gpx, self._tracks, self._name = True, self._tracks + 1, ""
+            self._tracks, self._name = self._tracks + 1, ""
+        elif tag == "trkseg":
+            self._segments += 1
         elif tag == "trkpt":
             self._point = (
                 self._number(attributes, "lat"),
@@ -209,13 +145,11 @@ class _XmlReader:
         elif self._path[-2:] == ["trkpt", "time"]:
             self._time = clock_seconds(self._text.strip())
         elif self._path[-1] == "trkpt" and self._point:
-            name = f"{self._name or 'track'} (no. {self._tracks})"
-            if self._time is None:
-                raise self._error(f"a point of {name!r} has no time in ISO 8601")
-            self._add(name, self._point[2], self._point[:2])
+            self._add(f"{self._name or 'track'} (no. {self._tracks})", self._point[2], self._point[:2])
         self._path.pop()
 
     def _add(self, name: str, line: int, place: tuple[float, float]) -> None:
-        self._values.extend((self._ids.setdefault(name, len(self._ids)), line, self._time or 0.0, *place))
-        if len(self._values) > 5 * MOST_POINTS:
+        user, time = self._ids.setdefault(name, len(self._ids)), math.nan if self._time is None else self._time
+        self._values.extend((user, line, self._segments, time, *place))
+        if len(self._values) > 6 * MOST_POINTS:
             raise self._error(f"it has more points than the limit of {MOST_POINTS:,}")

@@ -1,4 +1,4 @@
-"""Tracks in seconds and metres, once they have been found plausible."""
+"""Tracks in seconds and metres, once they have been repaired and found plausible."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,26 @@ import numpy as np
 
 from dmimo_gym import checks
 from dmimo_gym.arrays import Floats, Ints
+from dmimo_gym.checks import counted
+from dmimo_gym.readers.formats.arrays import ArrayFile, holds_arrays
 from dmimo_gym.readers.formats.source import Source
-from dmimo_gym.readers.headings import SECONDS
+from dmimo_gym.readers.formats.table import Table, read_table
+from dmimo_gym.readers.formats.text import Limit, TextFile
+from dmimo_gym.readers.formats.times import LATEST_EPOCH_S, finer_unit
+from dmimo_gym.readers.headings import LONG_TIMES
 from dmimo_gym.readers.sites.columns import METRES
 from dmimo_gym.readers.sites.site_file import SURELY_DEGREES, could_be_degrees, is_on_earth, to_metres
-from dmimo_gym.readers.tracks.points import Points, read_points
+from dmimo_gym.readers.tracks.cleaning import clean
+from dmimo_gym.readers.tracks.points import MOST_POINTS, Points, XmlReader, read_bonnmotion
+from dmimo_gym.readers.tracks.tables import read_table_points
 
-_FASTEST_KMH, _LATEST_EPOCH_S, _LONGEST_STEP_S = 500.0, 1e10, 90.0
-# A slower user covers too little ground for the speed between two points to mean anything.
-_JITTER_M = 5.0
+_LIMIT = Limit(2**31, 8 * MOST_POINTS)  # GPX takes several lines a point.
+_LONGEST_STEP_S = 90.0
+_TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
 
 
 class Tracks(NamedTuple):
-    """The points of one track after another."""
+    """The points of one track after another. A track is one stay of a user."""
 
     track: Ints
     seconds: Floats  # From the earliest point.
@@ -33,56 +40,78 @@ class Tracks(NamedTuple):
 
 
 def read_tracks(source: Source) -> Tracks:
-    points = read_points(source)
+    points = _read_points(source)
     source.doubt_letter_case(points.names)
-    order = np.argsort(points.track, kind="stable")
-    metres, was_degrees = _in_metres(source, points)
-    seconds = _in_seconds(source, points)[order]
-    tracks = Tracks(
-        points.track[order], seconds - seconds.min(), metres[order], points.line[order], points.names, was_degrees
-    )
-    is_step, steps = np.diff(tracks.track) == 0, np.diff(tracks.seconds)
-    distances = np.linalg.norm(np.diff(tracks.metres, axis=0), axis=1)
-    for index in np.flatnonzero(is_step & (steps <= 0))[:1]:
-        cause = "has the same time twice" if steps[index] == 0 else f"goes back in time by {-steps[index]:g} s"
-        hint = "; if a column tells the users apart, name it id with the hint columns"
-        advice = hint if points.names == [""] else ""
-        raise ValueError(f"{tracks.where(source, index + 1)} {cause}, after line {tracks.line[index]}{advice}.")
-    for index in np.flatnonzero(is_step & (distances > np.maximum(steps * _FASTEST_KMH / 3.6, _JITTER_M)))[:1]:
-        raise ValueError(
-            f"{tracks.where(source, index + 1)} jumps {distances[index]:,.0f} m in {steps[index]:g} s, which is over "
-            f"{_FASTEST_KMH:g} km/h. Check the units, or give the rest of it another id."
-        )
-    if not is_step.any():
+    points = points._replace(seconds=_in_seconds(source, points))
+    points, track = clean(source, _with_unit(source, points))
+    metres = _from_degrees(source, points.position) if points.is_degrees else points.position
+    names = [points.names[user] for user in points.user[np.flatnonzero(np.diff(track, prepend=-1))]]
+    tracks = Tracks(track, points.seconds - points.seconds.min(), metres, points.line, names, points.is_degrees)
+    if not (is_step := np.diff(track) == 0).any():
         raise source.error("no track has two points")
-    if np.median(steps[is_step]) > _LONGEST_STEP_S and not points.has_units[0] and "time_unit" not in source.hints:
+    steps, distances = np.diff(tracks.seconds)[is_step], np.linalg.norm(np.diff(metres, axis=0), axis=1)[is_step]
+    if np.median(steps) > _LONGEST_STEP_S and not points.has_units[0] and "time_unit" not in source.hints:
         advice = f"for milliseconds, give {source.hint(time_unit='ms')}; time_unit=s confirms seconds"
-        source.doubt(f"its times were read as seconds, with {np.median(steps[is_step]):g} s between points; {advice}")
-    source.note(f"{len(order):,} points of {len(points.names):,} tracks in {tracks.seconds.max():,.0f} s")
+        source.doubt(f"its times were read as seconds, with {np.median(steps):g} s between points; {advice}")
+    units = [source.hints.get("time_unit", "s")] if not points.has_units[0] else []
+    units += ["degrees"] if points.is_degrees else [] if points.has_units[1] else [source.hints.get("unit", "m")]
+    read_as = f"{points.read_as}, in {' and '.join(units)}" if units else points.read_as
+    source.note(
+        f"{read_as}. It has {counted(len(np.unique(points.user)), 'user')} with {counted(len(names), 'stay')} and "
+        f"{len(track):,} points in {tracks.seconds.max():,.0f} s, "
+        f"typically at {3.6 * np.median(distances / steps):.3g} km/h"
+    )
     return tracks
 
 
+def _read_points(source: Source) -> Points:
+    if source.path is None or holds_arrays(source):
+        file = ArrayFile(source)
+        values = file.load(file.choose(lambda shape: len(shape) == 2, "track|traj", "points"), 8 * MOST_POINTS)
+        if values.ndim != 2 or len(values) > MOST_POINTS:
+            raise source.error(
+                f"expected up to {MOST_POINTS:,} rows of id, time, x and y, and found the shape {values.shape}"
+            )
+        return read_table_points(source, Table.of_records(str(source), [], lambda: (row.tolist() for row in values)))
+    text = TextFile(source.path, _LIMIT)
+    if ".movements" in source.path.suffixes:
+        return read_bonnmotion(source, text)
+    is_xml = text.read(1000).lstrip().startswith("<")
+    return XmlReader(source).read(text) if is_xml else read_table_points(source, read_table(text))
+
+
 def _in_seconds(source: Source, points: Points) -> Floats:
-    unit = source.choice("time_unit", ("s", "ms", "us", "ns"))
-    if unit is None and not points.has_units[0] and points.seconds.max() > _LATEST_EPOCH_S:
-        advice = f"for milliseconds, give {source.hint(time_unit='ms')}"
-        raise source.error(f"in seconds, its times would reach {points.seconds.max():.4g}; {advice}")
-    return points.seconds * (1.0 if points.has_units[0] else SECONDS(unit or "s") or 1.0)
+    unit, latest = source.choice("time_unit", _TIME_UNITS), np.fmax.reduce(points.seconds)
+    if unit is None and not points.has_units[0] and latest > LATEST_EPOCH_S:
+        advice = f"give {source.hint(time_unit=finer_unit(latest))}"
+        raise source.error(f"in seconds, its times would reach {latest:.4g}; {advice}")
+    return points.seconds * (1.0 if points.has_units[0] else LONG_TIMES(unit or "s") or 1.0)
 
 
-def _in_metres(source: Source, points: Points) -> tuple[Floats, bool]:
+def _with_unit(source: Source, points: Points) -> Points:
+    """Its positions are in metres, or in latitude and longitude."""
     unit, position = source.choice("unit", ("m", "km", "ft", "degrees")), points.position
-    if not points.is_degrees and unit != "degrees":
-        if unit is None and not points.has_units[1] and could_be_degrees(position, SURELY_DEGREES):
-            raise source.error(f"its x and y could be metres or degrees; give {source.hint(unit='degrees')}, or unit=m")
-        return position * (1.0 if points.has_units[1] else METRES(unit or "m") or 1.0), False
-    degrees = position if points.is_degrees else position[:, ::-1]  # As x and y, the longitude comes first.
-    for index in np.flatnonzero(~is_on_earth(degrees))[:1]:
-        raise ValueError(f"{source}, line {points.line[index]}: {degrees[index].tolist()} is not on the Earth.")
+    if points.is_degrees or unit == "degrees":
+        degrees = position if points.is_degrees else position[:, ::-1]  # As x and y, the longitude comes first.
+        for index in np.flatnonzero(~is_on_earth(np.nan_to_num(degrees)))[:1]:
+            raise ValueError(f"{source}, line {points.line[index]}: {degrees[index].tolist()} is not on the Earth.")
+        return points._replace(position=degrees, is_degrees=True)
+    placed = position[np.isfinite(position).all(axis=1) & position.any(axis=1)]
+    if unit is None and not points.has_units[1] and len(placed) and could_be_degrees(placed, SURELY_DEGREES):
+        raise source.error(f"its x and y could be metres or degrees; give {source.hint(unit='degrees')}, or unit=m")
+    if unit is None and "origin" in source.hints:
+        source.doubt(
+            "it is in metres, and the stations are in degrees. Its (0, 0) was put at their centre, which is right only "
+            "by chance. Give its positions in degrees too, as SUMO does with --fcd-output.geo"
+        )
+    return points._replace(position=position * (1.0 if points.has_units[1] else METRES(unit or "m") or 1.0))
+
+
+def _from_degrees(source: Source, degrees: Floats) -> Floats:
     if (origin := source.hints.get("origin")) is None:
-        return to_metres(degrees, degrees), True
+        return to_metres(degrees, degrees)
     try:
         centre = np.array(checks.parse_numbers(origin) if isinstance(origin, str) else origin, np.float64).reshape(1, 2)
     except (ValueError, TypeError):
         raise checks.invalid(f"{source}: origin", origin, "it must be a latitude and a longitude") from None
-    return to_metres(degrees, centre), True
+    return to_metres(degrees, centre)

@@ -39,7 +39,7 @@ from dmimo_gym.checks import known_options
     "Over a day, it also draws both by the hour.",
 )
 @table_flag
-@study_flags("frames", "seed", "layouts", "deterministic", "workers", "scheduler")
+@study_flags("frames", "seed", "layouts", "deterministic", "fresh", "workers", "scheduler")
 @env_flags
 def compare(
     env: str | None,
@@ -94,7 +94,7 @@ def compare(
     required=True,
     help="The folder. A sweep that was cut short goes on in it.",
 )
-@study_flags("frames", "seeds", "steps", "interference", "deterministic", "workers", "scheduler")
+@study_flags("frames", "seeds", "steps", "interference", "deterministic", "fresh", "workers", "scheduler")
 @env_flags
 def sweep(
     env: str | None, vary: tuple[str, ...], policies: tuple[str, ...], out: Path, study: Study, **flags: Any
@@ -148,7 +148,7 @@ def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
     show_default=True,
     help="The folder. Its finished points are reused.",
 )
-@study_flags("workers", "scheduler")
+@study_flags("fresh", "workers", "scheduler")
 def reproduce(names: tuple[str, ...], quick: bool, out: Path, study: Study) -> None:
     """Draw the paper's figures, and judge its claims.
 
@@ -162,7 +162,7 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path, study: Study) -> N
     figures = figures_named(names)
     files.require_writable(out)
     with open_backend(study) as backend:
-        findings, failures = reproduce_figures(figures, quick, out, backend)
+        findings, failures = reproduce_figures(figures, quick, out, backend, study.fresh)
     if findings:
         plain_console().print(claims_table(findings))
     click.echo(f"Saved Fig. {', '.join(figures)} in {out}.")
@@ -185,7 +185,7 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path, study: Study) -> N
     "--again", multiple=True, metavar="NAME", help="Without ENV: measure this policy's rows anew. May be repeated."
 )
 @table_flag
-@study_flags("deterministic", "workers", "scheduler")
+@study_flags("deterministic", "fresh", "workers", "scheduler")
 @option_flags("ranking", "observation", "observation_bounds")
 def leaderboard(
     env: str | None,
@@ -225,6 +225,7 @@ def leaderboard(
             jobs += jobs_for(task, [*own, *named.policies_for(task).bounds], study.deterministic)
     else:
         jobs = leaderboard_jobs(list(PROTOCOLS) if env is None else [env_id_of(env)])
+    jobs = [job.afresh(study.fresh) for job in jobs]
     for name in set(again) - {job.policy for job in jobs if env is None}:
         raise ValueError(f"--again {name}: it takes the name of a policy on the page, such as QueueAware, and no ENV.")
     for path in tables:

@@ -13,6 +13,7 @@ from dmimo_cli.plots.figure import TARGET, Panel, Panels, axis_label, label_of, 
 from dmimo_cli.runner.result import Result
 from dmimo_cli.storage import run_folder
 from dmimo_gym.arrays import Floats
+from dmimo_gym.atomic import newest
 from dmimo_gym.core.picture import VERMILION
 from dmimo_gym.core.task import Task
 
@@ -26,7 +27,7 @@ _STEPS = "Training frames (millions)"
 def run_panels(folder: Path) -> Panels:
     """With the run's closing comparison, if it has one. There, the agent comes first."""
     _, task = run_folder.find_model(folder)
-    curve = list(csv.DictReader((folder / run_folder.CURVE).read_text(encoding="utf-8").splitlines()))
+    curve = list(csv.DictReader(newest(folder / run_folder.CURVE).read_text(encoding="utf-8").splitlines()))
     if task is None or not curve:
         raise ValueError(f"{folder} has no learning curve.")
     results = json.loads(path.read_bytes()) if (path := folder / run_folder.RESULTS).is_file() else {}

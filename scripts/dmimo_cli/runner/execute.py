@@ -9,23 +9,30 @@ import pickle
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import joblib
+from joblib.externals.loky import get_reusable_executor
 
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Record, failure, run_job
 from dmimo_cli.runner.result import Result
-from dmimo_cli.runner.store import Store
+from dmimo_cli.runner.store import Runner, Store, reusable
 from dmimo_cli.runner.study import Study
 from dmimo_gym.core.replayed import Replayed
 from dmimo_gym.progress import progress_bar
 
 _CONNECT_SECONDS = 5
-# Takes the jobs, and yields the index and the result of each.
-Backend = Callable[[Sequence[Job]], Iterator[tuple[int, Record]]]
+
+
+class Backend(NamedTuple):
+    run: Runner
+    check: (
+        Runner  # For the short runs that check stored results. Starting local workers would take longer than they do.
+    )
 
 
 def run_jobs(
@@ -36,11 +43,11 @@ def run_jobs(
     Each is put into `store` as it finishes. Failures are not, and get another try.
     """
     distinct = {job.key: job for job in jobs}
-    results = {key: stored for key, job in distinct.items() if store and (stored := store.get(job))}
+    results = reusable(list(distinct.values()), store, backend.check, description) if store else {}
     waiting = [job for key, job in distinct.items() if key not in results]
     with progress_bar() as bar:
         progress = bar.add_task(description, total=len(distinct), completed=len(results))
-        for index, result in backend(waiting):
+        for index, result in backend.run([dataclasses.replace(job, notes_behaviour=bool(store)) for job in waiting]):
             results[waiting[index].key] = result
             if store and result["status"] != "failed":
                 store.put(waiting[index], result)
@@ -51,16 +58,22 @@ def run_jobs(
 @contextlib.contextmanager
 def open_backend(study: Study) -> Iterator[Backend]:
     if study.scheduler is None:
-        yield lambda jobs: _run_locally(jobs, study.workers or joblib.cpu_count())
+        yield Backend(
+            partial(_run_locally, workers=study.workers or joblib.cpu_count()), partial(_run_locally, workers=1)
+        )
     else:
-        with _cluster(study.scheduler) as backend:
-            yield backend
+        with _cluster(study.scheduler) as run:
+            yield Backend(run, run)
 
 
 def _run_locally(jobs: Sequence[Job], workers: int) -> Iterator[tuple[int, Record]]:
     waiting = dict(enumerate(jobs))
     # joblib renews a worker that has grown, as by importing torch. It does so between runs, and nothing is lost.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+
+    if min(workers, len(jobs)) > 1 and any(job.has_own_code for job in jobs):
+        # Workers outlive a study, with the environment variables, the folder and the modules that they had then.
+        get_reusable_executor().shutdown()
 
     def in_processes(indices: Sequence[int], processes: int) -> Iterator[tuple[int, Record]]:
         parallel = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
@@ -88,7 +101,7 @@ def _run_in_worker(index: int, job: Job) -> tuple[int, Record]:
 
 
 @contextlib.contextmanager
-def _cluster(address: str) -> Iterator[Backend]:
+def _cluster(address: str) -> Iterator[Runner]:
     try:
         import distributed
     except ImportError as error:

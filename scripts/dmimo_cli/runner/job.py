@@ -1,17 +1,19 @@
 """One run: a policy on a task, and the plain record of what came out."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import json
+import pickle
 import threading
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,6 +23,7 @@ from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.files import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing, usage_floor
 from dmimo_baselines.baseline import Baseline
+from dmimo_baselines.cache import ignoring_the_cache
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.policies.entries import Entry, PolicyFactory, label_of, ready
@@ -28,8 +31,9 @@ from dmimo_cli.runner.study import Study
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate, record
 from dmimo_gym.arrays import Floats
-from dmimo_gym.core.own_code import is_users_own
+from dmimo_gym.core.own_code import is_users_own, pack
 from dmimo_gym.core.task import Task, task_to_json
+from dmimo_gym.evaluation.behaviour import Behaviour, behaviour_of, behaviour_of_stages
 from dmimo_gym.evaluation.policies import seeded_generators
 from dmimo_gym.evaluation.report import target_used
 
@@ -52,6 +56,9 @@ class Job:
     study: Study  # Without `frames`, it runs until the verdict is clear.
     training_seed: int = 0
     trade_off: bool = False  # Whether a rule is also measured at a few settings around its own.
+    # A run that will be stored notes the behaviour of the user's code too. One that checks a stored run does only that.
+    notes_behaviour: bool = False
+    measures: bool = True
 
     @property
     def label(self) -> str:
@@ -60,6 +67,15 @@ class Job:
     @property
     def needs_torch(self) -> bool:
         return not self.policy.is_portable if isinstance(self.policy, AgentFile) else named.is_trained(self.policy)
+
+    @property
+    def has_own_policy(self) -> bool:
+        """A zip counts, since its pickles can name classes of the user's."""
+        return isinstance(self.policy, PolicyFactory) or (isinstance(self.policy, AgentFile) and self.needs_torch)
+
+    @property
+    def has_own_code(self) -> bool:
+        return self.has_own_policy or bool(self.task.scenario.own_stages)
 
     @property
     def code_digest(self) -> str | None:
@@ -108,21 +124,29 @@ class Job:
             settings.append("sampled")
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
+    def afresh(self, fresh: bool) -> Self:
+        return dataclasses.replace(self, study=dataclasses.replace(self.study, fresh=fresh))
+
 
 def run_job(job: Job) -> Record:
     """Never raises: a run that fails says why, and the others go on. A worker's warnings come with the result."""
+    noted: Record = {}
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", "The agent was trained on another")  # The commands say so themselves.
         try:
-            with one_torch_thread() if job.needs_torch else contextlib.nullcontext():
-                result = {"status": "ok"} | _measure(job)
+            with contextlib.ExitStack() as stack:
+                if job.needs_torch:
+                    stack.enter_context(one_torch_thread())
+                if job.study.fresh:
+                    stack.enter_context(ignoring_the_cache())
+                result = {"status": "ok"} | _run(job, noted)
         except InfeasibleError as error:
-            return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)}
+            return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)} | noted
         except (Exception, SystemExit) as error:
             return failure(error, with_line=job.code_digest is not None)
     messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
-    return result | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
+    return result | noted | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
 
 def failure(error: BaseException, with_line: bool = False) -> Record:
@@ -136,7 +160,42 @@ def _is_users_code(file: str) -> bool:
     return is_users_own("", file) and not any(part.startswith("dmimo_") for part in Path(file).parts)
 
 
-def _measure(job: Job) -> Record:
+def _run(job: Job, noted: Record) -> Record:
+    """The behaviour goes into `noted`, where it outlasts an error."""
+    if job.notes_behaviour and job.task.scenario.own_stages and not job.has_own_policy:
+        noted["behaviour"] = behaviour_of_stages(job.task)
+    job = dataclasses.replace(job, task=job.task.with_unused_stages())
+    with contextlib.ExitStack() as stack:
+        own = stack.enter_context(_ready(job)) if job.has_own_policy else None
+        if own and job.notes_behaviour:
+            noted["behaviour"] = _behaviour_of_own(job, own[0])
+        return _measure(job, own) if job.measures else {}
+
+
+@contextlib.contextmanager
+def _ready(job: Job) -> Iterator[tuple[Any, Any]]:
+    """The policy, and the environment to run it on."""
+    if named.is_trained(job.policy):
+        env, settings = make_env(job.task), named.TRAINED[job.policy]
+        yield dmimo_agents.train(env, job.training_seed, steps=job.study.steps, check=False, **settings), env
+        return
+    # A policy factory may draw its weights, or train.
+    with seeded_generators(job.training_seed), ready(job.policy, job.task) as made:
+        yield made
+
+
+def _behaviour_of_own(job: Job, policy: Any) -> Behaviour | None:
+    """With the stages. It is that of a copy, since a policy may keep a state that must not reach its evaluation."""
+    env = make_env(job.task.with_unused_stages())
+    with contextlib.ExitStack() as stack:
+        try:
+            twin = pickle.loads(pack(policy)[0])
+        except Exception:  # Pickling can raise nearly anything. The factory then makes a second one.
+            twin, _ = stack.enter_context(_ready(job))
+        return behaviour_of(env, twin, job.study.deterministic)
+
+
+def _measure(job: Job, made: tuple[Any, Any] | None) -> Record:
     study = job.study
     if job.policy == named.LOWER_BOUND:
         bound = usage_floor(make_env(job.task))
@@ -144,16 +203,7 @@ def _measure(job: Job) -> Record:
     if job.policy == named.OPTIMAL:
         return optimal_time_sharing(named.baseline_env(job.task), interference=study.interference)._asdict()
     with contextlib.ExitStack() as stack:
-        if named.is_trained(job.policy):
-            env = make_env(job.task)
-            policy: Any = dmimo_agents.train(
-                env, job.training_seed, steps=study.steps, check=False, **named.TRAINED[job.policy]
-            )
-        else:
-            stack.enter_context(
-                seeded_generators(job.training_seed)
-            )  # A policy factory may draw its weights, or train.
-            policy, env = stack.enter_context(ready(job.policy, job.task))
+        policy, env = made or stack.enter_context(_ready(job))
         run = partial(evaluate, env=env, seed=study.seed, deterministic=study.deterministic, progress=False)
         report = run(policy, frames=study.frames, interference=study.interference, layouts=study.layouts)
         result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.

@@ -1,5 +1,9 @@
 """Where finished runs are kept, and which of them may be used again."""
 
+import dataclasses
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -8,6 +12,7 @@ from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Record
 from dmimo_cli.runner.result import Result, this_version
 from dmimo_cli.storage import files
+from dmimo_gym.evaluation.behaviour import Behaviour, is_same
 
 FORMAT_VERSION = 1
 # It is stored with each result. Raise it with a correction, and say below what that outdates.
@@ -35,8 +40,13 @@ _AGENTS_OF_0_1 = _AGENTS_OF_0_2 | {
 EARLIER_AGENTS = (_AGENTS_OF_0_1, _AGENTS_OF_0_2)
 
 
+# Takes the jobs, and yields the index and the result of each.
+Runner = Callable[[Sequence[Job]], Iterator[tuple[int, Record]]]
+
+
 class Store(Protocol):
-    def get(self, job: Job) -> Record | None: ...
+    def get(self, job: Job) -> Record | None:
+        """A result with a user's code has that code's `behaviour` and `code` digest, if they were stored."""
 
     def put(self, job: Job, result: Record) -> None: ...
 
@@ -53,15 +63,62 @@ class FolderStore:
             return None
         stored = files.read_versioned_json(path, "result", FORMAT_VERSION)
         result, version = Result.of(stored["result"]), stored.get("version", _BEFORE_VERSIONS_WERE_STORED)
-        if stored.get("code") != job.code_digest or is_outdated(job, result, stored.get("revision", 1)):
+        if is_outdated(job, result, stored.get("revision", 1)):
             return None
         if version != this_version() and not self._keeps_earlier_versions:
             return None
-        return result.as_stored_for(job.task).record | {"version": version}
+        return result.as_stored_for(job.task).record | {"version": version, "code": stored.get("code")}
 
     def put(self, job: Job, result: Record) -> None:
         about = {"format_version": FORMAT_VERSION, "revision": REVISION, "version": this_version()}
         files.write_json(self._folder / f"{job.key}.json", about | {"code": job.code_digest, "result": result})
+
+
+def reusable(jobs: Sequence[Job], store: Store, check: Runner, description: str) -> dict[str, Record]:
+    """The stored results that still hold, by their keys. It says what it reuses, and why it does not reuse the rest."""
+    stored = {job.key: result for job in jobs if not job.study.fresh and (result := store.get(job))}
+    doubts = _doubts([job for job in jobs if job.has_own_code and job.key in stored], stored, check)
+    for label, reason in dict.fromkeys((job.label, doubts[job.key]) for job in jobs if job.key in doubts):
+        print(f"{label} is measured again: {reason}.", file=sys.stderr)
+    if kept := {key: result for key, result in stored.items() if key not in doubts}:
+        versions = Counter(Result.of(each).version for each in kept.values())
+        earlier = "".join(
+            f", {count} from version {name}" for name, count in versions.items() if name != this_version()
+        )
+        print(f"{description}: reused {len(kept)} of {len(jobs)} runs{earlier}. --fresh reuses none.", file=sys.stderr)
+    return kept
+
+
+def _doubts(jobs: Sequence[Job], stored: Mapping[str, Record], check: Runner) -> dict[str, str]:
+    """Why the stored result of each of these jobs with a user's code cannot be trusted, if it cannot."""
+    doubts, checked = {}, []
+    for job in jobs:
+        if stored[job.key].get("code") != job.code_digest:
+            doubts[job.key] = "your code has changed"
+        elif "behaviour" in stored[job.key]:
+            checked.append(job)
+        elif job.code_digest:
+            doubts[job.key] = "it was stored without the short run that would show your code to act the same"
+    now = _behaviours(checked, check)
+    changed = [job for job in checked if not is_same(now[job.key], stored[job.key]["behaviour"])]
+    again = _behaviours(changed, check)
+    for job in changed:
+        if now[job.key] is None:
+            doubts[job.key] = "your code fails in a short run"
+        elif is_same(now[job.key], again[job.key]):
+            doubts[job.key] = "your code acts otherwise than it did, so something that it reads has changed"
+        else:
+            doubts[job.key] = "your code is not repeatable. Seed its random numbers, or use NumPy's global generator"
+    return doubts
+
+
+def _behaviours(jobs: Sequence[Job], check: Runner) -> dict[str, Behaviour | None]:
+    """Our own policies on one task share the run of its stages."""
+    subjects = {job.key: job.key if job.has_own_policy else id(job.task) for job in jobs}
+    probes = list({subjects[job.key]: job for job in jobs}.values())
+    results = check([dataclasses.replace(job, notes_behaviour=True, measures=False) for job in probes])
+    found = {subjects[probes[index].key]: result.get("behaviour") for index, result in results}
+    return {key: found[subject] for key, subject in subjects.items()}
 
 
 def is_outdated(job: Job, result: Result, revision: int) -> bool:

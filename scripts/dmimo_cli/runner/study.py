@@ -43,6 +43,7 @@ class Study:
     deterministic: bool = option(
         True, _SWITCH, "Whether a trained model takes its most likely action, as by default, or samples one."
     )
+    fresh: bool = option(False, _SWITCH, "Reuse nothing: neither a stored run, nor how a baseline has tuned itself.")
     workers: int | None = option(None, _COUNT, "Processes to use. By default, one for each core.")
     scheduler: str | None = option(None, _ADDRESS, "Run on this Dask cluster, not on the local cores.")
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from dmimo_gym.atomic import atomic
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @contextlib.contextmanager
@@ -57,15 +57,19 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
 
 
 def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
-    writer = csv.DictWriter(text := io.StringIO(), columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: _as_cell(value) for name, value in row.items()} for row in rows)
-    return text.getvalue()
+    return "".join(map(_csv_line, [columns, *([row.get(name, "") for name in columns] for row in rows)]))
+
+
+def _csv_line(cells: Iterable[Any]) -> str:
+    """The writer quotes only the line ends that it uses itself. So it gets both, though our lines end in one."""
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(map(_as_cell, cells))
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _as_cell(value: Any) -> Any:
     """A spreadsheet runs text that looks like a formula, unless an apostrophe comes first."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    is_formula = isinstance(value, str) and (value.lstrip().startswith(_FORMULA_STARTS) or value[:1] in ("\t", "\r"))
+    return f"'{value}" if is_formula else value
 
 
 def read_versioned_json(path: Path, kind: str, newest: int) -> dict[str, Any]:

@@ -8,8 +8,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import filelock
-
 from dmimo_agents import tensor_file
 from dmimo_agents.files import AGENT_FILE, MODEL_FILES, ZIP_FILE
 from dmimo_agents.recipe import SETTINGS as NAMES
@@ -17,6 +15,7 @@ from dmimo_agents.recipe import STEERED
 from dmimo_cli.storage import files
 from dmimo_gym.atomic import atomic, remove_leftovers
 from dmimo_gym.core.task import Task, task_from_json, task_to_json
+from dmimo_gym.locks import exclusive
 
 if TYPE_CHECKING:
     from dmimo_agents.training import BaseTrainer
@@ -49,18 +48,12 @@ def new_folder(name: str) -> Path:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The operating system holds the lock, so a killed process leaves none behind."""
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise OSError(f"Another process is writing the run in {folder}. Wait for it, or stop it.") from None
-    try:
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(exclusive(folder / _LOCK))
+        except BlockingIOError:
+            raise OSError(f"Another process is writing the run in {folder}. Wait for it, or stop it.") from None
         yield
-    finally:
-        with contextlib.suppress(OSError):  # Windows cannot remove it yet, and does so itself.
-            (folder / _LOCK).unlink()
-        lock.release()
 
 
 @files.uninterrupted()
@@ -92,7 +85,8 @@ def save_run(folder: Path, task: Task, seed: int, trainer: "BaseTrainer", about:
     run |= {"recipe": recipe.to_json(), "penalty_weights": trainer.penalty_weights, "versions": versions}
     files.write_json(folder / SETTINGS, run)
     for stale in (other, PLOT, RESULTS):  # They belong to an earlier model.
-        (folder / stale).unlink(missing_ok=True)
+        with contextlib.suppress(PermissionError):  # A viewer on Windows may have the plot open.
+            (folder / stale).unlink(missing_ok=True)
     if not run["interrupted"]:
         (folder / CHECKPOINT).unlink(missing_ok=True)
     remove_leftovers(folder, (CHECKPOINT, *MODEL_FILES, CURVE, SETTINGS))

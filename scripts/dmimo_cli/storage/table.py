@@ -10,12 +10,9 @@ from rich import box
 from rich.text import Text
 
 from dmimo_cli.storage import files
+from dmimo_cli.storage.latex import latex_numbers, latex_text
 
 Row = TypeVar("Row")
-# Brackets and a star would be read as an argument of the line break before them, and dashes would merge.
-_LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {each: f"{{{each}}}" for each in "[]*"} | {"-": "-{}"}
-_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"}
 
 
 class Column(NamedTuple, Generic[Row]):
@@ -50,14 +47,14 @@ class Table(NamedTuple, Generic[Row]):
         return markdown_table(headings, self._cells(literal, lambda text: text.replace("\n", "<br>")))
 
     def latex(self, caption: str) -> str:
-        headings = [_latex_text(column.heading) for column in self.columns]
-        head, *body = (" & ".join(cells) + r" \\" for cells in (headings, *self._cells(_latex_text, _latex_numbers)))
+        headings = [latex_text(column.heading) for column in self.columns]
+        head, *body = (" & ".join(cells) + r" \\" for cells in (headings, *self._cells(latex_text, latex_numbers)))
         alignment = "".join("l" if column.is_text else "r" for column in self.columns)
         lines = [
             r"% Needs \usepackage{booktabs}.",
             r"\begin{table*}",
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"\caption{{{_latex_text(caption)}}}",
+            rf"\caption{{{latex_text(caption)}}}",
             rf"\begin{{tabular}}{{{alignment}}}",
             *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
             r"\end{tabular}",
@@ -83,12 +80,3 @@ def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> st
 def literal(text: str) -> str:
     """A user's text, on one line and with nothing that Markdown or HTML would act on."""
     return re.sub(r"[\\`*_\[\]$~!#]", r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
-
-
-def _latex_text(text: str) -> str:
-    return re.sub(r"-(?=-)|[^-]", lambda match: _LATEX.get(match[0], match[0]), " ".join(text.split()))
-
-
-def _latex_numbers(text: str) -> str:
-    text = re.sub(r"e(-\d+)", r"{\\cdot}10^{\1}", text).replace("±", r"\pm").replace(" [", r"\;[")
-    return f"${text}$" if text else ""

@@ -96,7 +96,7 @@ def compare_policies(task: Task, entries: Sequence[Entry], study: Study, trade_o
         if isinstance(entry, str) and (published := named.published_task(entry, task)):
             jobs.append(Job(published, entry, study, study.seed, trade_off))
     with open_backend(study) as backend:
-        results = run_jobs([*jobs, *(Job(task, name, Study()) for name in known.bounds)], backend)
+        results = run_jobs([*jobs, *(Job(task, name, Study(fresh=study.fresh)) for name in known.bounds)], backend)
     bound = results.pop().named(named.LOWER_BOUND) if known.bounds else None
     runs = list(zip(jobs, results, strict=True))
     rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in known.baselines}

@@ -91,7 +91,7 @@ def _run_in(folder: Path, jobs: Sequence[Job], varied: list[str], study: Study) 
         results = run_jobs(jobs, backend, FolderStore(folder / STORE), "Sweeping")
         if not manifest["floors"]:
             return results
-        bound_jobs = [Job(job.task, named.LOWER_BOUND, Study()) for job in jobs]
+        bound_jobs = [Job(job.task, named.LOWER_BOUND, Study(fresh=study.fresh)) for job in jobs]
         bounds = run_jobs(bound_jobs, backend, FolderStore(folder / LOWER_BOUNDS), "Lower bounds")
     return [result.adding(gap_to_floor=result.gap_to(bound)) for result, bound in zip(results, bounds, strict=True)]
 

@@ -16,7 +16,7 @@ from dmimo_agents.files import starting_weights
 from dmimo_agents.ppo.trainer import trainer_for
 from dmimo_agents.recipe import SETTINGS, TrainingPlan, checked_settings
 from dmimo_agents.tensor_file import load_checkpoint
-from dmimo_agents.training import BaseTrainer, CurvePoint
+from dmimo_agents.training import BaseTrainer, CurvePoint, DivergedError
 from dmimo_baselines.bounds.lower_bound import require_carried
 from dmimo_cli.flags import all_options, given
 from dmimo_cli.plots.figure import save_figure
@@ -32,6 +32,7 @@ from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.core.options import read_keys
 from dmimo_gym.core.own_code import Code, importable
 from dmimo_gym.core.task import Task, task_from_json, task_to_json, what_differs
+from dmimo_gym.evaluation.behaviour import Behaviour, behaviour_of_stages, is_same
 from dmimo_gym.progress import progress_bar
 
 _VERDICTS = {
@@ -44,10 +45,13 @@ _CALLBACK_FORM = (
 )
 
 
+_ABOUT = ("start_from", "callbacks", "tensorboard", "settings", "behaviour")
+
+
 class Run(NamedTuple):
     task: Task
     plan: TrainingPlan
-    about: dict[str, Any]  # What else run.json records: `start_from`, `callbacks`, `tensorboard`, the given `settings`.
+    about: dict[str, Any]  # What else run.json records, under the names in `_ABOUT`.
 
 
 class TerminatedError(KeyboardInterrupt):
@@ -102,7 +106,24 @@ def _run_of(resume: Path | None, flags: dict[str, Any]) -> Run:
     return Run(
         task,
         TrainingPlan(flags["seed"] or 0, flags["steps"], settings, weights, flags["mixed"]),
-        about | {"settings": settings},
+        about | {"settings": settings, "behaviour": behaviour_of_stages(task) if task.scenario.own_stages else None},
+    )
+
+
+def _require_same_stages(folder: Path, task: Task, stored: Behaviour | None) -> None:
+    """A checkpoint of an earlier release has no behaviour, and goes by the digests of its stages alone."""
+    if stored is None or is_same(now := behaviour_of_stages(task), stored):
+        return
+    names = ", ".join(task.scenario.own_stages)
+    if is_same(now, behaviour_of_stages(task)):
+        raise ValueError(
+            f"{folder} was started with stages ({names}) that acted otherwise. Their code is the same, so a file or a "
+            "variable that they read has changed. Restore it, or start a new run."
+        )
+    warnings.warn(
+        f"Your stages ({names}) are not repeatable, so nothing shows that they act as they did when {folder} was "
+        "started. Draw their random numbers with net.normal and net.uniform.",
+        stacklevel=1,
     )
 
 
@@ -139,6 +160,9 @@ def _learn(folder: Path, run: Run, trainer: BaseTrainer, every_s: float) -> None
             click.echo(f"Terminated. {way_on}", err=True)
             sys.exit(128 + signal.SIGTERM)
         raise click.Abort(way_on) from None
+    except DivergedError as error:
+        _draw_run(folder, trainer)
+        raise DivergedError(f"{error} {folder} holds the model and the checkpoint from before that.") from None
     if trainer.steps < planned:
         click.echo(f"A callback stopped the run after {trainer.steps:,} frames.", err=True)
     _draw_run(folder, trainer)
@@ -223,10 +247,11 @@ def _resumed_run(folder: Path, env: str | None, options: dict[str, Any], given: 
             f"{folder} was started with another {', '.join(dict.fromkeys(differences))}, and a run cannot change. "
             "Give the same, or start a new run."
         )
+    _require_same_stages(folder, task, stored.get("behaviour"))
     plan = TrainingPlan(
         stored["seed"], stored["planned_steps"], stored["all_settings"], mixed=stored["mixed"], state=state
     )
-    return Run(task, plan, {name: stored[name] for name in ("start_from", "callbacks", "tensorboard", "settings")})
+    return Run(task, plan, {name: stored.get(name) for name in _ABOUT})
 
 
 def _why_not(folder: Path) -> str:

@@ -15,7 +15,7 @@ from dmimo_cli.studies.printing import changed_options
 
 RESULTS, FORMAT_VERSION = "leaderboard.json", 1
 # To keep the file small: what no table needs, the batches that paired intervals rest on, and the digits.
-_LEFT_OUT = ("delay_levels_ms", "delay_ccdf", "packet_delay_ccdf", "by_hour", "class_names")
+_LEFT_OUT = ("delay_levels_ms", "delay_ccdf", "packet_delay_ccdf", "by_hour", "class_names", "code")
 _MOST_BATCHES, _DIGITS = 100, 7
 
 

@@ -25,11 +25,13 @@ Row = dict[str, Any]
 
 
 def reproduce_figures(
-    figures: Sequence[str], quick: bool, folder: Path, backend: Backend
+    figures: Sequence[str], quick: bool, folder: Path, backend: Backend, fresh: bool = False
 ) -> tuple[list[Finding], list[str]]:
     """Returns the claims' findings, and why any points failed."""
     points = [(name, point) for name in figures if name in PANELS for point in points_of(PANELS[name], quick)]
-    results = run_jobs([point.job for _, point in points], backend, FolderStore(folder / STORE), "Reproducing")
+    results = run_jobs(
+        [point.job.afresh(fresh) for _, point in points], backend, FolderStore(folder / STORE), "Reproducing"
+    )
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name, _ in points}
     for (name, point), result in zip(points, results, strict=True):
         rows[name].append(
