@@ -111,5 +111,19 @@ def test_a_sweep_is_reused_whole(sweep, dmimo):
     written = {path: path.stat().st_mtime_ns for path in Path("study").glob("*/*.json")}
     assert dmimo(f"sweep {SWEEPS[sweep]} --workers 1 --out study").status == 0
     assert {path: path.stat().st_mtime_ns for path in Path("study").glob("*/*.json")} == written
-    for name in ("results.csv", "table.md", "table.tex"):
-        assert Path("study", name).read_text() == (STORED / sweep / name).read_text()
+    for name in ("results.csv", "table.csv"):
+        for now, stored in zip(csv_rows(Path("study", name)), csv_rows(STORED / sweep / name), strict=True):
+            kept = {column: value for column, value in stored.items() if column not in ("methods", "verdict")}
+            assert now.items() >= kept.items()
+            assert now["verdict"].startswith(stored["verdict"].partition(" ")[0])
+
+
+def test_a_stored_verdict_stands_and_says_that_it_did_not_count_packets(dmimo):
+    shutil.copytree(STORED / "city_sweep", "study")
+    dmimo(f"sweep {SWEEPS['city_sweep']} --workers 1 --out study")
+    rows, stored = csv_rows("study/results.csv"), csv_rows(STORED / "city_sweep/results.csv")
+    assert [row["verdict"] for row in rows] == [row["verdict"] for row in stored]
+    assert {row["packets_counted"] for row in rows} == {"False"}
+    assert "(pooled, packets not counted)" in Path("study/table.md").read_text()
+    assert "dmimo-gym 0.2.0 or earlier" in Path("study/table.tex").read_text()
+    assert any("packets not counted" in each.get_text() for each in plot(STORED / "city_ppo").legends[0].get_texts())

@@ -59,7 +59,8 @@ def read_activity(value: Any) -> Floats:
     peak = datetime.timedelta(seconds=round(profile.mean(axis=0).argmax() * DAY_S / slots))
     source.note(
         f"{layout.header.title(layout.value)} as the activity, {unit}, {when}. It has "
-        f"{counted(len(profile), 'day')} of {slots} values, with a mean of {values.mean():.2f} and its peak at {str(peak)[:-3]}"
+        f"{counted(len(profile), 'day')} of {slots} values, with a mean of {values.mean():.2f} "
+        f"and its peak at {str(peak)[:-3]}"
     )
     return profile
 

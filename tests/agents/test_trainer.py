@@ -74,9 +74,11 @@ def test_the_quick_gaussian_is_stable_baselines3s():
     torch.testing.assert_close(learner.judge(inputs, choices), (log_probs[:, None], entropy.mean(), values[:, 0]))
 
 
-def test_only_the_late_users_weight_rises():
+@pytest.mark.parametrize("figure", ["violation", "late", "late_packets"])
+def test_only_the_late_users_weight_rises(figure):
     penalty = AdaptivePenalty(task := make_task(MULTI), recipe_for(task, {}))
-    penalty.adapt(np.array([10_000, 0, 10]), np.full(3, 10**6), step=0.1)
+    counts = dict.fromkeys(("present", "packets"), np.full(3, 10**6)) | {"violation": np.zeros(3)}
+    penalty.adapt(counts | {figure: np.array([10_000, 0, 10])}, step=0.1)
     assert penalty.weights == pytest.approx(3 * np.exp([0.1, -0.1, 0]))
 
 

@@ -81,7 +81,8 @@ def test_the_commands_take_it_with_own_policies_and_sites(dmimo):
     rows = [line.split() for line in out.splitlines() if line.startswith(("AlwaysOn ", "mine.py:make "))]
     assert status == 0
     assert "Transmitting" in out
-    assert len(rows) == 2
+    assert len(rows) == 4  # Each has one for its cost, and one for its packets' delays.
+    assert rows[2][1:] == rows[3][1:]
     assert rows[1][1:] == [rows[0][1], "+0.00", "±", "0.00", *rows[0][3:]]
     assert dmimo(f"render {network} --policy NearestStation --policy mine.py:make --frames 3 --out a.gif").status == 0
     assert Image.open("a.gif").n_frames == 3

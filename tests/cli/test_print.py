@@ -16,6 +16,7 @@ from dmimo_baselines import NearestStation
 from dmimo_cli import compare, plot, sweep, table
 from dmimo_cli.plots.figure import Curves, Panel, draw, style_of
 from dmimo_cli.policies import named
+from dmimo_cli.runner.result import Result
 from dmimo_cli.storage import files
 from dmimo_cli.storage.latex import latex_text
 from dmimo_cli.studies.printing import methods_line
@@ -153,7 +154,7 @@ def test_a_sweeps_table_has_the_mean_over_the_seeds(swept):
     ],
 )
 def test_the_methods_name_what_was_changed(env_id, options, text):
-    assert text in methods_line([make_task(env_id, **options)], [0], [1000])
+    assert text in methods_line([make_task(env_id, **options)], [0], [1000], [Result.of({})])
 
 
 def test_the_commands_write_tables_and_refuse_another_kind_before_they_run(dmimo, refusal):

@@ -41,4 +41,4 @@ def test_a_sweep_goes_on_without_running_anything(tmp_path, monkeypatch):
     grid = {"vary": {"users": [2, 3]}, "stations": 4, "policies": ["NearestStation"], "frames": 2000, "workers": 1}
     sweep("cell-free", out=tmp_path / "old", **grid)
     new, old = ((folder / "results.csv").read_text().splitlines() for folder in (tmp_path / "old", STORED / "sweep"))
-    assert list(csv.DictReader(new)) == list(csv.DictReader(old))
+    assert list(csv.DictReader(new)) == [row | {"packets_counted": "False"} for row in csv.DictReader(old)]

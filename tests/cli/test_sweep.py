@@ -105,7 +105,7 @@ class _Fatal(str):
 def test_a_run_that_kills_its_process_fails_alone():
     task = make_task(SINGLE)
     with open_backend(Study(workers=2)) as backend:
-        results = dict(backend([Job(task, _Fatal(), Study(frames=160)), Job(task, "unknown", Study(frames=160))]))
+        results = dict(backend.run([Job(task, _Fatal(), Study(frames=160)), Job(task, "unknown", Study(frames=160))]))
     assert "Terminated" in results[0]["reason"]
     assert "not a ready-made policy" in results[1]["reason"]
 
@@ -127,7 +127,7 @@ class _Heavy(str):
 @pytest.mark.slow
 def test_a_worker_that_is_renewed_between_runs_is_no_warning(recwarn):
     with open_backend(Study(workers=2)) as backend:
-        results = dict(backend([Job(make_task(SINGLE), _Heavy(), Study(frames=160))] * 8))
+        results = dict(backend.run([Job(make_task(SINGLE), _Heavy(), Study(frames=160))] * 8))
     assert sorted(results) == list(range(8))
     assert [str(each.message) for each in recwarn] == []
 
@@ -202,12 +202,15 @@ def test_only_stored_results_that_a_correction_outdates_are_made_again(tmp_path,
     assert [row["usage"] == 7 for row in sweep(**study)] == [False, True, True, True]
 
 
-def test_a_sweep_that_was_begun_with_an_earlier_shipped_agent_goes_on_and_loses_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("earlier_agents", EARLIER_AGENTS)
+def test_a_sweep_that_was_begun_with_an_earlier_shipped_agent_goes_on_and_loses_nothing(
+    earlier_agents, tmp_path, monkeypatch
+):
     def run():
         return sweep("multi-user", out=tmp_path, policies=["shipped"], frames=160, workers=1)
 
     with monkeypatch.context() as patch:
-        patch.setattr("dmimo_cli.runner.job.shipped_digest", EARLIER_AGENTS.get)
+        patch.setattr("dmimo_cli.runner.job.shipped_digest", earlier_agents.get)
         patch.setattr("dmimo_cli.runner.job._measure", lambda job, made: {"usage": 7.0})
         run()
     earlier = (tmp_path / "results.csv").read_text()

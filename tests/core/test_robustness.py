@@ -1,6 +1,5 @@
 """Other processes, other machines, and things going wrong around the simulator."""
 
-import tracemalloc
 import copy
 import errno
 import importlib
