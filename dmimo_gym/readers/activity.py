@@ -83,22 +83,21 @@ def _as_one_column(source: Source, table: Table) -> Table:
     if sum(weekday(cell) is not None for cell in rows[0]) == 7:
         rows = [list(cells) for cells in zip(*rows, strict=False) if any(cells)]
     width = max(index + 1 for index, cell in enumerate(rows[-1]) if cell)
-    labels = int(width not in _USUAL_SLOTS)
-    if width - labels not in _USUAL_SLOTS:
-        return table
     rows = [cells for cells in rows if len(cells) >= width]
-    top = rows[0][labels:width]  # Its times, if it is a header.
-    has_header = len(rows) > 1 and _is_header(top)
-    times = [re.sub(r"(?i)^[a-z_ ]+|\s*h$|\s*-.*", "", cell) for cell in top] if has_header else [""] * len(top)
-    label = rows[0][0] if labels and has_header else ""
+    columns = [index for index, cell in enumerate(rows[0]) if re.match(r"\d\d?:\d\d", cell)]
+    columns = columns if len(columns) in _USUAL_SLOTS else list(range(width not in _USUAL_SLOTS, width))
+    if len(columns) not in _USUAL_SLOTS:
+        return table
+    top, label = [rows[0][index] for index in columns], min(set(range(width)) - set(columns), default=None)
+    has_header = _is_header(top)
+    times = [re.sub(r"(?i)^[a-z_ ]+|\s*h$|\s*-.*", "", cell) if has_header else "" for cell in top]
     records = [
-        [cells[0] if labels else number, time, value]
+        [number if label is None else cells[label], time, cells[column]]
         for number, cells in enumerate(rows[has_header:])
-        for time, value in zip(times, cells[labels:width], strict=True)
+        for time, column in zip(times, columns, strict=True)
     ]
-    return Table.of_records(
-        table.path, [label if labels else "day", "time" if has_header else "", "value"], records.copy
-    )
+    headings = ["day" if label is None else rows[0][label] if has_header else "", "time" if has_header else "", "value"]
+    return Table.of_records(table.path, headings, records.copy)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -139,7 +138,8 @@ def _find_columns(source: Source, table: Table) -> _Layout:
     if len(values) != 1:
         layout = layout._replace(time=values[0]) if not times and not any(header.cells) and values else layout
         advice = f"for {layout.header.title(layout.value)}, give {layout.hint(source)}"
-        raise table.error(data, f"it is not plain which column is the activity; {advice}")
+        is_a_column = values and len(table.head) >= min(_USUAL_SLOTS)
+        raise table.error(data, "it is not plain which column is the activity" + (f"; {advice}" if is_a_column else ""))
     return layout
 
 

@@ -59,6 +59,7 @@ class Column(NamedTuple):
     units: Callable[[str], float | None] = lambda unit: None  # The same, for a unit in a cell.
     is_small: bool = False  # It cannot reach a thousand, so its marks are decimal ones.
     special: Callable[[str], float | None] = lambda cell: None  # Reads what is no plain number, such as -inf.
+    example: str = "1234.5 or 1e-4"
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ class Table:
                 values.append(np.nan if value is None else value)
             else:
                 found = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
-                advice = "write it like 1234.5 or 1e-4, or leave the column out with the hint columns"
+                advice = f"write it like {column.example}, or leave the column out with the hint columns"
                 raise self.error(row, f"in {column.name}, {found}; {advice}")
         return np.reshape(values, (len(rows), len(columns)))
 

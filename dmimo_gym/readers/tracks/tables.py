@@ -71,7 +71,7 @@ def read_table_points(source: Source, table: Table) -> Points:
                 )
                 for name, factor in factors.items()
             }
-            rows = chunk
+            columns[time], rows = columns[time]._replace(example="12.5, 08:30:15 or 2024-05-06 08:30:15"), chunk
             if is_sumo:  # It has a row with only the time for a step with nobody in it.
                 timesteps.append(table.numbers(chunk, {time: columns[time]}))
                 rows = [row for row in chunk if row.cell(own[pair[0]][0])]

@@ -21,7 +21,8 @@ from dmimo_gym.readers.tracks.tables import read_table_points
 
 _LIMIT = Limit(2**31, 8 * MOST_POINTS)  # GPX takes several lines a point.
 _LONGEST_STEP_S = 90.0
-_TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
+_TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "d")
+_SPREADSHEET_DAYS = (30_000, 60_000)  # Its dates are days since 1900.
 
 
 class Tracks(NamedTuple):
@@ -85,6 +86,10 @@ def _in_seconds(source: Source, points: Points) -> Floats:
     if unit is None and not points.has_units[0] and latest > LATEST_EPOCH_S:
         advice = f"give {source.hint(time_unit=finer_unit(latest))}"
         raise source.error(f"in seconds, its times would reach {latest:.4g}; {advice}")
+    steps = np.abs(np.diff(points.seconds))
+    is_a_date = _SPREADSHEET_DAYS[0] < latest < _SPREADSHEET_DAYS[1] and np.any((steps > 0) & (steps < 0.004))
+    if unit is None and not points.has_units[0] and is_a_date and np.nanmax(steps) < 1:
+        raise source.error(f"its times look like a spreadsheet's dates; if so, give {source.hint(time_unit='d')}")
     return points.seconds * (1.0 if points.has_units[0] else LONG_TIMES(unit or "s") or 1.0)
 
 

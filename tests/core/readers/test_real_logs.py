@@ -70,6 +70,7 @@ MORE = {
     "t_drive.txt": walk("", lambda user, t, x, y: (user, f"2008-02-02 15:36:{t:02}", 116.4 + x * EAST, 51.2 + y / 1e5)),
     "odd_time.csv": walk("Lat,Lon,vehicle,Zeit", lambda user, t, x, y: (51.2 + y / 1e5, 4.4 + x * EAST, user, t)),
     "microseconds.csv": walk("id,time,x,y", lambda user, t, x, y: (user, 1_715_000_000_000_000 + 10**6 * t, x, y)),
+    "serial.csv": walk("id,time,x,y", lambda user, t, x, y: (user, 45_418.25 + t / 86_400, x, y)),
     "gis.csv": walk("id,time,x,y", lambda user, t, x, y: (user, t, 4.4 + x * EAST, 51.2 + y / 1e5)),
     "two_days.csv": table("hour,load", enumerate(np.tile(DAY, 2))),
     "hours_first.csv": table("hour,weekday,load", ((hour, day, DAY[hour]) for hour in range(24) for day in range(7))),
@@ -140,7 +141,7 @@ def test_tracks_are_read_as_they_were_meant_with_at_most_one_warning(name, tmp_p
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [(name, TWO) for name in ("bare.csv", "t_drive.txt", "odd_time.csv", "microseconds.csv", "gis.csv")]
+    [(name, TWO) for name in ("bare.csv", "t_drive.txt", "odd_time.csv", "microseconds.csv", "serial.csv", "gis.csv")]
     + [("one_user.csv", TWO[:1])],
 )
 def test_the_hint_of_a_refused_track_gives_the_right_reading(name, expected, tmp_path):
