@@ -48,7 +48,10 @@ def read_activity(value: Any) -> Floats:
     rows, values = [rows[index] for index in order], values[order]
     slots, first = len(rows) // days if days > 1 else _SHAPES.get(len(rows), (0, 0))[1], 0
     if layout.time is not None and len(rows) > 1:
-        slots, first = _slots_of_times(source, table, layout, rows, slots)
+        seconds = _seconds(source, table, layout, rows, slots)
+        if np.median(np.diff(seconds) % DAY_S) > DAY_S / 2:  # The newest comes first.
+            rows, values, seconds = rows[::-1], values[::-1], seconds[::-1]
+        slots, first = _slots_of_times(source, table, layout, rows, seconds, slots)
     if not slots or len(rows) % slots or len(rows) > _MOST_VALUES:
         raise source.error(
             f"it has {len(rows):,} values, which are no whole days. Without times, a day has 24, 48, 96, 144 or 288, "
@@ -183,24 +186,29 @@ def _by_day(source: Source, layout: _Layout, rows: list[Row]) -> tuple[Ints, int
     return order, days
 
 
-def _slots_of_times(source: Source, table: Table, layout: _Layout, rows: list[Row], usual: int) -> tuple[int, int]:
-    """The slots of a day, and the one in which the file starts. `usual` is what the number of rows suggests, or 0."""
+def _seconds(source: Source, table: Table, layout: _Layout, rows: list[Row], usual: int) -> Floats:
+    """Of each row. `usual` is the slots of a day that the number of rows suggests, or 0."""
     assert layout.time is not None
     cells, heading = [row.cell(layout.time) for row in rows], layout.header.cell(layout.time)
     if all(map(is_number, cells)):
         times = table.numbers(rows, {layout.time: Column(f"column {layout.time + 1}", is_small=True)})[:, 0]
-        step, usual_s = np.median(np.diff(times)), DAY_S / (usual or 24)
+        step, usual_s = abs(np.median(np.diff(times))), DAY_S / (usual or 24)
         # Unless the heading tells, the step does: hours, minutes, seconds, days or the slots' numbers.
         fitting = [unit for unit in (3600, 60, 1, DAY_S, usual_s) if abs(step * unit / usual_s - 1) < 0.05]
         named = [LONG_TIMES(word) for word in words(heading) if LONG_TIMES(word) and "slot" not in heading.lower()]
-        seconds = times * ([*named, *fitting, np.nan][0] or np.nan)
-    else:
-        month_first = needs_an_order(cells[0]) and is_month_first(source, cells)
-        seconds = np.array([clock_seconds(cell, True, month_first) for cell in cells], float)
+        return times * ([*named, *fitting, np.nan][0] or np.nan)
+    month_first = needs_an_order(cells[0]) and is_month_first(source, cells)
+    return np.array([clock_seconds(cell, True, month_first) for cell in cells], float)
+
+
+def _slots_of_times(
+    source: Source, table: Table, layout: _Layout, rows: list[Row], seconds: Floats, usual: int
+) -> tuple[int, int]:
+    """The slots of a day, and the one in which the file starts."""
     steps = np.diff(seconds) % DAY_S
     slots = round(DAY_S / np.median(steps)) if 1 <= np.median(steps) <= DAY_S / 2 else usual or 24
     for index in np.flatnonzero(~(np.abs(steps * slots / DAY_S - 1) < 0.05))[:1]:
-        before, after = (cell[:30] for cell in cells[index : index + 2])
+        before, after = (row.cell(layout.time or 0)[:30] for row in rows[index : index + 2])
         cause = f"its values must be {DAY_S / slots / 60:g} minutes apart, and {after!r} follows {before!r}"
         advice = f"; to take them in order from midnight, give {layout._replace(time=None).hint(source)}"
         raise table.error(rows[index + 1], cause + (advice if usual == slots else ""))

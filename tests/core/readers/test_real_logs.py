@@ -77,6 +77,7 @@ MORE = {
     "day_columns.csv": table("hour,Mon,Tue,Wed,Thu,Fri,Sat,Sun", ((hour, *[DAY[hour]] * 7) for hour in range(24))),
     "numbered_hours.csv": table(",".join(map(str, [*range(6, 24), *range(6)])), [np.roll(DAY, -6)]),
     "per_hour.csv": table("start_hour,load_per_hour", ((hour % 24, DAY[hour % 24]) for hour in range(9, 33))),
+    "latest_first.csv": table("hour,load", [*enumerate(DAY)][::-1]),
     "percent.csv": table("hour,load", enumerate(100 * DAY)),
     "megabits.csv": table("hour,traffic (Mbps)", enumerate(900 * DAY)),
     "stamps.csv": table("cell,time,load", ((7, 100 * hour, DAY[hour]) for hour in range(24))),
@@ -181,6 +182,7 @@ PROFILES = {
     "day_columns.csv": [DAY] * 7,
     "numbered_hours.csv": [DAY],
     "per_hour.csv": [DAY],
+    "latest_first.csv": [DAY],
 }
 
 
