@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from dmimo_gym.cell_free.scenario import CellFreeScenario
+from dmimo_gym.cell_free.spaces import to_actions
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task
 from dmimo_gym.evaluation.copies import native_copies
 from dmimo_gym.evaluation.measurement import roll_out
-from dmimo_gym.toolkit import Toolkit
 
 _COPIES, _FRAMES_A_PHASE = 16, 24
 _TOLERANCE = 1e-8  # Another processor rounds differently.
@@ -34,10 +35,10 @@ def behaviour_of(env: Any, policy: Any, deterministic: bool = True) -> Behaviour
 
 def behaviour_of_stages(task: Task) -> Behaviour | None:
     """With every station on."""
-    action = Toolkit(task).action()
+    action = to_actions(task.scenario_as(CellFreeScenario), {})[0]
     with contextlib.suppress(ValueError):  # A stage that cannot be pickled is run as it is.
         task = task.with_unused_stages()
-    return behaviour_of(native_copies(task, 1), lambda observations: action)
+    return behaviour_of(native_copies(task, 1), lambda observations: action.repeat(len(observations), axis=0))
 
 
 def _sums(env: Any, policy: Any, deterministic: bool) -> Behaviour:
