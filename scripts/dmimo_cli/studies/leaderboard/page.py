@@ -67,9 +67,6 @@ dmimo leaderboard multi-user --policy mine.py:make
   power by using more of it.
 - An agent's row says which rule it [builds on](training.md#shipped-agents).
 - PPO is `train(env, seed)` for the seeds 0 to {TRAINING_SEEDS - 1}, with their spread and the worst one's rate.
-- Plain PPO and Graph PPO learn from nothing. They are `train(env)` with `policy="MlpPolicy"`, and with `rule="none"`,
-  for {PROTOCOLS[CELL_FREE].training_seeds} seeds on 5,000,000 frames.
-  In the city, they have one seed and {PROTOCOLS[CITY].training_steps:,} frames.
 
 The tables are for the default loads. The command above also prints the others of this figure.
 

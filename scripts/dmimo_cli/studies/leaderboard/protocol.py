@@ -21,7 +21,6 @@ class Protocol(NamedTuple):
     loads_kbps: tuple[float, ...] = ()  # Without any, the environment's own.
     training_seeds: int = 0
     variations: tuple[dict[str, Any], ...] = ()  # Other scenarios, for a table of generalisation.
-    training_steps: int | None = None  # Of the rows that are trained. Without it, the recipe's.
 
 
 # The frames let a policy at a tenth of the target show that it meets. Slow fades and walks need more of them.
@@ -36,7 +35,6 @@ PROTOCOLS = {
     "DMIMO-Large-v0": Protocol(1_250_000),
     CELL_FREE: Protocol(
         1_000_000,
-        training_seeds=3,
         variations=(
             {"load_kbps": 8000},
             {"load_kbps": 24_000},
@@ -44,7 +42,7 @@ PROTOCOLS = {
             {"stations": 64, "users": 32, "area_m": 1000},
         ),
     ),
-    CITY: Protocol(2_000_000, training_steps=2_000_000),
+    CITY: Protocol(2_000_000),
 }
 
 
@@ -56,7 +54,7 @@ def tasks_of(env_id: str) -> list[Task]:
 def jobs_for(task: Task, entries: Sequence[Entry], deterministic: bool = True) -> list[Job]:
     protocol = PROTOCOLS[task.env_id]
     has_plot = bool(protocol.variations) and task == make_task(task.env_id)
-    study = Study(frames=protocol.frames, seed=SEED, steps=protocol.training_steps, deterministic=deterministic)
+    study = Study(frames=protocol.frames, seed=SEED, deterministic=deterministic)
     return [
         Job(task, entry, study, training_seed, trade_off=has_plot)
         for entry in entries
@@ -71,8 +69,6 @@ def leaderboard_jobs(env_ids: Sequence[str]) -> list[Job]:
         protocol = PROTOCOLS[task.env_id]
         if protocol.variations and task != make_task(task.env_id):
             names = [name for name in names if name in ("QueueAware", "LookAhead", named.SHIPPED)]
-        elif task.is_cell_free:
-            names += named.reference_learners(task)
         elif protocol.training_seeds:
             names.append(named.PPO)
         jobs += jobs_for(task, names)
