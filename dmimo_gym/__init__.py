@@ -28,6 +28,7 @@ __all__ = [
     "parallel_env",
     "record",
     "stages",
+    "wrappers",
 ]
 # These need Numba, which is slow to import. The command's help and a scenario's checks do without it.
 _LOADED_ON_USE = {
@@ -40,8 +41,8 @@ _LOADED_ON_USE = {
 if not TYPE_CHECKING:  # Or a type checker would accept any name.
 
     def __getattr__(name: str) -> Any:
-        if name == "stages":
-            return importlib.import_module(f"{__name__}.stages")
+        if name in ("stages", "wrappers"):
+            return importlib.import_module(f"{__name__}.{name}")
         if name not in _LOADED_ON_USE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)

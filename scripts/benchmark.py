@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cell_free import cell_free, changed_models, city, shipped_agents
+from benchmarks.cell_free import cell_free, changed_models, city, shipped_agents, wrappers
 from benchmarks.files import readers
 from benchmarks.paper import baselines, environments, own_policies, scaling, training
 from benchmarks.waiting import waiting
@@ -29,6 +29,7 @@ _PARTS = {
         changed_models,
         city,
         shipped_agents,
+        wrappers,
         readers,
         waiting,
     )

@@ -10,7 +10,7 @@ import dmimo_baselines
 import dmimo_cli
 import dmimo_gym
 from dmimo_cli.storage.table import markdown_table
-from dmimo_gym import stages
+from dmimo_gym import stages, wrappers
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.core.options import options_of, table_rows
 from dmimo_gym.core.task import Task, make_task
@@ -38,6 +38,7 @@ which takes one observation or a batch, and returns the action and a state.
 _METHODS = {
     "CellFreeScenario": ("replace",),
     "Network": ("normal", "uniform"),
+    "PerStation": ("observations", "actions"),
     "Report": ("to_dict",),
     "Scenario": ("single_user", "multi_user", "replace"),
     "Toolkit": ("fields", "action", "rates_kbps", "expected_rates_kbps"),
@@ -61,7 +62,7 @@ def options_page() -> str:
 
 def reference_page() -> str:
     sections = [_REFERENCE]
-    for package in (dmimo_gym, stages, dmimo_baselines, dmimo_agents, dmimo_cli):
+    for package in (dmimo_gym, stages, wrappers, wrappers.vector, dmimo_baselines, dmimo_agents, dmimo_cli):
         named = ((name, getattr(package, name)) for name in package.__all__)
         sections += [f"## {package.__name__}\n", *(_entry(name, each) for name, each in named if callable(each))]
     return "\n".join(sections)

@@ -144,7 +144,11 @@ def test_a_public_function_has_the_defaults_that_a_study_declares(function):
     assert {name: parameters[name].default for name in shared} == shared
 
 
-@pytest.mark.parametrize("package", [*PACKAGES, dmimo_gym.stages], ids=lambda package: package.__name__)
+@pytest.mark.parametrize(
+    "package",
+    [*PACKAGES, dmimo_gym.stages, dmimo_gym.wrappers, dmimo_gym.wrappers.vector],
+    ids=lambda package: package.__name__,
+)
 def test_every_public_name_has_a_docstring_of_its_own(package):
     assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
 

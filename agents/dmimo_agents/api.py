@@ -20,11 +20,14 @@ if TYPE_CHECKING:
     from dmimo_agents.policies.steered_rule import SteeredAgent
 
 
-def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
+def make_sb3_env(env_id: Any, n_envs: int | None = None, **options: Any) -> "VecEnv":
     """Our fast vector environment, in the form that Stable-Baselines3 takes.
 
+        make_sb3_env("DMIMO-Mobile-v0", 64)
+        make_sb3_env(dmimo_gym.wrappers.vector.LagrangianReward(gym.make_vec("DMIMO-Mobile-v0", 64)))
+
     Args:
-        env_id: such as "DMIMO-SingleUser-v0".
+        env_id: such as "DMIMO-SingleUser-v0". Or a vector environment with its wrappers, and then nothing else.
         n_envs: the number of copies.
         options: those of `gym.make`.
 
@@ -34,6 +37,15 @@ def make_sb3_env(env_id: str, n_envs: int, **options: Any) -> "VecEnv":
     require_train_extra()
     from dmimo_agents.vec_env import adapt
 
+    if isinstance(env_id, gym.vector.VectorEnv):
+        if options or n_envs not in (None, env_id.num_envs):
+            raise TypeError("This vector environment is made already. Give its size and its options to gym.make_vec.")
+        return adapt(env_id)
+    if isinstance(env_id, gym.Env) or hasattr(env_id, "step_wait"):
+        raise TypeError(
+            f"make_sb3_env takes an id, or a vector environment from gym.make_vec. Stable-Baselines3 takes a "
+            f"{type(env_id).__name__} as it is."
+        )
     options.pop("disable_env_checker", None)  # The native vector environment has no checker to disable.
     return adapt(gym.make_vec(env_id, whole_number("n_envs", n_envs, 1), **options))
 

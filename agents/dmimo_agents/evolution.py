@@ -43,6 +43,7 @@ from dmimo_gym.evaluation.copies import judged_counts, late_counts, native_copie
 
 _FIRST_PENALTY, _PENALTIES = 0.01, (3e-4, 0.3)  # The share of the cost that using up the whole target is worth.
 _MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's two rates.
+_MOST_EXCESS = 2.0  # Violations come in runs, and one run must not count as many.
 _LAST_NOISE = 0.5  # Of the first.
 # A late burst makes a difference of over this many typical ones. That part moves only the outputs' biases, which are
 # few enough to learn from such rare events.
@@ -238,7 +239,7 @@ class Arena:
         return PairedDifferences(
             dearer=(costs[0] - costs[1]) / (costs.mean() + 1e-9),
             later=later[0] - later[1],
-            excess=np.minimum(used.max(axis=0) / self._recipe.aim - 1, self._recipe.most_excess),
+            excess=np.minimum(used.max(axis=0) / self._recipe.aim - 1, _MOST_EXCESS),
             point=CurvePoint(0, means["usage"], worst, means["reward"], means.get("power_w"), 0.0),
         )
 

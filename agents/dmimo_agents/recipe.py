@@ -26,10 +26,9 @@ _STORED_NAMES = {
 _SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf")
 # PPO takes these too, and a user's usual values for them do no harm here.
 _HARMLESS: dict[str, tuple[Any, ...]] = {"device": ("cpu", "auto"), "rollout_buffer_class": (None,)}
-_SEVERAL_USERS: dict[str, Any] = {"batch_size": 2048, "gamma": 0.97, "ent_coef": 0.01, "service_bonus": 0.5}
-# Walkers are slow, so they are often put somewhere new. Their violations come in long runs, which need a wider margin.
-_WALKERS: dict[str, Any] = {"episode_frames": 200, "aim": 0.02}
-_EVOLUTION: dict[str, Any] = {"policy": STEERED, "penalty_rise": 6.0, "most_excess": 2.0}
+_SEVERAL_USERS: dict[str, Any] = {"batch_size": 2048, "gamma": 0.97, "ent_coef": 0.01}
+_WALKERS: dict[str, Any] = {"episode_frames": 200}  # They are slow, so they are often put somewhere new.
+_EVOLUTION: dict[str, Any] = {"policy": STEERED, "penalty_rise": 6.0}
 _ONLY_EVOLUTIONS = {"noise", "constants_only"}
 _EVOLUTIONS_SETTINGS = {"policy", "aim", "n_envs", "n_steps", "learning_rate", "verbose", *_ONLY_EVOLUTIONS}
 _STAYS_AN_EPISODE = 10  # So that the start, where all gains are measured, is a small part of it.
@@ -89,12 +88,10 @@ class Recipe:
     huber_delta: float = 1e9  # The critic's errors count linearly from here.
     critic_weight: float = 2.0  # Times the Huber loss, which is half the squared error.
     critic_only_updates: int = 0
-    penalty_steepness: float = 1.5  # Above 1, the paper's penalty sets in closer to the bound than its own does.
     # Over a whole run of nothing but misses, a weight's logarithm rises by the first. An update moves it by at most the
-    # second, times the excess. That is capped, since violations come in runs, and one run must not count as many.
+    # second, times the excess.
     penalty_rise: float = 25.0
     penalty_step: float = 0.2
-    most_excess: float = 1.0
     settling_frames: int = 4  # On top of the delay bound, before an evolution strategy measures a change.
     mixed: bool = False
 
@@ -118,10 +115,18 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, int | float | str | None) else getattr(value, "__name__", None) or repr(value)
 
 
+def _for_the_reward(task: Task) -> dict[str, Any]:
+    """LagrangianReward's own defaults."""
+    from dmimo_gym.wrappers.penalty import tuning_for  # It needs Numba, and the command's help must not wait for that.
+
+    return {"aim": tuning_for(task).aim, "service_bonus": tuning_for(task).service_bonus}
+
+
 def _for_the_paper(task: Task) -> Recipe:
-    several: dict[str, Any] = _SEVERAL_USERS | {"penalty_steepness": 2.0} if task.multi_user else {}
+    several = _SEVERAL_USERS if task.multi_user else {}
+    walkers = _WALKERS if task.scenario.is_mobile else {}
     layers = {"net_arch": [64 if task.multi_user else 32] * 2}
-    return Recipe(policy_kwargs=layers, **several, **_WALKERS if task.scenario.is_mobile else {})
+    return Recipe(policy_kwargs=layers, **several, **walkers, **_for_the_reward(task))
 
 
 def _for_cell_free(task: Task) -> Recipe:
@@ -137,8 +142,7 @@ def _for_cell_free(task: Task) -> Recipe:
         learning_rate=2e-3,
         ent_coef=0.02,
         entropy_share=1.0,
-        aim=0.6,
-        service_bonus=0.25,
+        **_for_the_reward(task),
         reward_scale=0.3,
         huber_delta=10.0,  # A bad layout's errors are huge.
         critic_weight=1.0,
@@ -146,7 +150,6 @@ def _for_cell_free(task: Task) -> Recipe:
         exploring_share=0.0,
         penalty_rise=15.0,
         penalty_step=0.04,
-        most_excess=3.0,
     )
 
 

@@ -60,10 +60,6 @@ class Meter:
     def by_group(self, name: str) -> Floats:
         return np.asarray(np.bincount(self._group, self._values(name).sum(axis=0)), np.float64)
 
-    def counts_by_group(self) -> dict[str, Floats]:
-        """Of all that is given for each user."""
-        return {name: self.by_group(name) for name, each in self._steps[0].items() if np.ndim(each) == 2}
-
     def point(self, steps: int, penalty: float) -> CurvePoint:
         usage, reward = (float(self._values(name).mean()) for name in ("usage", "reward"))
         watts = float(self._values("power_w").mean()) if "power_w" in self._steps[0] else None

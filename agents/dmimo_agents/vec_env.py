@@ -1,5 +1,7 @@
 """A Gymnasium vector environment as a Stable-Baselines3 `VecEnv`."""
 
+import itertools
+from copy import deepcopy
 from typing import Any, cast
 
 import gymnasium as gym
@@ -11,7 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from dmimo_gym.arrays import Bools
-from dmimo_gym.evaluation.copies import AnyVectorEnv
+from dmimo_gym.evaluation.copies import AnyVectorEnv, autoreset_mode, layers_of, masks_of, with_final_info
 
 
 def adapt(envs: AnyVectorEnv) -> VecEnv:
@@ -28,7 +30,7 @@ class GymnasiumVecEnv(VecEnv):
         self.restart_options: dict[str, Any] = {}
         self._step_info = step_info
         self._actions: NDArray[Any] | None = None
-        self._resets_itself = envs.metadata.get("autoreset_mode") in (AutoresetMode.SAME_STEP, "SameStep")
+        self._resets_itself = autoreset_mode(envs) is AutoresetMode.SAME_STEP
         self._is_started = False
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata |= {name: value for name, value in envs.metadata.items() if name == "render_fps"}
@@ -55,13 +57,13 @@ class GymnasiumVecEnv(VecEnv):
         observations, rewards, terminated, truncated, self.last_info = self.vector_env.step(self._actions)
         dones, last = terminated | truncated, observations
         if self._resets_itself and dones.any():
-            last, self.last_info = self.last_info["final_obs"], _with_final_info(self.last_info, dones)
+            last, self.last_info = self.last_info["final_obs"], with_final_info(self.last_info, dones)
         infos = self._by_copy(self.last_info)
         for info, flag in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             info["TimeLimit.truncated"] = flag
         if dones.any():
-            for copy in np.flatnonzero(dones):
-                infos[copy]["terminal_observation"] = last[copy].copy()
+            for copy in np.flatnonzero(dones).tolist():
+                infos[copy]["terminal_observation"] = _row(last, copy)
             if not self._resets_itself:
                 observations = self.restart(dones, self.restart_options)
         return observations, rewards.astype(np.float32), dones, infos
@@ -89,16 +91,23 @@ class GymnasiumVecEnv(VecEnv):
         self.vector_env.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        base = self.vector_env.unwrapped
-        if isinstance(base, gym.vector.SyncVectorEnv):
+        """Each copy's, or that of the whole vector environment or its outermost wrapper that has it."""
+        base: Any = self.vector_env.unwrapped
+        name = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
+        wrappers = itertools.takewhile(lambda each: each is not base, layers_of(self.vector_env))
+        if attr_name == "action_masks" and (masks := masks_of(self.vector_env)):
+            values = [masks]
+        elif wrapper := next((each for each in wrappers if hasattr(each, name)), None):
+            values = [getattr(wrapper, name)]
+        elif isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+            if not base.call("has_wrapper_attr", attr_name)[0]:  # An error would end a worker's process.
+                raise AttributeError(f"The environment has no attribute {attr_name!r}.")
             values = list(base.get_attr(attr_name))
         elif attr_name in ("channel", "channel_estimate", "gain_db", "order", "station_positions", "user_positions"):
             values = list(getattr(base, attr_name))
         else:
-            values = [
-                getattr(base, f"single_{attr_name}" if attr_name.endswith("_space") else attr_name)
-            ] * self.num_envs
-        return [values[copy] for copy in self._get_indices(indices)]
+            values = [getattr(base, name)]
+        return [values[copy * len(values) // self.num_envs] for copy in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         raise AttributeError(f"Cannot set {attr_name!r}: the copies share one frozen scenario. Make a new environment.")
@@ -106,10 +115,10 @@ class GymnasiumVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
-        if method_name == "render":
-            images = self.get_images()
-            return [images[copy] for copy in self._get_indices(indices)]
-        raise AttributeError(f"Cannot call {method_name!r} on single copies: they run in one compiled loop.")
+        if method_name not in ("render", "action_masks"):
+            raise AttributeError(f"Cannot call {method_name!r} on single copies: they run in one compiled loop.")
+        results = self.get_images() if method_name == "render" else self.get_attr(method_name, 0)[0]()
+        return [results[copy * len(results) // self.num_envs] for copy in self._get_indices(indices)]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
@@ -117,11 +126,7 @@ class GymnasiumVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-def _with_final_info(info: dict[str, Any], dones: Bools) -> dict[str, Any]:
-    """Under same-step autoreset, a finished copy's own entries are those of its reset. Put those of its step back."""
-    merged = {name: values for name, values in info.items() if not name.lstrip("_").startswith("final_")}
-    for name, final in info["final_info"].items():
-        if isinstance(final, np.ndarray):
-            merged[name] = merged.get(name, final).copy()
-            merged[name][dones] = final[dones]
-    return merged
+def _row(batch: Any, copy: int) -> Any:
+    if isinstance(batch, dict):
+        return {name: _row(each, copy) for name, each in batch.items()}
+    return deepcopy(batch[copy])

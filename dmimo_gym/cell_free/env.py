@@ -1,7 +1,6 @@
 """The cell-free environments, and the simulator behind them. `CellFreeSimulator.frame` shows one step."""
 
 import warnings
-from abc import abstractmethod
 from functools import partial
 from typing import Any, NoReturn
 
@@ -16,7 +15,7 @@ from dmimo_gym.cell_free.layouts import draw_layouts
 from dmimo_gym.cell_free.numpy_steps import NumPySteps, steps_in_numpy
 from dmimo_gym.cell_free.reward import give_rewards
 from dmimo_gym.cell_free.scenario import CellFreeScenario
-from dmimo_gym.cell_free.spaces import CellFreeObserver, Decoder, action_space, observation_layout
+from dmimo_gym.cell_free.spaces import CellFreeObserver, Decoder, action_masks, action_space, observation_layout
 from dmimo_gym.cell_free.stage_calls import as_points
 from dmimo_gym.cell_free.state import CellFreeOutcome, Control
 from dmimo_gym.compiled.lanes import blocks_for
@@ -69,6 +68,7 @@ class CellFreeSimulator(Simulator):
         self._delay_weight, watchers = scenario.delay_weight, np.flatnonzero(scenario.users_with("video"))
         self._video = Video(watchers, scenario.video_packets_per_frame, channel_words + Stream.VIDEO.value)
         self.crowd = mobility.new_crowd(copies, users) if scenario.is_mobile else None
+        self._quiet_slots = scenario.quiet_slots if scenario.spans_the_day else None
         if self.crowd:
             self._mobility = mobility.settings_of(scenario, channel_words + Stream.CROWD.value)
             self._tracks, self._walk = mobility.track_table(scenario), mobility.walk_of(scenario, self.layouts)
@@ -161,6 +161,11 @@ class CellFreeSimulator(Simulator):
     def new_outcome(self) -> AnyOutcome:
         copies, stations, users = self.layouts.gain.shape
         return state.build_outcome(copies, stations, users, self._users_come_and_go)
+
+    def is_quiet(self) -> Bools:
+        if self.crowd is None or (quiet := self._quiet_slots) is None:
+            return super().is_quiet()
+        return np.asarray(quiet[np.minimum((self.crowd.moment * len(quiet) + 1e-9).astype(np.int64), len(quiet) - 1)])
 
     def gain_db(self) -> Floats:
         """The mean gains, shape (copies, U, K)."""
@@ -266,8 +271,9 @@ class _CellFreeEnv(SimulatedEnv):
     _action_space_of, _observation_layout_of = staticmethod(action_space), staticmethod(observation_layout)
     _bytes_per_block = staticmethod(bytes_per_block)
 
-    @abstractmethod
-    def _own_rows(self, batch: Any) -> Any: ...
+    def _masks(self) -> Bools:
+        stations = self._live("action_masks()").stations
+        return action_masks(self._task.scenario_as(CellFreeScenario), stations.mode, stations.waking > 0)
 
     def _keep_for_pictures(self) -> Any:
         """Which stations are waking, where the users are, and who is present."""
@@ -326,12 +332,6 @@ class CellFreeEnv(_CellFreeEnv, SingleEnv):
         env = gym.make("DMIMO-CellFree-v0", stations=24, users=12)
     """
 
-    def _own_rows(self, batch: Any) -> Any:
-        return batch[0]
-
 
 class CellFreeVectorEnv(_CellFreeEnv, NativeVectorEnv):
     """Many copies of `CellFreeEnv` in one compiled loop. `gym.make_vec` makes it."""
-
-    def _own_rows(self, batch: Any) -> Any:
-        return batch

@@ -1,5 +1,6 @@
 """The cell-free environment for PettingZoo, with one agent a station."""
 
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -9,10 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pettingzoo import ParallelEnv
 
 from dmimo_gym.arrays import Floats32
-from dmimo_gym.cell_free.layouts import MOST_LOG_SNR
-from dmimo_gym.cell_free.scenario import CellFreeScenario
-from dmimo_gym.cell_free.spaces import MODES, space_for
-from dmimo_gym.cell_free.state import Mode
+from dmimo_gym.cell_free.per_station import StationView
 from dmimo_gym.core.env import RENDER_FPS, RENDER_MODES
 from dmimo_gym.core.task import task_of
 
@@ -34,27 +32,13 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
     def __init__(self, env_id: str, **options: Any) -> None:
         self._env = gym.make(env_id, **{"disable_env_checker": True} | options)
         self._task = task = task_of(self._env)
-        self.scenario = task.scenario
-        self.render_mode = self._env.render_mode
-        self.state_space = self._env.observation_space
-        self._fields = task.observation_layout.fields
-        self._stations, users = task.observation_layout.shapes["log_snr"]
-        assert isinstance(self.state_space, spaces.Box)
-        start = self._fields["backlog"].start
-        sizes = {"log_snr": users, "mode": 3, "waking": 1, "others_log_snr": users}
-        sizes |= {name: field.stop - field.start for name, field in self._fields.items() if field.start >= start}
-        ends = np.cumsum([0, *sizes.values()]).tolist()
-        self.observation_fields = dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
-        own_high = np.array([*[MOST_LOG_SNR] * users, 1, 1, 1, 1, *[MOST_LOG_SNR] * users], np.float32)
-        low = np.append(0 * own_high, self.state_space.low[start:])
-        high = np.append(own_high, self.state_space.high[start:])
-        self.possible_agents = [f"station_{index}" for index in range(self._stations)]
-        self.observation_spaces = {agent: spaces.Box(low, high) for agent in self.possible_agents}
-        self._sizes = {part: 1 if part == "mode" else users for part in task.scenario_as(CellFreeScenario).control}
-        self.action_spaces: dict[str, Any] = {
-            agent: spaces.Discrete(MODES) if self._sizes.keys() == {"mode"} else space_for(self._sizes)
-            for agent in self.possible_agents
-        }
+        self._view = view = StationView(task)
+        self.metadata = deepcopy(self.metadata)
+        self.scenario, self.render_mode = task.scenario, self._env.render_mode
+        self.state_space, self.observation_fields = self._env.observation_space, view.observation_fields
+        self.possible_agents = [f"station_{index}" for index in range(task.scenario.station_count)]
+        self.observation_spaces = {agent: deepcopy(view.observation_space) for agent in self.possible_agents}
+        self.action_spaces = {agent: deepcopy(view.action_space) for agent in self.possible_agents}
         self.agents: list[str] = []
         self._state: Any = None
 
@@ -69,44 +53,14 @@ class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
 
         It lets `evaluate` run their policy.
         """
-        full = np.asarray(states, np.float32)
-        log_snr, mode, waking = (
-            full[..., self._fields[name]].reshape(*full.shape[:-1], self._stations, -1)
-            for name in ("log_snr", "mode", "waking")
-        )
-        snr = np.expm1(log_snr, dtype=np.float64) * (1 - mode[..., :1])
-        others = np.log1p(np.maximum(snr.sum(axis=-2, keepdims=True) - snr, 0)).clip(max=MOST_LOG_SNR)
-        queues = np.repeat(full[..., None, self._fields["backlog"].start :], self._stations, axis=-2)
-        return np.concatenate([log_snr, mode, waking, others, queues], axis=-1, dtype=np.float32)
+        return self._view.observations(states)
 
     def joint_actions(self, states: ArrayLike, actions: ArrayLike) -> NDArray[Any]:
         """The single-agent environment's actions, from a batch of states and each agent's actions, (n, stations, ...).
 
         With `local_observations`, it lets `evaluate` run the agents' policy.
         """
-        states, own = np.asarray(states), np.asarray(actions)
-        expected = (*states.shape[:-1], self._stations, *self.action_space(self.possible_agents[0]).shape)
-        if own.shape != expected or own.dtype.kind not in "biuf":
-            raise ValueError(f"The agents' actions must be numbers of the shape {expected} in all, not {own.shape}.")
-        own = own.reshape(*states.shape[:-1], self._stations, -1)
-        parts = dict(zip(self._sizes, np.split(own, np.cumsum(list(self._sizes.values()))[:-1], axis=-1), strict=True))
-        if "power" in parts:
-            if not np.isfinite(own).all():
-                raise ValueError(f"The action must be finite, but holds NaN or infinity: {own}.")
-            parts["power"] = self._mean_power(states, parts)
-        if "cluster" in parts:
-            parts["cluster"] = parts["cluster"].swapaxes(-1, -2)
-        return np.concatenate([part.reshape(*states.shape[:-1], -1) for part in parts.values()], axis=-1)
-
-    def _mean_power(self, states: NDArray[Any], parts: dict[str, NDArray[Any]]) -> NDArray[Any]:
-        """If no station transmits, it changes nothing."""
-        mode = states[..., self._fields["mode"]].reshape(*states.shape[:-1], self._stations, -1)
-        is_at_once = [frames == 0 for frames in self._task.scenario_as(CellFreeScenario).wake_frames]
-        transmits = (mode @ [*is_at_once, True] > 0)[..., None]
-        if "mode" in parts:
-            transmits &= (parts["mode"].astype(np.float64) + 1) / 2 * MODES >= Mode.TRANSMIT
-        asked = np.clip(parts["power"], -1, 1, dtype=np.float64) * transmits
-        return np.asarray(asked.sum(axis=-2) / np.maximum(transmits.sum(axis=-2), 1), np.float32)
+        return self._view.joint_actions(states, actions)
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

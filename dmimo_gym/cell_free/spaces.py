@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from dmimo_gym.arrays import Floats, Floats32, Ints
+from dmimo_gym.arrays import Bools, Floats, Floats32, Ints
 from dmimo_gym.cell_free.layouts import MOST_LOG_SNR
 from dmimo_gym.cell_free.mobility import Crowd
 from dmimo_gym.cell_free.scenario import CellFreeScenario
@@ -63,6 +63,21 @@ def encode(parts: dict[str, NDArray[Any]]) -> NDArray[Any]:
     return to_box(
         np.concatenate([(each + 0.5) / MODES if part == "mode" else each for part, each in rows.items()], axis=1)
     )
+
+
+def action_masks(scenario: CellFreeScenario, mode: Ints, is_waking: Bools) -> Bools:
+    """The choices of a MultiDiscrete action that differ in their effect, from the stations' states (n, K).
+
+    A station that is waking ignores its action. One that sleeps starts to wake when it is asked for any higher mode,
+    and `Mode.READY` stands for all of those, unless it wakes at once.
+    """
+    by_mode = np.ones((Mode.READY + 1, MODES), np.bool_)
+    for asleep, wake_frames in enumerate(scenario.wake_frames):
+        if wake_frames:
+            by_mode[asleep, asleep + 1 :] = np.arange(asleep + 1, MODES) == Mode.READY
+    modes = np.where(is_waking[..., None], np.arange(MODES) == Mode.READY, by_mode[mode])
+    parts = {"mode": modes, "cluster": np.ones((len(mode), scenario.user_count, scenario.station_count, 2), np.bool_)}
+    return np.concatenate([parts[part].reshape(len(mode), -1) for part in scenario.control], axis=1)
 
 
 class Decoder(ActionDecoder):

@@ -6,6 +6,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
 from dmimo_gym.core.calls import AnyOutcome
+from dmimo_gym.core.queues import LATE
 from dmimo_gym.core.replayed import Replayed
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.simulator import MAX_THREADS, Simulator
@@ -58,14 +60,16 @@ class SimulatedEnv(ABC):
     _action_space_of: Callable[[Task], gym.Space[Any]]
     _observation_layout_of: Callable[[Task], ObservationLayout]
     _bytes_per_block: Callable[[Any], int]
+    metadata: dict[str, Any]
 
     def __init__(self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1) -> None:
         self.render_mode = (
             render_mode if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
         )
+        self.metadata = deepcopy(self.metadata)  # Gymnasium's vector environments write into a member's.
         self._window = Window(RENDER_FPS)
         self._served: tuple[Any, AnyOutcome] | None = None
-        self._task = task
+        self._task, self._has_choices = task, not isinstance(task.action_space, gym.spaces.Box)
         self._simulator = self._simulator_class(task, math.prod(batch_shape), threads)
         self._decoder = self._decoder_class(task, batch_shape)
         self._started, self._last_run = False, 0
@@ -87,6 +91,33 @@ class SimulatedEnv(ABC):
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and storable(spec, self._task)
+
+    @property
+    def action_masks(self) -> Callable[[], Bools]:
+        """`action_masks()` says which discrete choices differ in their effect now, as MaskablePPO takes it.
+
+        It has a boolean for each choice of each entry of the action, and a row for each copy of a vector environment.
+        Libraries ask whether it exists, so an environment with a Box action has no such attribute.
+        """
+        if not self._has_choices:
+            raise AttributeError(f"{self._task.env_id} has a Box action here, so it has no action_masks.")
+        return lambda: self._own_rows(self._masks())
+
+    @abstractmethod
+    def _masks(self) -> Bools:
+        """Shape (copies, choices)."""
+
+    @abstractmethod
+    def _own_rows(self, batch: Any) -> Any:
+        """What this environment shows of an array with a row for each copy."""
+
+    def _before_the_frame(self) -> tuple[Floats, Bools]:
+        """For LagrangianReward, which may be in another process: the waiting data, and whether the hour is quiet."""
+        return self._simulator.traffic.waiting(), self._simulator.is_quiet()
+
+    def _after_the_frame(self) -> Floats:
+        """Likewise: the data that became late in it."""
+        return np.asarray(self._simulator.traffic.queues.data[LATE])
 
     @abstractmethod
     def _keep_for_pictures(self) -> Any:
@@ -191,6 +222,9 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
         self._last_run = current_run.get()
         return self._reused.step()
 
+    def _own_rows(self, batch: Any) -> Any:
+        return batch[0]
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_reused": None}  # A copy of a view would no longer be one.
 
@@ -285,6 +319,9 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _elapsed=np.array(state["_elapsed"]))
+
+    def _own_rows(self, batch: Any) -> Any:
+        return batch
 
     def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         def checked(name: str, value: Any) -> int | None:

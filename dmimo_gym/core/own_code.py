@@ -122,12 +122,33 @@ def importable(sources: Mapping[str, Source]) -> Iterator[None]:
         sys.modules.update(hidden)
 
 
+def for_acting(policy: Any) -> Any:
+    """A Stable-Baselines3 model without what only learning needs. Any other policy is left as it is."""
+    if not hasattr(policy, "_excluded_save_params"):
+        return policy
+    own = copy.copy(policy)
+    vars(own).update(dict.fromkeys(_FOR_LEARNING), _learned_with_masks=masks_learned_with(policy))
+    return own
+
+
+def masks_learned_with(model: Any) -> str | None:
+    """Either "ours", "own" or "none", from the model's environment. None if it has none, as after loading."""
+    env: Any = getattr(model, "env", None)
+    if not hasattr(env, "has_attr"):
+        return getattr(model, "_learned_with_masks", None)
+    if not env.has_attr("action_masks"):
+        return "none"
+    return "ours" if are_our_masks(env.get_attr("action_masks", 0)[0]) else "own"
+
+
+def are_our_masks(function: Any) -> bool:
+    """Of an `action_masks`."""
+    return str(getattr(function, "__module__", "")).startswith("dmimo_gym.")
+
+
 def pack(value: Any) -> tuple[bytes, str]:
     """The user's own modules go by value, since a worker may not have them."""
-    if hasattr(value, "_excluded_save_params"):
-        value = copy.copy(value)
-        masks = value.env is not None and value.env.has_attr("action_masks")
-        vars(value).update(dict.fromkeys(_FOR_LEARNING), _needs_action_masks=masks)
+    value = for_acting(value)
     try:
         with _own_modules_by_value():
             return _Packer.pickled(value), hashlib.sha256(_Fingerprint.pickled(value)).hexdigest()

@@ -103,6 +103,10 @@ class Simulator(ABC):
         calls.run()
         return observations
 
+    def is_quiet(self) -> Bools:
+        """Whether each copy's episode lies in the quietest quarter of a day's hours."""
+        return np.zeros(self.copies, np.bool_)
+
     def frame_numbers(self) -> Ints:
         """Each copy's frames since it was seeded."""
         return by_copy(self.number, self.copies).astype(np.int64)

@@ -3,30 +3,32 @@
 import copy
 import math
 import pkgutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from dmimo_gym.arrays import Floats, Floats32
+from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.cell_free.env import CellFreeEnv, CellFreeVectorEnv
 from dmimo_gym.core.env import NativeVectorEnv
 from dmimo_gym.core.queues import LATE
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.simulator import copies_in
-from dmimo_gym.core.task import Task, task_of
+from dmimo_gym.core.task import PRESETS, Task, task_of
 from dmimo_gym.paper.env import DistributedMimoEnv, DistributedMimoVectorEnv
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
 _OURS = (DistributedMimoEnv, DistributedMimoVectorEnv, CellFreeEnv, CellFreeVectorEnv)
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 # Wrappers that only keep a record. In endless copies they would fill the memory, or write over the user's files.
+# LagrangianReward is left out with them, so that a report has the task's own reward.
 _RECORDERS = {
     "DataCollector": "minari",
     "HumanRendering": "gymnasium",
+    "LagrangianReward": "dmimo_gym",
     "Monitor": "stable_baselines3",
     "RecordEpisodeStatistics": "gymnasium",
     "RecordVideo": "gymnasium",
@@ -74,6 +76,13 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
     )
 
 
+def episode_limit(env: Any) -> int:
+    """The frames after which `env` cuts an episode. Where it never does, those of its id."""
+    limits = [vars(each).get(name) for each in layers_of(env) for name in ("_max_episode_steps", "_episode_frames")]
+    finite = [int(each) for each in limits if each is not None and each < math.inf]
+    return min(finite, default=PRESETS[task_of(env).env_id].episode_frames)
+
+
 def simulators_of(envs: AnyVectorEnv) -> list[Any]:
     """Those behind a result of `vectorise`. Their copies, one after another, are its copies."""
     return [member._simulator for member in _members(envs)]
@@ -101,6 +110,16 @@ def judged_counts(counts: Mapping[str, Any]) -> list[tuple[Any, Any]]:
     return [(counts[late], counts[whole]) for late, whole in _SHARES.items() if late in counts and whole in counts]
 
 
+def with_final_info(info: dict[str, Any], dones: Bools) -> dict[str, Any]:
+    """Under same-step autoreset, a finished copy's own entries are those of its reset. Put those of its step back."""
+    merged = {name: values for name, values in info.items() if not name.lstrip("_").startswith("final_")}
+    for name, final in info["final_info"].items():
+        if isinstance(final, np.ndarray):
+            merged[name] = merged.get(name, final).copy()
+            merged[name][dones] = final[dones]
+    return merged
+
+
 def set_backlogs(envs: AnyVectorEnv, shares: Floats) -> Floats32:
     """Fill the first copies' queues to `shares` (copies, U) of their bounds. Returns their unwrapped observations."""
     observations, left = [], shares
@@ -115,6 +134,27 @@ def set_backlogs(envs: AnyVectorEnv, shares: Floats) -> Floats32:
 def is_native(envs: AnyVectorEnv) -> bool:
     """Whether a result of `vectorise` has no wrappers."""
     return type(envs) in _OURS
+
+
+def autoreset_mode(envs: AnyVectorEnv) -> AutoresetMode:
+    return AutoresetMode(envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+
+
+def masks_of(envs: Any) -> Callable[[], Bools] | None:
+    """A function that gives each copy's `action_masks()`, from the outermost layer that has them."""
+    while not hasattr(envs, "action_masks") and isinstance(envs, VectorWrapper):
+        envs = envs.env
+    if not isinstance(envs, SyncVectorEnv | AsyncVectorEnv):
+        return getattr(envs, "action_masks", None)
+    if not envs.call("has_wrapper_attr", "action_masks")[0]:
+        return None
+
+    def stacked() -> Bools:
+        return np.stack(envs.call("action_masks"))
+
+    if isinstance(envs, SyncVectorEnv):  # The module shows whose masks they are.
+        stacked.__module__ = getattr(envs.envs[0].get_wrapper_attr("action_masks"), "__module__", "")
+    return stacked
 
 
 def common_member(members: Sequence[Any]) -> Any:
@@ -139,11 +179,11 @@ def _is_recorder(env: Any) -> bool:
     return any(_RECORDERS.get(kind.__name__) == kind.__module__.partition(".")[0] for kind in type(env).__mro__)
 
 
-def _layers(env: Any) -> list[Any]:
+def layers_of(env: Any) -> list[Any]:
     """The environment and all inside it, outermost first."""
     if isinstance(env, SyncVectorEnv):
-        return [env, *(layer for member in env.envs for layer in _layers(member))]
-    return [env, *_layers(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
+        return [env, *(layer for member in env.envs for layer in layers_of(member))]
+    return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper | VectorWrapper) else [env]
 
 
 def own_layers(env: Any) -> list[str]:
@@ -151,20 +191,22 @@ def own_layers(env: Any) -> list[str]:
     if type(env) is AsyncVectorEnv:
         require_plain_members(env)
         return []
-    harmless = (*_OURS, *_ADDED_BY_MAKE, SyncVectorEnv)
-    names = (type(each).__name__ for each in _layers(env) if type(each) not in harmless and not _is_recorder(each))
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(type(each).__name__ for each in layers_of(env) if may_change(each)))
+
+
+def may_change(layer: Any) -> bool:
+    return type(layer) not in (*_OURS, *_ADDED_BY_MAKE, SyncVectorEnv) and not _is_recorder(layer)
 
 
 def _is_plain(env: Any) -> bool:
-    *wrappers, base = _layers(env)
+    *wrappers, base = layers_of(env)
     is_ours = type(base) in _OURS
     return is_ours and all(type(each) in _ADDED_BY_MAKE or _is_recorder(each) for each in wrappers)
 
 
 def _deep_copy(env: Any) -> Any:
     """Without the recorders. Specs are shared, since their arguments may hold a whole recording."""
-    layers = _layers(env)
+    layers = layers_of(env)
     specs = [vars(layer).get(name) for layer in layers for name in ("spec", "_spec", "_cached_spec")]
     copied: dict[int, Any] = {id(spec): spec for spec in specs if spec is not None}
     try:

@@ -37,6 +37,7 @@ from dmimo_gym.evaluation.plan import (
 from dmimo_gym.evaluation.policies import Actor, Policy, PolicyFunction, seeded_generators, unwrap_vec_env
 from dmimo_gym.evaluation.report import Report
 from dmimo_gym.evaluation.tally import Tally
+from dmimo_gym.evaluation.unwrapping import without_our_wrappers
 from dmimo_gym.evaluation.verdict import summarise
 from dmimo_gym.paper.scenario import Scenario
 from dmimo_gym.progress import slow_job_progress
@@ -108,6 +109,7 @@ def measure(
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Report:
     """`evaluate` on any channels: whatever tunes a policy must keep off those of evaluation."""
+    policy, env = without_our_wrappers(policy, env)
     task, frames = task_of(env), None if frames is None else checks.whole_number("frames", frames, 1)
     scenario, layouts = task.scenario, _checked_layouts(task, settings.layouts)
     if settings.interference:
@@ -259,6 +261,7 @@ def record(
     """
     frames = checks.whole_number("frames", frames, 1, _MOST_RECORDED_FRAMES)
     warn_if_trained_elsewhere(policy, env)
+    policy, env = without_our_wrappers(policy, env, only_if_split=True)
     columns: dict[str, list[Any]] = {}
     with roll_out(policy, env, 1, checks.whole_number("seed", seed, 0), deterministic, steady_state=False) as rollout:
         for _ in range(frames):
@@ -300,8 +303,9 @@ def unwrapped_task(env: Any, taker: str) -> Task:
         common_member(inner.envs)
     if names:
         raise ValueError(
-            f"{taker} builds the environment anew for each run, so it cannot keep {', '.join(names)}. Make a change "
-            "to the model a stage, such as power_model=, or give the wrapped environment to dmimo_gym.evaluate."
+            f"{taker} builds the environment anew for each run, so it cannot keep {', '.join(names)}. Give it the bare "
+            "environment and dmimo_gym.wrappers.unwrap_policy(model, env), make a change to the model a stage, such as "
+            "power_model=, or give the wrapped environment to dmimo_gym.evaluate."
         )
     return task
 

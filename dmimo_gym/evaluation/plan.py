@@ -120,18 +120,14 @@ def spread_over_the_day(simulators: list[Any], first: int, total: int, generator
 
 def hours_of(scenario: Any, simulators: list[Any]) -> Floats:
     """Of the running episodes."""
-    hours = _moments(simulators) * len(scenario.activities) % 1 * 24
+    moments = np.concatenate([simulator.crowd.moment for simulator in simulators])
+    hours = moments * len(scenario.activities) % 1 * 24
     return np.asarray(hours if scenario.hour is None else np.full(len(hours), scenario.hour))
 
 
-def is_quiet(scenario: Any, simulators: list[Any]) -> Bools:
+def is_quiet(simulators: list[Any]) -> Bools:
     """Whether each running episode lies in the quietest quarter of the hours."""
-    quiet = scenario.quiet_slots
-    return np.asarray(quiet[np.minimum((_moments(simulators) * len(quiet) + 1e-9).astype(np.int64), len(quiet) - 1)])
-
-
-def _moments(simulators: list[Any]) -> Floats:
-    return np.concatenate([simulator.crowd.moment for simulator in simulators])
+    return np.concatenate([simulator.is_quiet() for simulator in simulators])
 
 
 class Batches:
@@ -159,7 +155,7 @@ class Batches:
         if self._by_layout:
             batches = (self._copies + episode * len(self._copies)) % _MOST_LAYOUT_BATCHES
             if self._periods > 1:
-                batches += _MOST_LAYOUT_BATCHES * is_quiet(self._scenario, self._simulators)[:, None]
+                batches += _MOST_LAYOUT_BATCHES * is_quiet(self._simulators)[:, None]
             return batches
         if self._replayed:
             positions = [

@@ -12,11 +12,18 @@ from typing import Any, Protocol
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import SyncVectorEnv, VectorWrapper
 
 from dmimo_gym.arrays import Floats32
+from dmimo_gym.core.own_code import are_our_masks, masks_learned_with
 from dmimo_gym.core.task import Task, task_of
-from dmimo_gym.evaluation.copies import AnyVectorEnv, common_member, is_native, native_copies, require_plain_members
+from dmimo_gym.evaluation.copies import (
+    AnyVectorEnv,
+    common_member,
+    is_native,
+    masks_of,
+    native_copies,
+    require_plain_members,
+)
 
 # A batch of observations in, a batch of actions out.
 PolicyFunction = Callable[[Any], Any]
@@ -69,7 +76,8 @@ def check_policy(policy: Any, observation_space: spaces.Space[Any], action_space
         if isinstance(declared, spaces.Space) and _outline(declared, name) != _outline(expected, name):
             raise ValueError(
                 f"The policy was made for another {name} space: its own is {_outline(declared, name)}, "
-                f"and the environment's is {_outline(expected, name)}."
+                f"and the environment's is {_outline(expected, name)}. If it learned behind wrappers, give "
+                "dmimo_gym.wrappers.unwrap_policy(policy, wrapped_env)."
             )
 
 
@@ -208,10 +216,10 @@ class Actor:
                 "episode_start": np.ones(envs.num_envs, np.bool_),
                 "deterministic": deterministic,
             }
-        parameters = _checked_parameters(self._call, self._keywords)
+        _check_signature(self._call, self._keywords)
         check_policy(policy, envs.single_observation_space, envs.single_action_space)
         self._statistics = statistics_for(policy, statistics, task_of(envs), is_native(envs))
-        self._masks = _mask_source(policy, envs) if "action_masks" in parameters else None
+        self._masks = _mask_source(policy, envs) if takes_masks(policy) else None
 
     def start_episode(self) -> None:
         if not self._is_function:
@@ -256,13 +264,13 @@ def _outline_of_actions(value: Any) -> str:
     return f"an array of shape {tuple(value.shape)}" if hasattr(value, "shape") else reprlib.repr(value)
 
 
-def _checked_parameters(call: Any, keywords: dict[str, Any]) -> list[str]:
+def _check_signature(call: Any, keywords: dict[str, Any]) -> None:
     if not callable(call):
         raise PolicyError(f"{reprlib.repr(call)} is not a policy. {_FORMS}")
     try:
         signature = inspect.signature(call)
     except ValueError:  # Compiled callables may have none.
-        return []
+        return
     masks = {"action_masks": None} if "action_masks" in signature.parameters else {}
     try:
         signature.bind(None, **keywords, **masks)
@@ -270,25 +278,29 @@ def _checked_parameters(call: Any, keywords: dict[str, Any]) -> list[str]:
         raise PolicyError(
             f"{getattr(call, '__name__', 'The policy')}{signature} cannot be called: {error}. {_FORMS}"
         ) from None
-    return list(signature.parameters)
 
 
-def _mask_source(policy: Any, envs: Any) -> Any:
-    """A function that gives each copy's `action_masks()`, as sb3-contrib defines them."""
-    while not hasattr(envs, "action_masks") and isinstance(envs, VectorWrapper):
-        envs = envs.env
-    if hasattr(envs, "action_masks"):
-        return envs.action_masks
-    if isinstance(envs, SyncVectorEnv) and envs.envs[0].has_wrapper_attr("action_masks"):
-        return lambda: np.stack(envs.call("action_masks"))
+def takes_masks(policy: Any) -> bool:
+    with contextlib.suppress(TypeError, ValueError):  # Compiled callables may have no signature.
+        return "action_masks" in inspect.signature(getattr(policy, "predict", policy)).parameters
+    return False
+
+
+def _mask_source(policy: Any, envs: AnyVectorEnv) -> Any:
+    """A function that gives each copy's `action_masks()`. Ours must not pass for those that a model learned with."""
+    masks, learned_with = masks_of(envs), masks_learned_with(policy)
+    if masks is not None and not are_our_masks(masks):
+        return masks
     advice = "Evaluate it in Python, on the environment with the wrapper that has action_masks(), such as ActionMasker."
-    trained_in = getattr(policy, "env", None)
-    had_masks = trained_in is not None and hasattr(trained_in, "has_attr") and trained_in.has_attr("action_masks")
-    if had_masks or getattr(policy, "_needs_action_masks", False):
-        raise ValueError(f"The model was trained with action masks, and this environment gives none. {advice}")
-    warnings.warn(
-        f"The policy takes action masks, and this environment gives none. "
-        f"If it was trained with them, this result is wrong. {advice}",
-        stacklevel=2,
-    )
-    return None
+    if learned_with == "own":
+        raise ValueError(
+            f"The model was trained with action masks of your own, and this environment lacks them. {advice}"
+        )
+    # Our masks rule out nothing in the paper's tasks, so a model that takes masks there most likely had others.
+    if learned_with is None and (masks is None or not task_of(envs).is_cell_free):
+        warnings.warn(
+            "The policy takes action masks, and this environment rules out no action. "
+            f"If it was trained with masks of your own, this result is wrong. {advice}",
+            stacklevel=2,
+        )
+    return None if learned_with == "none" else masks

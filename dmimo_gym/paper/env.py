@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_gym.arrays import Complexes, Ints
+from dmimo_gym.arrays import Bools, Complexes, Ints
 from dmimo_gym.compiled.lanes import LaneArray, blocks_for, by_copy
 from dmimo_gym.core.calls import AnyOutcome, Calls
 from dmimo_gym.core.env import NativeVectorEnv, SimulatedEnv, SingleEnv
@@ -112,6 +112,11 @@ class _PaperEnv(SimulatedEnv):
     _simulator_class, _decoder_class = PaperSimulator, Decoder
     _action_space_of, _observation_layout_of = staticmethod(action_space), staticmethod(observation_layout)
     _bytes_per_block = staticmethod(bytes_per_block)
+
+    def _masks(self) -> Bools:
+        """Every choice differs from the others, whatever the state."""
+        space: Any = self._task.action_space
+        return np.ones((self._simulator.copies, space.n), np.bool_)
 
     def _keep_for_pictures(self) -> LaneArray:
         return self._simulator.frames.channel.copy()

@@ -16,7 +16,8 @@ from dmimo_baselines.cell_free.look_ahead.constants import CITY_VARIANT, fitted
 from dmimo_baselines.cell_free.look_ahead.policy import Rule
 from dmimo_gym import evaluate, record, stages
 from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
-from dmimo_gym.paper.tasks import MULTI_USER
+from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
+from dmimo_gym.wrappers import vector
 
 _COPIES, _VALUES, _FRAMES, _CITY_FRAMES = 256, 2048, 40, 100
 _LARGER: dict[str, Any] = {"stations": 32, "users": 16}
@@ -148,3 +149,23 @@ def changed_models() -> Iterator[Row]:
 
 def _one_step(copies: int, **options: Any) -> None:
     stepper(gym.make_vec(CELL_FREE, copies, **options))()
+
+
+def wrappers() -> Iterator[Row]:
+    for name, aim, env_ids in (
+        ("LagrangianReward", "≥ 0.8", (SINGLE_USER, MULTI_USER, CELL_FREE, CITY)),
+        ("BoxAction", "≥ 0.8", ("DMIMO-SingleUserDiscrete-v0", CELL_FREE)),
+        ("GraphObservation", "≥ 0.5", (CELL_FREE, CITY)),
+        ("PerStation", "≥ 0.5", (CELL_FREE, CITY)),
+    ):
+        for env_id in env_ids:
+            wrapped, bare = getattr(vector, name)(gym.make_vec(env_id, _COPIES)), gym.make_vec(env_id, _COPIES)
+            yield ratio(f"{env_id}, {name} / bare", aim, _all_on(wrapped), _all_on(bare), _COPIES)
+
+
+def _all_on(envs: Any) -> Work:
+    """The highest action, which does the same in every form."""
+    space = envs.action_space
+    action = space.high if isinstance(space, gym.spaces.Box) else space.nvec - 1
+    envs.reset(seed=0)
+    return lambda: envs.step(action)

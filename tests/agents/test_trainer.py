@@ -12,12 +12,10 @@ from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dmimo_agents import CurveCallback, make_sb3_env, train
-from dmimo_agents.ppo.experience import AdaptivePenalty
 from dmimo_agents.ppo.trainer import Trainer
-from dmimo_agents.recipe import TrainingPlan, recipe_for
+from dmimo_agents.recipe import TrainingPlan
 from dmimo_cli import compare
 from dmimo_gym import evaluate, stages
-from dmimo_gym.core.task import make_task
 from helpers import CELL_FREE, CITY, MULTI, ROOT, SINGLE, cell_free, city, multi, observations_of, single
 
 SMALL = {"n_envs": 16, "n_steps": 8, "batch_size": 64, "check": False}
@@ -72,14 +70,6 @@ def test_the_quick_gaussian_is_stable_baselines3s():
     inputs, choices = learner.reader(None)(observations_of(MULTI, 50)), torch.linspace(-1, 1, 500).reshape(50, 10)
     values, log_probs, entropy = learner.network.evaluate_actions(inputs[0], choices)
     torch.testing.assert_close(learner.judge(inputs, choices), (log_probs[:, None], entropy.mean(), values[:, 0]))
-
-
-@pytest.mark.parametrize("figure", ["violation", "late", "late_packets"])
-def test_only_the_late_users_weight_rises(figure):
-    penalty = AdaptivePenalty(task := make_task(MULTI), recipe_for(task, {}))
-    counts = dict.fromkeys(("present", "packets"), np.full(3, 10**6)) | {"violation": np.zeros(3)}
-    penalty.adapt(counts | {figure: np.array([10_000, 0, 10])}, step=0.1)
-    assert penalty.weights == pytest.approx(3 * np.exp([0.1, -0.1, 0]))
 
 
 CHANGES = {

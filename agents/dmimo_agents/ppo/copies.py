@@ -6,36 +6,46 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from dmimo_agents.recipe import Recipe
 from dmimo_agents.vec_env import GymnasiumVecEnv
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import task_of
-from dmimo_gym.evaluation.copies import is_native, late_counts, native_copies, set_backlogs, vectorise, waiting_data
+from dmimo_gym.evaluation.copies import is_native, native_copies, set_backlogs, vectorise
+from dmimo_gym.wrappers.vector import LagrangianReward
 
 _PROBED_FRAMES = 24
-_FIGURES = ("usage", "power_w", "rate_kbps", "delay_ms", "dropped_bits")
+_FIGURES = ("usage", "power_w", "violation", "present")
 
 
 class Step(NamedTuple):
     observations: Floats32
-    rewards: Floats
+    rewards: Floats  # The task's own.
+    shaped_rewards: Floats  # LagrangianReward's.
     dones: Bools
     infos: list[dict[str, Any]]  # As Stable-Baselines3 has them.
-    info: dict[str, Any]  # As Gymnasium has it, with the data that was `waiting` before, and `late_counts`.
+    info: dict[str, Any]  # What the learning curve needs, as Gymnasium has it.
 
 
 class Copies:
-    """A wrapped vector environment has a size of its own. So several of it run side by side, and spare rows idle."""
+    """A wrapped vector environment has a size of its own. So several of it run side by side, and spare rows idle.
 
-    def __init__(self, env: Any, count: int, full_infos: bool = False) -> None:
-        envs = [vectorise(env, count, None)]
-        envs += [vectorise(env, count, None) for _ in range((count - 1) // envs[0].num_envs)]
+    They share one `penalty`, which the trainer adapts after each roll-out. The first `exploring` copies do not move it.
+    """
+
+    def __init__(self, env: Any, count: int, recipe: Recipe, exploring: int = 0, full_infos: bool = False) -> None:
+        parts = [vectorise(env, count, None)]
+        parts += [vectorise(env, count, None) for _ in range((count - 1) // parts[0].num_envs)]
+        envs = [LagrangianReward(each, recipe.aim, recipe.service_bonus, rate=0) for each in parts]
         self.count, self.task, self.parts = count, task_of(env), [GymnasiumVecEnv(each, full_infos) for each in envs]
+        self.exploring, self.penalty = exploring, envs[0]._penalty
         self.observation_space: Any = envs[0].single_observation_space
         self.action_space: Any = envs[0].single_action_space
         if not isinstance(self.observation_space, spaces.Box):
             raise TypeError(f"train needs a Box observation, and the wrappers give {self.observation_space}.")
         self._rows = np.arange(len(envs) * envs[0].num_envs).reshape(len(envs), -1)
+        for each, rows in zip(envs, self._rows, strict=True):
+            each._share(self.penalty, counted=(exploring <= rows) & (rows < count))
         for part in self.parts:  # Walkers are met all over their area.
             part.restart_options = {"steady_state": True}
 
@@ -46,15 +56,13 @@ class Copies:
         return np.asarray(self._joined([part.reset() for part in self.parts]))
 
     def step(self, actions: NDArray[Any]) -> Step:
-        waiting = self._joined([waiting_data(part.vector_env) for part in self.parts])
         results = [part.step(actions[rows % self.count]) for part, rows in zip(self.parts, self._rows, strict=True)]
-        observations, rewards, dones, infos = zip(*results, strict=True)
+        observations, shaped, dones, infos = zip(*results, strict=True)
+        rewards = [part.last_info["task_reward"].astype(np.float32) for part in self.parts]
         names = (name for name, each in self.parts[0].last_info.items() if name in _FIGURES)
         info = {name: self._joined([part.last_info[name] for part in self.parts]) for name in names}
-        counts = [late_counts(part.vector_env, part.last_info) for part in self.parts]
-        info |= {"waiting": waiting} | {name: self._joined([each[name] for each in counts]) for name in counts[0]}
         own_infos = [each for part in infos for each in part][: self.count]
-        return Step(self._joined(observations), self._joined(rewards), self._joined(dones), own_infos, info)
+        return Step._make([*map(self._joined, (observations, rewards, shaped, dones)), own_infos, info])
 
     def restart(self, chosen: Bools, observations: Floats32) -> Floats32:
         for part, rows in zip(self.parts, self._rows, strict=True):

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 from torch import Tensor
 from torch.distributions import Distribution
@@ -20,7 +19,8 @@ from torch.distributions import Distribution
 from dmimo_agents.evolution import Evolution
 from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.policies.training_range import mixed_tasks
-from dmimo_agents.ppo.copies import Changes, Copies, Step, changes_by_wrappers
+from dmimo_agents.ppo.callbacks import Callbacks, StoppedError
+from dmimo_agents.ppo.copies import Changes, Copies, changes_by_wrappers
 from dmimo_agents.ppo.experience import Batch, Experience
 from dmimo_agents.ppo.networks import GraphLearner, Learner, MlpLearner, graph_arguments, rule_of
 from dmimo_agents.recipe import GRAPH, MLP, PPO_SETTINGS, STEERED, Recipe, TrainingPlan, recipe_for
@@ -31,15 +31,11 @@ from dmimo_gym.checks import invalid
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.staleness import running_copies
 from dmimo_gym.core.task import task_of
-from dmimo_gym.evaluation.copies import native_copies
+from dmimo_gym.evaluation.copies import AnyVectorEnv, episode_limit, native_copies, vectorise
 
 # In this first part of a run, violations say that the policy is untrained, not that the penalty is light.
 _UNTRAINED_SHARE = 0.08
 _SEEDS_AN_UPDATE, _RESUMED_WARM_UP = 2**20, 50
-
-
-class _StoppedError(Exception):
-    """A callback asked for it."""
 
 
 class Trainer(BaseTrainer):
@@ -54,23 +50,20 @@ class Trainer(BaseTrainer):
         count = -(-recipe.n_envs // self._at_once)
         self._plan_updates(plan, recipe, count * recipe.n_steps)
         recipe = self.recipe
-        own = Copies(env, count, full_infos=callback is not None)
+        explores = not (changes.observations or task.scenario.has_packets)
+        exploring, episode_frames = int(recipe.exploring_share * count) if explores else 0, episode_limit(env)
+        own = Copies(env, count, recipe, exploring, full_infos=callback is not None)
         with one_torch_thread():
-            self._model = _new_model(own, recipe, plan)
+            self._model = _new_model(vectorise(env, count, episode_frames), recipe, plan)
             self._learner: Learner = (
                 GraphLearner(self.model, plan.weights)
                 if recipe.policy == GRAPH
                 else MlpLearner(self.model, own, changes)
             )
-        if not isinstance(callback, BaseCallback | list | None) and (
-            isinstance(callback, type) or not callable(callback)
-        ):
-            raise TypeError(f"callback must be a Stable-Baselines3 callback, or a list of them, not {callback!r}.")
-        self._callback, self._updater = callback, Updater(self.model, self._learner, recipe)
-        explores = not (changes.observations or task.scenario.has_packets)
-        all_copies = [Copies(native_copies(each, 1), count) for each in mixed_tasks(task)] if plan.mixed else [own]
-        exploring = int(recipe.exploring_share * count) if explores else 0
-        self._experiences = [Experience(each, self._learner, recipe, exploring) for each in all_copies]
+        self._callbacks = Callbacks(callback, self.model, count, episode_frames)
+        self._updater = Updater(self.model, self._learner, recipe)
+        mix = [Copies(native_copies(each, 1), count, recipe) for each in mixed_tasks(task)] if plan.mixed else [own]
+        self._experiences = [Experience(each, self._learner, recipe) for each in mix]
         self._keep(None)
         if plan.state:
             self.restore(dict(plan.state))
@@ -81,48 +74,39 @@ class Trainer(BaseTrainer):
 
     @property
     def penalty_weights(self) -> list[float]:
-        return [weight for each in self._experiences for weight in each.penalty.weights.tolist()]
+        return [weight for each in self._experiences for weight in each.penalty.weights.ravel().tolist()]
 
     def run(
         self, on_update: Callable[[CurvePoint], None] = lambda point: None, log: str | os.PathLike[str] | None = None
     ) -> None:
-        model, done = self.model, len(self.curve)
+        done = len(self.curve)
         with one_torch_thread(), running_copies(), _unchecked_distributions(), self._logging(log):
             # A run that goes on has new channels, and no state of the old ones.
             first = first_seed(Purpose.TRAINING, self._seed) + done * _SEEDS_AN_UPDATE
             torch.manual_seed(first)
             for index, experience in enumerate(self._experiences):
                 experience.start(first + index * self.recipe.n_envs, _RESUMED_WARM_UP if done else 0)
-            callback = model._init_callback(self._callback)
-            callback.on_training_start({"self": model, "total_timesteps": self.recipe.steps}, {})
+            self._callbacks.on_training_start(self.recipe.steps)
             try:
                 for update in range(done, self._updates):
-                    on_update(self._update(update, callback))
-            except _StoppedError:
+                    on_update(self._update(update))
+            except StoppedError:
                 pass
             finally:
                 self.restore(self.state)  # An interruption can come in the middle of an update.
-            callback.on_training_end()
+            self._callbacks.on_training_end()
 
-    def _update(self, update: int, callback: BaseCallback) -> CurvePoint:
-        model, recipe, updates = self.model, self.recipe, self._updates
-
-        def on_step(actions: Any, step: Step) -> None:
-            model.num_timesteps += len(actions)
-            names = {"actions": actions, "new_obs": step.observations, "rewards": step.rewards}
-            callback.update_locals(names | {"dones": step.dones, "infos": step.infos})
-            if not callback.on_step():
-                raise _StoppedError
-
+    def _update(self, update: int) -> CurvePoint:
+        model, recipe, updates, callbacks = self.model, self.recipe, self._updates, self._callbacks
         turns = [self._experiences[turn] for turn in self._turns(update, len(self._experiences))]
         penalty_step = self._penalty_step(len(self._experiences)) if update > _UNTRAINED_SHARE * updates else 0.0
-        callback.on_rollout_start()
-        batches, meters = zip(*(each.collect(penalty_step, on_step) for each in turns), strict=True)
+        callbacks.on_rollout_start()
+        batches, meters = zip(*(each.collect(penalty_step, callbacks.on_step) for each in turns), strict=True)
         points = [meter.point(model.num_timesteps, float(np.mean(self.penalty_weights))) for meter in meters]
         record(model.logger, point := mean_point(points))
-        callback.on_rollout_end()
+        learned_from = callbacks.on_rollout_end(batches)
         model._current_progress_remaining = 1 - update / updates
-        self._updater.learn(batches, is_critic_only=update < min(recipe.critic_only_updates, updates - 1))
+        self._updater.learn(learned_from, is_critic_only=update < min(recipe.critic_only_updates, updates - 1))
         self._require_sound(each.detach().numpy() for each in self._learner.network.parameters())
         self._keep(point)
         model.dump_logs(update + 1)
@@ -193,11 +177,12 @@ def _allow_for(changes: Changes, recipe: Recipe, plan: TrainingPlan, has_packets
     return dataclasses.replace(recipe, rule=rule, learning_rate=gentler)
 
 
-def _new_model(copies: Copies, recipe: Recipe, plan: TrainingPlan) -> PPO:
+def _new_model(envs: AnyVectorEnv, recipe: Recipe, plan: TrainingPlan) -> PPO:
+    """`envs` are not those that it learns from. They are for the user, and have episodes that end."""
     settings = {name: getattr(recipe, name) for name in PPO_SETTINGS}
     policy, own = MLP, {"activation_fn": torch.nn.ReLU, "log_std_init": -0.5}
     if recipe.policy == GRAPH:
-        policy, own = graph_arguments(copies.task, recipe)
+        policy, own = graph_arguments(task_of(envs), recipe)
     settings["policy_kwargs"] = own | dict(recipe.policy_kwargs)
     for name, module in (("activation_fn", torch.nn), ("optimizer_class", torch.optim)):  # A file gives them by name.
         if isinstance(text := settings["policy_kwargs"].get(name), str):
@@ -207,7 +192,7 @@ def _new_model(copies: Copies, recipe: Recipe, plan: TrainingPlan) -> PPO:
     with warnings.catch_warnings():  # The model's own environment and buffer are not those that learn here.
         warnings.filterwarnings("ignore", "You have specified a mini-batch size")
         try:
-            model = PPO(policy, adapt(copies.parts[0].vector_env), **settings, seed=plan.seed, device="cpu")
+            model = PPO(policy, adapt(envs), **settings, seed=plan.seed, device="cpu")
         except (TypeError, AssertionError) as error:
             raise ValueError(f"PPO refuses these settings: {error}") from error
     if not callable(recipe.learning_rate):

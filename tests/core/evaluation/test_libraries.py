@@ -30,7 +30,7 @@ def test_action_masks_are_honoured_or_their_lack_is_named(tmp_path):
     with pytest.warns(UserWarning, match="trained with action masks"):
         compare(DISCRETE, policies=[model], frames=160, workers=1)
     model.save(tmp_path / "model")
-    with pytest.warns(UserWarning, match="takes action masks"):
+    with pytest.warns(UserWarning, match="rules out no action"):
         evaluate(MaskablePPO.load(tmp_path / "model"), gym.make(DISCRETE), 160)
 
 
