@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.cell_free import cell_free, changed_models, city, shipped_agents, wrappers
 from benchmarks.files import readers
-from benchmarks.paper import baselines, environments, own_policies, scaling, training
+from benchmarks.paper import baselines, environments, learners, own_policies, scaling, training
 from benchmarks.waiting import waiting
 
 _PARTS = {
@@ -25,6 +25,7 @@ _PARTS = {
         baselines,
         own_policies,
         training,
+        learners,
         cell_free,
         changed_models,
         city,

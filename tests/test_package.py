@@ -107,18 +107,20 @@ def test_no_file_imports_another_in_a_circle():
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The trained model")
+@pytest.mark.filterwarnings("ignore:The trained model", "error:.* scores 0")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     """Only the lengths of runs are cut."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    train, evaluate = dmimo_agents.train, dmimo_gym.evaluate
+    train, evaluate, benchmark = dmimo_agents.train, dmimo_gym.evaluate, dmimo_cli.benchmark
     monkeypatch.setattr(
         dmimo_agents, "train", lambda *given, **named: train(*given, **named | {"steps": 1, "check": False})
     )
     monkeypatch.setattr(
         dmimo_gym, "evaluate", lambda policy, env, **named: evaluate(policy, env, **named | {"frames": 1600})
     )
+    brief = {"seeds": 1, "frames": 4096, "evaluation_frames": 100_000, "tasks": ["single-user"]}
+    monkeypatch.setattr(dmimo_cli, "benchmark", lambda *given, **named: benchmark(*given, **named | brief))
     names = {}
     for block in blocks(page, "python"):
         exec(re.sub(r"learn\([\d_]+\)", "learn(1)", block), names)

@@ -10,6 +10,7 @@ from dmimo_agents.extra import one_torch_thread, require_train_extra
 from dmimo_gym.checks import whole_number
 from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import task_of
+from dmimo_gym.core.watching import watcher_of
 from dmimo_gym.evaluation.measurement import Settings, measure
 from dmimo_gym.progress import slow_job_progress
 
@@ -106,7 +107,7 @@ def train(
     with slow_job_progress("Training") as on_progress:
         trainer.run(lambda point: on_progress(point.steps / trainer.recipe.steps), tensorboard_log)
     model = trainer.model
-    if check:
+    if check and watcher_of(env) is None:  # In a benchmark, these frames would count, and the model is judged anyway.
         _warn_unless_it_meets(model, env)
     return model
 

@@ -27,6 +27,7 @@ from dmimo_gym.core.simulator import MAX_THREADS, Simulator
 from dmimo_gym.core.spaces import ActionDecoder, ObservationLayout
 from dmimo_gym.core.staleness import current_run, require_current
 from dmimo_gym.core.task import Task, make_task
+from dmimo_gym.core.watching import Watcher, note_use_of
 from dmimo_gym.core.window import Window
 
 RENDER_MODES, RENDER_FPS = ["human", "rgb_array"], 10
@@ -61,6 +62,7 @@ class SimulatedEnv(ABC):
     _observation_layout_of: Callable[[Task], ObservationLayout]
     _bytes_per_block: Callable[[Any], int]
     metadata: dict[str, Any]
+    _watcher: Watcher | None = None
 
     def __init__(self, task: Task, batch_shape: tuple[int, ...], render_mode: str | None, threads: int = 1) -> None:
         self.render_mode = (
@@ -133,6 +135,7 @@ class SimulatedEnv(ABC):
         return self._simulator
 
     def _restart(self, chosen: Bools | None, options: dict[str, Any] | None) -> Floats32:
+        note_use_of(self)
         observations = self._simulator.new_observations()
         self._simulator.restart(chosen, bool(options and options.get("steady_state")), observations)
         self._started, self._last_run = True, current_run.get()
@@ -291,6 +294,8 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         chosen = self._copies_to_reset(options or {})
         seeds = self._seeds(seed)
         super().reset(seed=seeds[0])
+        if self._watcher:
+            seeds = self._watcher.seeds_for(seeds, not self._started)
         if not self._started:
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
         self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
@@ -302,6 +307,8 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         observations, outcome = self._serve(actions, None if running.all() else ~running)
         self._elapsed = (self._elapsed + 1) * running
         truncated = self._elapsed >= self._episode_frames
+        if self._watcher:
+            self._watcher.stepped(outcome, running)
         return (
             observations,
             outcome.reward,

@@ -18,6 +18,7 @@ from dmimo_gym.core.queues import LATE
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.simulator import copies_in
 from dmimo_gym.core.task import PRESETS, Task, task_of
+from dmimo_gym.core.watching import note_use_of, watcher_of
 from dmimo_gym.paper.env import DistributedMimoEnv, DistributedMimoVectorEnv
 
 AnyVectorEnv = VectorEnv[Any, Any, Any]
@@ -58,7 +59,10 @@ def vectorise(env: Any, copies: int, episode_frames: int | None) -> AnyVectorEnv
         require_plain_members(env)
         return native_copies(task, copies, episode_frames)
     if _is_plain(env):
-        return native_copies(task, copies, episode_frames)
+        note_use_of(env)
+        envs = native_copies(task, copies, episode_frames)
+        envs._watcher = watcher_of(env)
+        return envs
     if isinstance(env, gym.Env):
         return SyncVectorEnv([lambda: _with_limit(_deep_copy(env), episode_frames)] * copies)
     if isinstance(env, VectorWrapper) and isinstance(env.unwrapped, NativeVectorEnv | SyncVectorEnv):

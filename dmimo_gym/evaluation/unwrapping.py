@@ -16,7 +16,13 @@ from dmimo_gym.arrays import Floats, Floats32
 from dmimo_gym.core.own_code import for_acting, masks_learned_with, name_of
 from dmimo_gym.core.staleness import running_copies
 from dmimo_gym.core.task import task_of
-from dmimo_gym.evaluation.copies import common_member, layers_of, may_change, native_copies, require_plain_members
+from dmimo_gym.evaluation.copies import (
+    common_member,
+    layers_of,
+    may_change,
+    require_plain_members,
+    vectorise,
+)
 from dmimo_gym.evaluation.policies import as_batch, check_policy, statistics_for, takes_masks, unwrap_vec_env
 
 Change = Callable[[Any], Any]  # Of a batch of any size.
@@ -116,7 +122,7 @@ def without_our_wrappers(policy: Any, env: Any, only_if_split: bool = False) -> 
     are_ours = bool(layers) and all(map(_is_ours, layers))
     if not is_split and (only_if_split or not are_ours):
         return policy, env
-    return unwrap_policy(policy, env), native_copies(task_of(inner), 1)
+    return unwrap_policy(policy, env), vectorise(layers_of(inner)[-1], 1, None)
 
 
 def _is_ours(layer: Any) -> bool:

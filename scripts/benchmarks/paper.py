@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -14,10 +15,13 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.timing import COPIES, Row, drawing, peak_mb, ratio, stepper, vector
-from dmimo_agents import pretrained
+from dmimo_agents import make_sb3_env, pretrained
 from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, QueueAware, usage_floor
+from dmimo_cli import benchmark
+from dmimo_cli.runner.counting import FrameCounter
 from dmimo_gym import Toolkit, evaluate
 from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
+from dmimo_gym.core.task import make_task
 from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 _EVALUATION = """
@@ -140,3 +144,21 @@ def _training_rate(env_id: str, steps: int, checkout: Path | None = None) -> tup
     command = [sys.executable, "-P", "-c", _TRAINING, env_id, str(steps)]
     rate, peak = map(float, subprocess.check_output(command, env=os.environ | paths).split())
     return rate, peak
+
+
+def learners() -> Iterator[Row]:
+    for env_id in (SINGLE_USER, MULTI_USER):
+        counted = FrameCounter(make_task(env_id), 10**12, 0).make_envs(256)
+        yield ratio(f"{env_id}, counted / bare", "≥ 0.9", stepper(counted), vector(env_id, 256), 256)
+
+    def stock_ppo(make_envs: Any, frames: int, seed: int) -> Any:
+        from stable_baselines3 import PPO
+
+        return PPO("MlpPolicy", make_sb3_env(make_envs(64)), n_steps=32, batch_size=512, seed=seed).learn(frames)
+
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        runs = benchmark(stock_ppo, "quick", seeds=2, out=folder, workers=1)[-1]["runs"]
+        total, learning = time.perf_counter() - start, sum(run["seconds"] for run in runs)
+    behind = f"{total - learning:.0f} against {learning:.0f} s"
+    yield "The suite quick: time of our own work / stock PPO's learning", f"{total / learning - 1:.2f}", "≤ 1", behind

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["compare", "plot", "sweep", "table"]
+__all__ = ["benchmark", "compare", "plot", "sweep", "table"]
 
 
 def compare(
@@ -35,7 +35,8 @@ def compare(
     Args:
         env: a short name such as "single-user", an id, a scenario file, or an environment without wrappers of your own.
         policies: baselines' names or classes, models with `predict`, agents' files, or policy factories. A factory
-            takes the environment and returns a policy, and may be given as "mine.py:make". By default every baseline.
+            takes the environment and returns a policy, and may be given as "mine.py:make". If it has an argument
+            `seed`, it gets the study's. By default every baseline.
             A Stable-Baselines3 zip, also in a run folder, holds pickles, which run code: open only those you trust.
         frames: to evaluate each policy on. By default, enough for the target.
         seed: of the evaluation.
@@ -127,14 +128,86 @@ def sweep(
     return run_sweep(env, vary or {}, policies, Path(out), study, options)
 
 
+def benchmark(
+    learners: Any = (),
+    tasks: Any = None,
+    *,
+    seeds: int = 5,
+    out: str | os.PathLike[str] | None = None,
+    frames: int | None = None,
+    evaluation_frames: int | None = None,
+    time_limit: float | None = None,
+    references: bool = True,
+    deterministic: bool = True,
+    fresh: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> list[dict[str, Any]]:
+    """Train learners with a budget of frames, and score the policies that they return, as `dmimo benchmark` does.
+
+        def learn(make_envs, frames, seed):
+            envs = make_envs(64)  # A Gymnasium vector environment.
+            ...
+            return policy         # Anything that `evaluate` takes.
+
+        rows = benchmark(learn, tasks="paper", out="study")
+
+    A run scores the best rule's cost over its own if its verdict is `meets`, and otherwise 0. So does one that
+    crashes, passes its time limit, or takes over 5% more frames than its budget.
+
+    Args:
+        learners: one, a list, or a dict from names to them. Each is a function, its place such as "mine.py:learn",
+            one of the reference learners "ppo", "lagrangian_ppo" and "sac", or a results file to merge.
+        tasks: the suite "quick", "paper" or "cell-free", or a list of environments as `compare` takes them. By
+            default it is that of the results files, or else "quick".
+        seeds: runs of each learner on each task, with the seeds 0, 1 and so on.
+        out: the folder for results.json, the tables and the figures. A benchmark that was cut short goes on in it.
+        frames: the budget of each run. With another than the suite's, the result is not official.
+        evaluation_frames: to evaluate each policy on. With others than the suite's, the result is not official.
+        time_limit: the seconds that a run may learn for. By default an hour, and 10 ms for each frame.
+        references: whether the tables and figures of a suite also show the reference learners' stored results.
+        deterministic: whether a model takes its most likely action, or samples.
+        fresh: reuse no run in `out`.
+        workers: local processes. By default, one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+
+    Returns:
+        A dict for each learner on each task, with `task`, `policy`, the mean `score`, `score_ci`, `cost`,
+        `target_used`, `met`, `official` and `runs`. Each run has `seed`, `status`, `verdict`, `reason`, `cost`,
+        `score`, `frames`, `seconds` and `curve`. Then comes a row for each learner with the task "all". Its score is
+        the interquartile mean of all runs, and `improves_on` has its probability of improvement over each other one.
+    """
+    from dmimo_cli.runner.study import Study
+    from dmimo_cli.studies.benchmark.running import run_benchmark
+    from dmimo_gym.checks import whole_number
+
+    study = Study(
+        seeds=seeds,
+        steps=frames if frames is None else whole_number("frames", frames, 1),
+        frames=evaluation_frames
+        if evaluation_frames is None
+        else whole_number("evaluation_frames", evaluation_frames, 1),
+        time_limit=time_limit,
+        deterministic=deterministic,
+        fresh=fresh,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    rows = run_benchmark(learners, tasks, None if out is None else Path(out), study, references)
+    for note in dict.fromkeys(rows.table().notes()):
+        warnings.warn(note, stacklevel=2)
+    return rows
+
+
 def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, seed: int = 0) -> "Figure":
     """Returns a Matplotlib figure for one column of a paper. Its `savefig` embeds TrueType fonts.
 
     Args:
-        source: what `compare` or `sweep` returned, a run folder, or an environment as `compare` takes it.
+        source: what `compare`, `sweep` or `benchmark` returned, a run folder, or an environment as `compare` takes it.
         panel: draw only this one. A comparison has "delay_1" for user 1 and so on, with packets "packets_1", in the
             cell-free family "trade_off", and over a day "watts_by_hour" and "violations_by_hour". A run has "cost" and
-            "violations", a sweep "cost", and an environment "map" and "links".
+            "violations", a sweep "cost", and an environment "map" and "links". A benchmark has "scores", "profile",
+            and for each task "cost_single-user", "violations_single-user" and so on.
         ax: axes of your own to draw the panel into. The fonts are then your figure's, so set
             `matplotlib.rcParams["pdf.fonttype"] = 42`.
         seed: of an environment's layout, where it is random.
@@ -151,7 +224,7 @@ def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, see
 
 
 def table(rows: list[dict[str, Any]], form: str = "markdown") -> str:
-    """Returns the rows of `compare` or `sweep` as a table, with intervals, verdicts and a line for a paper's methods.
+    """Returns the rows of `compare`, `sweep` or `benchmark` as a table, with a line for a paper's methods.
 
     Args:
         rows: the list that was returned. You may change a row's "policy", to rename it.
@@ -164,5 +237,7 @@ def _printable(rows: Any) -> Any:
     from dmimo_cli.studies.printing import Rows
 
     if not isinstance(rows, Rows) or rows != rows.as_returned:
-        raise TypeError("Give the very list that compare or sweep returned. A part of it does not know its scenario.")
+        raise TypeError(
+            "Give the very list that compare or sweep returned, or benchmark. A part does not know its scenario."
+        )
     return rows

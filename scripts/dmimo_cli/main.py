@@ -8,7 +8,7 @@ import warnings
 import click
 
 from dmimo_cli.commands.agents import export, train
-from dmimo_cli.commands.runs import compare, leaderboard, reproduce, sweep
+from dmimo_cli.commands.runs import benchmark, compare, leaderboard, reproduce, sweep
 from dmimo_cli.commands.scenarios import init, render, show
 from dmimo_cli.flags import NAMES
 from dmimo_gym.checks import closest
@@ -27,7 +27,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     epilog=NAMES,
-    commands=[train, compare, sweep, reproduce, leaderboard, render, show, init, export],
+    commands=[train, compare, sweep, benchmark, reproduce, leaderboard, render, show, init, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="dmimo-gym")

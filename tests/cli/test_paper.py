@@ -11,7 +11,8 @@ import pytest
 from dmimo_cli.runner.execute import open_backend, run_jobs
 from dmimo_cli.runner.job import Job
 from dmimo_cli.runner.study import Study
-from dmimo_cli.studies.leaderboard import page, protocol
+from dmimo_cli.studies import protocol
+from dmimo_cli.studies.leaderboard import page
 from dmimo_cli.studies.leaderboard.standing import standings
 from dmimo_cli.studies.paper.claims import judge_claims
 from dmimo_cli.studies.paper.figures import PANELS

@@ -1,5 +1,6 @@
-"""The commands that run many evaluations: `compare`, `sweep`, `reproduce` and `leaderboard`."""
+"""The commands that run many evaluations: `compare`, `sweep`, `benchmark`, `reproduce` and `leaderboard`."""
 
+import dataclasses
 import json
 from collections import Counter
 from pathlib import Path
@@ -9,6 +10,7 @@ import click
 
 from dmimo_agents.extra import require_train_extra
 from dmimo_cli.flags import (
+    COUNT,
     NAMES,
     PATH,
     agent_flag,
@@ -139,6 +141,56 @@ def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
 
 
 @click.command()
+@click.argument("learners", metavar="[LEARNER]...", nargs=-1)
+@click.option(
+    "--tasks",
+    multiple=True,
+    metavar="SUITE",
+    help="quick, paper or cell-free. Or an environment, and then it may be repeated. By default quick.",
+)
+@click.option("--out", type=PATH, help="The folder for the results. A benchmark that was cut short goes on in it.")
+@click.option("--name", "names", multiple=True, help="A name for each learner, in their order. May be repeated.")
+@click.option("--seeds", type=COUNT, default=5, show_default=True, metavar="N", help="Runs on each task.")
+@click.option("--frames", type=COUNT, metavar="N", help="Another budget than the suite's. It is not official.")
+@click.option("--evaluation-frames", type=COUNT, metavar="N", help="To evaluate each policy on. It is not official.")
+@click.option("--references/--no-references", default=True, help="Whether the reference learners are shown too.")
+@study_flags("time_limit", "deterministic", "fresh", "workers", "scheduler")
+def benchmark(
+    learners: tuple[str, ...],
+    tasks: tuple[str, ...],
+    out: Path | None,
+    names: tuple[str, ...],
+    seeds: int,
+    frames: int | None,
+    evaluation_frames: int | None,
+    references: bool,
+    study: Study,
+) -> None:
+    """Score a learning algorithm, with a budget of frames and over several seeds, into tables and figures.
+
+    A LEARNER is a function `learn(make_envs, frames, seed)` that returns a policy, such as mine.py:learn. It may also
+    be one of the reference learners ppo, lagrangian_ppo and sac, or a results file or its folder, to merge. Without
+    any, it prints the reference learners' results.
+
+    Example: dmimo benchmark mine.py:learn --tasks paper --out study
+    """
+    from dmimo_cli.studies.benchmark.printing import show_benchmark
+    from dmimo_cli.studies.benchmark.running import run_benchmark
+
+    if names and not len(set(names)) == len(names) == len(learners):
+        raise ValueError(f"--name must be given once for each of the {len(learners)} learners, with different names.")
+    study = dataclasses.replace(study, seeds=seeds, steps=frames, frames=evaluation_frames)
+    named = dict(zip(names, learners, strict=True)) if names else learners
+    rows = run_benchmark(named, (tasks[0] if len(tasks) == 1 else tasks) or None, out, study, references)
+    show_benchmark(rows)
+    if out:
+        click.echo(f"Saved results.json, table.tex, .md and .csv, and the figures in {out}.")
+    runs = [run for row in rows if row["task"] != "all" for run in row["runs"]]
+    if runs and all(run["status"] != "ok" for run in runs):
+        raise click.ClickException(f"Every run failed. The first: {runs[0]['reason']}")
+
+
+@click.command()
 @click.argument("names", metavar="[FIGURE]...", nargs=-1)
 @click.option("--quick", is_flag=True, help="Fewer points and frames: about a minute.")
 @click.option(
@@ -208,10 +260,10 @@ def leaderboard(
     from dmimo_cli.runner.execute import open_backend, run_jobs
     from dmimo_cli.runner.store import FolderStore, Store
     from dmimo_cli.studies.leaderboard.page import print_table, section, write_pages
-    from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
     from dmimo_cli.studies.leaderboard.results_file import RESULTS, ResultsFile
     from dmimo_cli.studies.leaderboard.standing import require_success, standings
     from dmimo_cli.studies.printing import check_table_path
+    from dmimo_cli.studies.protocol import PROTOCOLS, jobs_for, leaderboard_jobs, tasks_of
 
     if (policies and env is None) or ((given(flags) or not study.deterministic) and not policies):
         raise ValueError(

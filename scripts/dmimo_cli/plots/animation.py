@@ -38,7 +38,7 @@ def animate(path: Path, task: Task, entries: Sequence[Entry], pictures: int, stu
     announce(task)
     players, shown, seed = [], _shown_frames(task, pictures), first_seed(Purpose.EVALUATION, study.seed)
     for entry in (*usual, *entries):
-        with ready(entry, task) as (policy, env):
+        with ready(entry, task, study.seed) as (policy, env):
             run = record(policy, env, shown[-1] + 1, seed, deterministic=study.deterministic)
         is_sampled, label = not study.deterministic and not isinstance(entry, str), label_of(entry, task)
         players.append(Player(f"{label} (sampled)" if is_sampled else label, task_of(env), run))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import os
 from collections.abc import Iterable, Iterator
@@ -20,17 +21,17 @@ _FORM = (
 
 class PolicyFactory(Code):
     @contextlib.contextmanager
-    def policy_for(self, env: Any) -> Iterator[Any]:
+    def policy_for(self, env: Any, seed: int) -> Iterator[Any]:
         """The policy must be used inside the context, where its own modules can be imported."""
         with importable(self.sources):
             made = self.load()
             if isinstance(made, type) or not hasattr(made, "predict"):
-                made = self._call(made, env)
+                made = self._call(made, env, seed)
             yield made
 
-    def _call(self, make: Any, env: Any) -> Any:
+    def _call(self, make: Any, env: Any, seed: int) -> Any:
         try:
-            policy = make(env)
+            policy = make(env, seed=seed) if _takes_seed(make) else make(env)
         except Exception as error:
             first = next(iter(inspect.signature(make).parameters), "") if inspect.isfunction(make) else "env"
             if isinstance(error, TypeError | AttributeError) and "env" not in first:
@@ -39,6 +40,16 @@ class PolicyFactory(Code):
         if not callable(policy) and not hasattr(policy, "predict"):
             raise TypeError(f"{self.name} returned a {type(policy).__name__}. {_FORM}")
         return policy
+
+
+def _takes_seed(make: Any) -> bool:
+    """A seed that the user has bound with `functools.partial` stays."""
+    try:
+        parameters = list(inspect.signature(make).parameters.values())[1:]
+    except ValueError:  # Compiled callables may have no signature.
+        return False
+    is_bound = isinstance(make, functools.partial) and "seed" in make.keywords
+    return not is_bound and any(each.name == "seed" and each.kind is not each.POSITIONAL_ONLY for each in parameters)
 
 
 def factory_from_reference(text: str) -> PolicyFactory:
@@ -113,12 +124,12 @@ def label_of(entry: Entry, task: Task) -> str:
 
 
 @contextlib.contextmanager
-def ready(entry: Entry, task: Task) -> Iterator[tuple[Any, Any]]:
-    """The policy, and the environment to run it on."""
+def ready(entry: Entry, task: Task, seed: int) -> Iterator[tuple[Any, Any]]:
+    """The policy, and the environment to run it on. `seed` is for a policy factory that takes one."""
     if isinstance(entry, str):
         yield named.ready_policy(entry, task)
     elif isinstance(entry, AgentFile):
         yield entry.policy_for(task), make_env(task)
     else:
-        with entry.policy_for(env := make_env(task)) as policy:
+        with entry.policy_for(env := make_env(task), seed) as policy:
             yield policy, env

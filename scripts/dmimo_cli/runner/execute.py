@@ -20,7 +20,7 @@ from joblib.externals.loky import get_reusable_executor
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.runner.job import Job, Record, failure, run_job
 from dmimo_cli.runner.result import Result
-from dmimo_cli.runner.store import Runner, Store, reusable
+from dmimo_cli.runner.store import Checks, Runner, Store, refuse_if_fatal, reusable
 from dmimo_cli.runner.study import Study
 from dmimo_gym.core.replayed import Replayed
 from dmimo_gym.progress import progress_bar
@@ -43,16 +43,28 @@ def run_jobs(
     Each is put into `store` as it finishes. Failures are not, and get another try.
     """
     distinct = {job.key: job for job in jobs}
-    results = reusable(list(distinct.values()), store, backend.check, description) if store else {}
+    checks = Checks(backend.run if any(job.has_learner for job in jobs) else backend.check)
+    results = reusable(list(distinct.values()), store, checks, description) if store else {}
     waiting = [job for key, job in distinct.items() if key not in results]
     with progress_bar() as bar:
         progress = bar.add_task(description, total=len(distinct), completed=len(results))
-        for index, result in backend.run([dataclasses.replace(job, notes_behaviour=bool(store)) for job in waiting]):
-            results[waiting[index].key] = result
+        trials = checks.results([job for job in waiting if job.has_learner]) if store else {}
+        for index, own in backend.run([dataclasses.replace(job, notes_behaviour=bool(store)) for job in waiting]):
+            key = waiting[index].key
+            results[key] = result = _with_trial(refuse_if_fatal(own), trials.get(key))
             if store and result["status"] != "failed":
                 store.put(waiting[index], result)
             bar.advance(progress)
     return [Result.of(results[job.key]) for job in jobs]
+
+
+def _with_trial(result: Record, trial: Record | None) -> Record:
+    if trial is None:
+        return result
+    if trial["status"] != "ok" and result["status"] == "ok":
+        warning = f"It failed in a trial with fewer frames, so its runs cannot be checked and reused. {trial['reason']}"
+        result = result | {"warnings": [*result.get("warnings", ()), warning]}
+    return result | {"behaviour": trial.get("behaviour")}
 
 
 @contextlib.contextmanager

@@ -9,11 +9,11 @@ import pickle
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -27,11 +27,15 @@ from dmimo_baselines.cache import ignoring_the_cache
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
 from dmimo_cli.policies.entries import Entry, PolicyFactory, label_of, ready
+from dmimo_cli.policies.learners import Learner, NoPolicyError
+from dmimo_cli.runner.counting import FrameCounter
+from dmimo_cli.runner.isolation import LostRunError, Watchdog, is_users_code, run_isolated
+from dmimo_cli.runner.learning import TRIAL_SEED, default_time_limit, learned, trial_frames
 from dmimo_cli.runner.study import Study
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate, record
 from dmimo_gym.arrays import Floats
-from dmimo_gym.core.own_code import is_users_own, pack
+from dmimo_gym.core.own_code import Code, pack
 from dmimo_gym.core.task import Task, task_to_json
 from dmimo_gym.evaluation.behaviour import Behaviour, behaviour_of, behaviour_of_stages
 from dmimo_gym.evaluation.policies import seeded_generators
@@ -52,7 +56,7 @@ _ONE_AT_A_TIME = threading.Lock()
 @dataclass(frozen=True)
 class Job:
     task: Task
-    policy: Entry
+    policy: Entry | Learner
     study: Study  # Without `frames`, it runs until the verdict is clear.
     training_seed: int = 0
     trade_off: bool = False  # Whether a rule is also measured at a few settings around its own.
@@ -62,7 +66,11 @@ class Job:
 
     @property
     def label(self) -> str:
-        return label_of(self.policy, self.task)
+        return self.policy.name if isinstance(self.policy, Learner) else label_of(self.policy, self.task)
+
+    @property
+    def has_learner(self) -> bool:
+        return isinstance(self.policy, Learner)
 
     @property
     def needs_torch(self) -> bool:
@@ -71,7 +79,7 @@ class Job:
     @property
     def has_own_policy(self) -> bool:
         """A zip counts, since its pickles can name classes of the user's."""
-        return isinstance(self.policy, PolicyFactory) or (isinstance(self.policy, AgentFile) and self.needs_torch)
+        return isinstance(self.policy, Code) or (isinstance(self.policy, AgentFile) and self.needs_torch)
 
     @property
     def has_own_code(self) -> bool:
@@ -79,8 +87,8 @@ class Job:
 
     @property
     def code_digest(self) -> str | None:
-        """Of the user's own code in this run: the policy factory, and then the stages."""
-        digests = [self.policy.digest] if isinstance(self.policy, PolicyFactory) else []
+        """Of the user's own code in this run: the policy factory or the learner, and then the stages."""
+        digests = [self.policy.digest] if isinstance(self.policy, Code) else []
         return " ".join([*digests, *(stage.digest for stage in self.task.scenario.own_stages.values())]) or None
 
     @functools.cached_property
@@ -94,12 +102,14 @@ class Job:
             policy = hashlib.sha256(self.policy.content + self.policy.statistics).hexdigest()
         elif isinstance(self.policy, PolicyFactory):
             policy = f"policy factory {self.policy.name}"
+        elif isinstance(self.policy, Learner):
+            policy = f"learner {self.policy.name}"
         elif self.policy == named.SHIPPED:
             policy = earlier_agents.get(self.task.env_id) or shipped_digest(self.task.env_id)
         else:
             policy = self.policy
         study = self.study
-        training = [self.training_seed, study.steps] if named.is_trained(self.policy) else None
+        training = [self.training_seed, study.steps] if named.is_trained(self.policy) or self.has_learner else None
         task, declared = task_to_json(self.task, portable=True), self.task.declared_options
         options = {
             name: value
@@ -130,6 +140,17 @@ class Job:
 
 def run_job(job: Job) -> Record:
     """Never raises: a run that fails says why, and the others go on. A worker's warnings come with the result."""
+    if not job.has_learner:
+        return _guarded(partial(_run, job), job)
+    try:
+        limit_s = job.study.time_limit or default_time_limit(job.study.steps or 0)
+        return dict(run_isolated(partial(_run_learner, job), limit_s))
+    except LostRunError as error:
+        return {"status": "failed", "reason": str(error)}
+
+
+def _guarded(run: Callable[[Record], Record], job: Job) -> Record:
+    """`run` gets a record for what must outlast an error."""
     noted: Record = {}
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
@@ -140,24 +161,21 @@ def run_job(job: Job) -> Record:
                     stack.enter_context(one_torch_thread())
                 if job.study.fresh:
                     stack.enter_context(ignoring_the_cache())
-                result = {"status": "ok"} | _run(job, noted)
+                result = {"status": "ok"} | run(noted)
         except InfeasibleError as error:
             return {"status": "infeasible", "reason": str(error), "max_load_kbps": list(error.max_load_kbps)} | noted
         except (Exception, SystemExit) as error:
-            return failure(error, with_line=job.code_digest is not None)
+            is_fatal = {"is_fatal": True} if isinstance(error, NoPolicyError) else {}
+            return failure(error, with_line=job.code_digest is not None) | noted | is_fatal
     messages = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
     return result | noted | ({"warnings": messages[:_MOST_WARNINGS]} if messages else {})
 
 
 def failure(error: BaseException, with_line: bool = False) -> Record:
-    own = [each for each in traceback.extract_tb(error.__traceback__) if _is_users_code(each.filename)]
+    own = [each for each in traceback.extract_tb(error.__traceback__) if is_users_code(each.filename)]
     where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own and with_line else ""
     notes = " ".join(getattr(error, "__notes__", ()))
     return {"status": "failed", "reason": " ".join(f"{type(error).__name__}: {error}{where} {notes}".split())}
-
-
-def _is_users_code(file: str) -> bool:
-    return is_users_own("", file) and not any(part.startswith("dmimo_") for part in Path(file).parts)
 
 
 def _run(job: Job, noted: Record) -> Record:
@@ -172,6 +190,23 @@ def _run(job: Job, noted: Record) -> Record:
         return _measure(job, own) if job.measures else {}
 
 
+def _run_learner(job: Job, watchdog: Watchdog) -> Record:
+    """A job that does not measure is a trial: it learns briefly, and notes only its behaviour."""
+    learner, budget, task = cast(Learner, job.policy), cast(int, job.study.steps), job.task
+    frames, seed = (budget, job.training_seed) if job.measures else (trial_frames(budget), TRIAL_SEED)
+
+    def run(noted: Record) -> Record:
+        counter, env = FrameCounter(task.with_unused_stages(), budget, seed), make_env(task.with_unused_stages())
+        with learned(learner, counter, frames, seed, watchdog, noted) as policy:
+            watchdog.limit_each_step(env)
+            if job.measures:
+                return _measure(job, (policy, env))
+            own = behaviour_of(env, policy, job.study.deterministic)
+            return {"behaviour": own and [*own, counter.frames, sum(point["cost"] for point in counter.curve())]}
+
+    return _guarded(run, job)
+
+
 @contextlib.contextmanager
 def _ready(job: Job) -> Iterator[tuple[Any, Any]]:
     """The policy, and the environment to run it on."""
@@ -179,8 +214,9 @@ def _ready(job: Job) -> Iterator[tuple[Any, Any]]:
         env, settings = make_env(job.task), named.TRAINED[job.policy]
         yield dmimo_agents.train(env, job.training_seed, steps=job.study.steps, check=False, **settings), env
         return
+    assert not isinstance(job.policy, Learner)
     # A policy factory may draw its weights, or train.
-    with seeded_generators(job.training_seed), ready(job.policy, job.task) as made:
+    with seeded_generators(job.training_seed), ready(job.policy, job.task, job.training_seed) as made:
         yield made
 
 

@@ -5,10 +5,11 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from dmimo_cli.policies import named
 from dmimo_cli.policies.agent_files import AgentFile
+from dmimo_cli.policies.learners import NoPolicyError
 from dmimo_cli.runner.job import Job, Record
 from dmimo_cli.runner.result import Result, this_version
 from dmimo_cli.storage import files
@@ -74,10 +75,43 @@ class FolderStore:
         files.write_json(self._folder / f"{job.key}.json", about | {"code": job.code_digest, "result": result})
 
 
-def reusable(jobs: Sequence[Job], store: Store, check: Runner, description: str) -> dict[str, Record]:
+class Checks:
+    """The short runs that show how a user's code behaves now. Jobs that would have the same one share it."""
+
+    def __init__(self, run: Runner) -> None:
+        self._run, self._found = run, dict[Any, Record]()
+
+    def results(self, jobs: Sequence[Job], again: bool = False) -> dict[str, Record]:
+        """By the jobs' keys."""
+        found = {} if again else self._found
+        checks = list({_subject(job): job for job in jobs if _subject(job) not in found}.values())
+        for index, result in self._run(
+            [dataclasses.replace(job, notes_behaviour=True, measures=False) for job in checks]
+        ):
+            found[_subject(checks[index])] = refuse_if_fatal(result)
+        return {job.key: found[_subject(job)] for job in jobs}
+
+    def behaviours(self, jobs: Sequence[Job], again: bool = False) -> dict[str, Behaviour | None]:
+        return {key: result.get("behaviour") for key, result in self.results(jobs, again).items()}
+
+
+def _subject(job: Job) -> Any:
+    """Our own policies on one task share the run of its stages, and a learner's seeds share its trial."""
+    if job.has_learner:
+        return job.label, id(job.task)
+    return job.key if job.has_own_policy else id(job.task)
+
+
+def refuse_if_fatal(result: Record) -> Record:
+    if result.get("is_fatal"):
+        raise NoPolicyError(result["reason"].removeprefix("NoPolicyError: "))
+    return result
+
+
+def reusable(jobs: Sequence[Job], store: Store, checks: Checks, description: str) -> dict[str, Record]:
     """The stored results that still hold, by their keys. It says what it reuses, and why it does not reuse the rest."""
     stored = {job.key: result for job in jobs if not job.study.fresh and (result := store.get(job))}
-    doubts = _doubts([job for job in jobs if job.has_own_code and job.key in stored], stored, check)
+    doubts = _doubts([job for job in jobs if job.has_own_code and job.key in stored], stored, checks)
     for label, reason in dict.fromkeys((job.label, doubts[job.key]) for job in jobs if job.key in doubts):
         print(f"{label} is measured again: {reason}.", file=sys.stderr)
     if kept := {key: result for key, result in stored.items() if key not in doubts}:
@@ -89,7 +123,7 @@ def reusable(jobs: Sequence[Job], store: Store, check: Runner, description: str)
     return kept
 
 
-def _doubts(jobs: Sequence[Job], stored: Mapping[str, Record], check: Runner) -> dict[str, str]:
+def _doubts(jobs: Sequence[Job], stored: Mapping[str, Record], checks: Checks) -> dict[str, str]:
     """Why the stored result of each of these jobs with a user's code cannot be trusted, if it cannot."""
     doubts, checked = {}, []
     for job in jobs:
@@ -99,9 +133,9 @@ def _doubts(jobs: Sequence[Job], stored: Mapping[str, Record], check: Runner) ->
             checked.append(job)
         elif job.code_digest:
             doubts[job.key] = "it was stored without the short run that would show your code to act the same"
-    now = _behaviours(checked, check)
+    now = checks.behaviours(checked)
     changed = [job for job in checked if not is_same(now[job.key], stored[job.key]["behaviour"])]
-    again = _behaviours(changed, check)
+    again = checks.behaviours(changed, again=True)
     for job in changed:
         if now[job.key] is None:
             doubts[job.key] = "your code fails in a short run"
@@ -110,15 +144,6 @@ def _doubts(jobs: Sequence[Job], stored: Mapping[str, Record], check: Runner) ->
         else:
             doubts[job.key] = "your code is not repeatable. Seed its random numbers, or use NumPy's global generator"
     return doubts
-
-
-def _behaviours(jobs: Sequence[Job], check: Runner) -> dict[str, Behaviour | None]:
-    """Our own policies on one task share the run of its stages."""
-    subjects = {job.key: job.key if job.has_own_policy else id(job.task) for job in jobs}
-    probes = list({subjects[job.key]: job for job in jobs}.values())
-    results = check([dataclasses.replace(job, notes_behaviour=True, measures=False) for job in probes])
-    found = {subjects[probes[index].key]: result.get("behaviour") for index, result in results}
-    return {key: found[subject] for key, subject in subjects.items()}
 
 
 def is_outdated(job: Job, result: Result, revision: int) -> bool:

@@ -5,6 +5,7 @@ from functools import partial
 
 from dmimo_gym import checks
 from dmimo_gym.checks import parse_number
+from dmimo_gym.core import kinds
 from dmimo_gym.core.kinds import Kind
 from dmimo_gym.core.options import option, options_of
 
@@ -28,6 +29,7 @@ def _parse_seed(text: str) -> int:
 _COUNT = Kind(partial(checks.whole_number, low=1), parse_count, "N", "1 or more")
 _RUNS = _COUNT._replace(check=partial(checks.whole_number, low=1, high=MAX_RUNS))
 _SEED = Kind(partial(checks.whole_number, low=0), _parse_seed, "N", "0 or more")
+_SECONDS = kinds.number(0.001, 1e7)._replace(placeholder="SECONDS")
 _SWITCH = Kind(lambda name, value: bool(value), bool, "", "true, false")
 _ADDRESS = Kind(lambda name, value: value, str, "ADDRESS", "an address")
 
@@ -44,6 +46,9 @@ class Study:
         True, _SWITCH, "Whether a trained model takes its most likely action, as by default, or samples one."
     )
     fresh: bool = option(False, _SWITCH, "Reuse nothing: neither a stored run, nor how a baseline has tuned itself.")
+    time_limit: float | None = option(
+        None, _SECONDS, "Seconds that a learner may take for one run. By default an hour, and 10 ms for each frame."
+    )
     workers: int | None = option(None, _COUNT, "Processes to use. By default, one for each core.")
     scheduler: str | None = option(None, _ADDRESS, "Run on this Dask cluster, not on the local cores.")
 

@@ -24,7 +24,7 @@ from dmimo_gym.evaluation.report import short_rate, target_used
 
 _LONGEST_VALUE = 40
 _FORMS = {".tex": "latex", ".md": "markdown", ".csv": "csv"}
-_COSTS = {"usage": ("Usage", 4), "power_w": ("Power (W)", 2)}  # The heading, and the digits.
+COSTS = {"usage": ("Usage", 4), "power_w": ("Power (W)", 2)}  # The heading, and the digits.
 
 
 class Line(NamedTuple):
@@ -50,7 +50,7 @@ class Line(NamedTuple):
     def cost_text(self, name: str) -> str:
         if self.cost is None or name != self.cost_name:
             return ""
-        _, digits = _COSTS[name]
+        _, digits = COSTS[name]
         return (
             f"{self.cost:.{digits}f}" if self.cost_ci_high is None else plus_minus(self.cost, self.cost_ci_high, digits)
         )
@@ -58,7 +58,7 @@ class Line(NamedTuple):
     def difference_text(self) -> str:
         if self.difference is None or self.difference_ci_high is None:
             return ""
-        text = plus_minus(self.difference, self.difference_ci_high, _COSTS[self.cost_name][1], "+z")
+        text = plus_minus(self.difference, self.difference_ci_high, COSTS[self.cost_name][1], "+z")
         return text if self.difference or self.difference_ci_high else "0"
 
     def violation_text(self) -> str:
@@ -71,12 +71,9 @@ class PrintTable(NamedTuple):
     methods: str
 
     def text(self, form: str) -> str:
-        if kinds.choice(*_FORMS.values()).check("form", form) == "csv":
-            fields = [Column(name, attrgetter(name)) for name in Line._fields if name != "labels"]
-            methods = Column[Line]("methods", lambda line: self.methods)
-            return Table([*self._labels("policy"), *fields, methods], self.lines).csv()
+        fields = [Column(name, attrgetter(name)) for name in Line._fields if name != "labels"]
         figures: list[Column[Line]] = [
-            *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in _COSTS.items()),
+            *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in COSTS.items()),
             Column("Above the best rule", Line.difference_text),
             Column("Violation rate", Line.violation_text),
             _rate_column("Late share", "late_share"),
@@ -87,7 +84,7 @@ class PrintTable(NamedTuple):
         filled = [column for column in figures if any(map(column.cell, self.lines))]
         verdict = Column[Line]("Verdict", attrgetter("verdict"), is_text=True)
         table = Table([*self._labels("Policy"), *filled, verdict], self.lines)
-        return table.latex(self.methods) if form == "latex" else f"{table.markdown()}\n{literal(self.methods)}\n"
+        return table_text(form, table, Table([*self._labels("policy"), *fields], self.lines), self.methods)
 
     def save(self, path: Path) -> None:
         check_table_path(path)
@@ -98,6 +95,13 @@ class PrintTable(NamedTuple):
             return Column(policy_heading if name == "policy" else name, lambda line: line.labels[name], is_text=True)
 
         return [column(name) for name in self.lines[0].labels]
+
+
+def table_text(form: str, printed: Table[Row], plain: Table[Row], methods: str) -> str:
+    """A CSV file gets the `plain` table, whose cells are numbers."""
+    if kinds.choice(*_FORMS.values()).check("form", form) == "csv":
+        return Table([*plain.columns, Column("methods", lambda row: methods)], plain.rows).csv()
+    return printed.latex(methods) if form == "latex" else f"{printed.markdown()}\n{literal(methods)}\n"
 
 
 def _rate_column(heading: str, name: str) -> Column[Line]:
@@ -137,14 +141,12 @@ def check_table_path(path: Path) -> None:
 
 
 class Rows(list[dict[str, Any]]):
-    """What `compare` and `sweep` return: a list of rows, which `plot` and `table` can also print.
+    """What `compare`, `sweep` and `benchmark` return: a list of rows, which `plot` and `table` can also print.
 
     Both are made when they are asked for, so they show a policy that the user has renamed by its new name.
     """
 
-    def __init__(
-        self, rows: Iterable[dict[str, Any]], table: Callable[[], PrintTable], panels: Callable[[], Panels]
-    ) -> None:
+    def __init__(self, rows: Iterable[dict[str, Any]], table: Callable[[], Any], panels: Callable[[], Panels]) -> None:
         super().__init__(rows)
         self.table, self.panels, self.as_returned = table, panels, list(self)
 

@@ -15,7 +15,7 @@ from dmimo_cli.policies import named
 from dmimo_cli.runner.result import Result
 from dmimo_cli.storage import files
 from dmimo_cli.storage.table import Column, Table
-from dmimo_cli.studies.leaderboard.protocol import PROTOCOLS, SEED, TRAINING_SEEDS
+from dmimo_cli.studies.leaderboard.scoreboard import learners_section, scoreboard, suite_tables
 from dmimo_cli.studies.leaderboard.standing import Standing, Standings
 from dmimo_cli.studies.printing import (
     PrintTable,
@@ -24,6 +24,7 @@ from dmimo_cli.studies.printing import (
     methods_line,
     packet_columns,
 )
+from dmimo_cli.studies.protocol import PROTOCOLS, SEED, TRAINING_SEEDS
 from dmimo_cli.tasks import short_name
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
@@ -34,7 +35,8 @@ _GENERALISED = ("QueueAware", "LookAhead", named.SHIPPED)
 
 PAGE, PLOT = "leaderboard.md", "images/usage_against_load.png"
 TRADE_OFF = "images/watts_against_violations.png"
-_TABLE_STARTS, _TABLE_ENDS = "<!-- `dmimo leaderboard` writes this table. -->", "<!-- End of its table. -->"
+_TABLE_MARKS = "<!-- `dmimo leaderboard` writes this table. -->", "<!-- End of its table. -->"
+_SCOREBOARD_MARKS = "<!-- `dmimo leaderboard` writes the scoreboard. -->", "<!-- End of the scoreboard. -->"
 _HEADLINE = {
     SINGLE_USER: "[One user](docs/environments.md), stations on",
     MULTI_USER: "Three users",
@@ -234,17 +236,21 @@ def headline(tables: dict[Task, Standings]) -> str:
 
 
 def write_pages(folder: Path, tables: dict[Task, Standings]) -> list[Path]:
-    """The page in `folder`, and the marked table of a README beside that folder. Returns what it wrote."""
-    _write_page(folder, tables)
-    readme = folder.parent / "README.md"
-    before, _, rest = (readme.read_text(encoding="utf-8") if readme.is_file() else "").partition(_TABLE_STARTS)
-    if _TABLE_ENDS not in rest:
+    """The page in `folder`, and the marked tables of a README beside that folder. Returns what it wrote."""
+    suites, readme = suite_tables(folder), folder.parent / "README.md"
+    _write_page(folder, tables, learners_section(suites))
+    text = readme.read_text(encoding="utf-8") if readme.is_file() else ""
+    if _TABLE_MARKS[0] not in text:
         return [folder / PAGE]
-    files.write_text(readme, f"{before}{_TABLE_STARTS}\n\n{headline(tables)}\n{rest[rest.index(_TABLE_ENDS) :]}")
+    for (start, end), table in ((_TABLE_MARKS, headline(tables)), (_SCOREBOARD_MARKS, scoreboard(suites))):
+        before, _, rest = text.partition(start)
+        if end in rest:
+            text = f"{before}{start}\n\n{table}\n{rest[rest.index(end) :]}"
+    files.write_text(readme, text)
     return [folder / PAGE, readme]
 
 
-def _write_page(folder: Path, tables: dict[Task, Standings]) -> None:
+def _write_page(folder: Path, tables: dict[Task, Standings], learners: str) -> None:
     files.require_writable((folder / PLOT).parent)
     _plot(folder / PLOT, tables)
     cell_free = {task: table for task, table in tables.items() if PROTOCOLS[task.env_id].variations}
@@ -255,7 +261,7 @@ def _write_page(folder: Path, tables: dict[Task, Standings]) -> None:
         sections[task] += _ABOUT_THE_TRADE_OFF + (f"\n{generalisation(variations)}" if variations else "")
     versions = " and ".join(sorted({run.version for run in _all_runs(tables)}))
     closing = f"These rows were measured with dmimo-gym {versions}.\n"
-    parts = [_INTRODUCTION, against_the_best_rule(tables), *sections.values(), closing]
+    parts = [_INTRODUCTION, against_the_best_rule(tables), learners, *sections.values(), closing]
     files.write_text(folder / PAGE, "\n".join(parts))
 
 

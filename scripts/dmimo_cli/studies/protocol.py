@@ -1,4 +1,4 @@
-"""What every row of the leaderboard is measured on."""
+"""What every row of the leaderboard is measured on. The benchmark evaluates its policies in the same way."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

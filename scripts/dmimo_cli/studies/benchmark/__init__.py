@@ -1,0 +1,1 @@
+"""The benchmark for learners: its suites, its runs, and their statistics."""
