@@ -27,7 +27,7 @@ BEST_RULES = {
     SINGLE_USER: ("QueueAware", 1.191869),
     MULTI_USER: ("QueueAware", 0.8214194),
     BURSTY: ("QueueAware", 0.6456062),
-    MOBILE: ("QueueAware", 0.54),
-    CELL_FREE: ("LookAhead", 36.8),
+    MOBILE: ("QueueAware", 0.5426571),
+    CELL_FREE: ("LookAhead", 36.62616),
     CITY: ("LookAhead", 26.1),
 }
