@@ -129,6 +129,8 @@ class Toolkit:
         mode: ArrayLike | None = None,
         power: ArrayLike | None = None,
         cluster: ArrayLike | None = None,
+        link_power: ArrayLike | None = None,
+        own_action: ArrayLike | None = None,
     ) -> NDArray[Any]:
         """The actions for a decision.
 
@@ -141,10 +143,11 @@ class Toolkit:
             mode: cell-free, (n, K) from 0 to 3. If it is left out, every station is asked to transmit.
             power: cell-free, (n, U) from 0 to 1. If it is left out, all are 1.
             cluster: cell-free, (n, U, K) booleans. If it is left out, every station may serve every user.
+            link_power: cell-free, (n, U, K) from 0 to 1. If it is left out, each station's users share it equally.
+            own_action: cell-free, (n, m) from -1 to 1. If it is left out, all are 0.
         """
-        parts = {
-            name: each for name, each in (("mode", mode), ("power", power), ("cluster", cluster)) if each is not None
-        }
+        given = {"mode": mode, "power": power, "cluster": cluster, "link_power": link_power, "own_action": own_action}
+        parts = {name: each for name, each in given.items() if each is not None}
         if parts or stations is None:
             self._task.require(CellFreeScenario, "Toolkit.action without stations, or with mode, power or cluster,")
         if stations is None and shares is None:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cell_free import cell_free, changed_models, city, shipped_agents, wrappers
+from benchmarks.cell_free import cell_free, changed_models, city, own_problems, shipped_agents, wrappers
 from benchmarks.files import readers
 from benchmarks.paper import baselines, environments, learners, own_policies, scaling, training
 from benchmarks.waiting import waiting
@@ -28,6 +28,7 @@ _PARTS = {
         learners,
         cell_free,
         changed_models,
+        own_problems,
         city,
         shipped_agents,
         wrappers,

@@ -94,8 +94,9 @@ def train(
             `rule`, `n_envs`, `aim` and a few more; `dmimo train --help` describes them all.
 
     Returns:
-        A `PPO` model, whose policy is a `GraphPolicy` in the cell-free family. With `policy="SteeredRule"`, small
-        networks learn to steer our best rule by an evolution strategy, and the result has only `predict` and `save`.
+        A `PPO` model, whose policy is a `GraphPolicy` in the cell-free family. With link powers, an own action or full
+        buffers, it is an `MlpPolicy`. With `policy="SteeredRule"`, small networks learn to steer our best rule by an
+        evolution strategy, and the result has only `predict` and `save`.
     """
     require_train_extra()
     from dmimo_agents.files import starting_weights
@@ -107,7 +108,8 @@ def train(
     with slow_job_progress("Training") as on_progress:
         trainer.run(lambda point: on_progress(point.steps / trainer.recipe.steps), tensorboard_log)
     model = trainer.model
-    if check and watcher_of(env) is None:  # In a benchmark, these frames would count, and the model is judged anyway.
+    # In a benchmark, these frames would count, and the model is judged anyway.
+    if check and watcher_of(env) is None and task_of(env).scenario.has_target:
         _warn_unless_it_meets(model, env)
     return model
 

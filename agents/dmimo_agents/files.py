@@ -15,7 +15,7 @@ from dmimo_agents.extra import require_train_extra
 from dmimo_agents.policies.agent import Agent, MlpAgent
 from dmimo_agents.policies.graph_network import CONSTANTS, GraphAgent
 from dmimo_agents.policies.steered_rule import SteeredAgent
-from dmimo_agents.policies.training_range import outside_the_range
+from dmimo_agents.policies.training_range import outside_the_range, require_usual_problem
 from dmimo_agents.recipe import STEERED
 from dmimo_gym.arrays import Floats32
 from dmimo_gym.cell_free.scenario import CellFreeScenario
@@ -167,6 +167,7 @@ def shipped_for(task: Task) -> Agent:
 
 def _set_up(agent: Agent, task: Task, name: str, doubts: list[str], phrase: str) -> Agent:
     if isinstance(agent, GraphAgent | SteeredAgent) and agent.trained_on.is_cell_free and task.is_cell_free:
+        require_usual_problem(task, name)
         if doubts:
             advice = "Check it here with evaluate, or train on from it."
             warnings.warn(f"{name} was trained {phrase.format('; '.join(doubts))}. {advice}", stacklevel=4)
@@ -189,7 +190,8 @@ def has_shipped_agent(task: Task) -> bool:
     if task.env_id not in _shipped_ids():
         return False
     if task.is_cell_free:
-        return "mode" in task.scenario_as(CellFreeScenario).control
+        scenario = task.scenario_as(CellFreeScenario)
+        return "mode" in scenario.control and not scenario.changed_problem
     return not what_differs(_load(task.env_id).trained_on, task)
 
 

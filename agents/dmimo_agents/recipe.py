@@ -130,9 +130,10 @@ def _for_the_paper(task: Task) -> Recipe:
 
 
 def _for_cell_free(task: Task) -> Recipe:
-    stay_frames = 1000 * (task.scenario_as(CellFreeScenario).stay_s or 0) / task.scenario.frame_ms
+    scenario = task.scenario_as(CellFreeScenario)
+    stay_frames = 1000 * (scenario.stay_s or 0) / scenario.frame_ms
     return Recipe(
-        policy=GRAPH,
+        policy=MLP if scenario.changed_problem else GRAPH,
         steps=5_000_000,
         episode_frames=float(min(max(200, _STAYS_AN_EPISODE * stay_frames), 5000)),
         batch_size=512,
@@ -160,6 +161,8 @@ def _steering_queue_aware(task: Task) -> Recipe:
 
 
 def _steering_look_ahead(task: Task) -> Recipe:
+    if "reward" in task.scenario.own_stages:
+        raise ValueError(f"A {STEERED} learns to save watts, and would ignore your reward. Train another policy.")
     own: dict[str, Any] = {"n_envs": 1024, "n_steps": 80, "noise": 0.6}
     if task.scenario_as(CellFreeScenario).stay_s:
         own = {"n_envs": 320, "n_steps": 160, "noise": 0.3, "episode_frames": _for_cell_free(task).episode_frames}

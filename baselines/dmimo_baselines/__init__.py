@@ -4,6 +4,7 @@ from dmimo_baselines.baseline import CalibrationError, InfeasibleError
 from dmimo_baselines.bounds.lower_bound import usage_floor
 from dmimo_baselines.bounds.optimal_time_sharing import optimal_time_sharing
 from dmimo_baselines.cell_free.look_ahead.policy import LookAhead
+from dmimo_baselines.cell_free.powers import EqualPower, FractionalPower, MaxMinFairness, MaxSumRate
 from dmimo_baselines.cell_free.simple import AlwaysOn, NearestStation
 from dmimo_baselines.cell_free.switch_off import SwitchOff
 from dmimo_baselines.paper.multi_user import PBSBDPT, PBSTDMAPT, HybridBDTDMA, PartialFrameTDMA, SilentPBSBDPT
@@ -18,10 +19,14 @@ __all__ = [
     "PBSTDMAPT",
     "AlwaysOn",
     "CalibrationError",
+    "EqualPower",
     "FixedCardinality",
+    "FractionalPower",
     "HybridBDTDMA",
     "InfeasibleError",
     "LookAhead",
+    "MaxMinFairness",
+    "MaxSumRate",
     "NearestStation",
     "PartialFrameTDMA",
     "QueueAware",

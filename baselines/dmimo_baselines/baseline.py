@@ -60,6 +60,12 @@ def _round_down(value: float) -> float:
     return float(decimal.Context(prec=4, rounding=decimal.ROUND_FLOOR).create_decimal(value))
 
 
+def without_objectives(task: Task) -> Task:
+    """No rule reads a user's reward or metrics, so they must neither slow its trials nor make it tune itself again."""
+    own = task.scenario.own_stages.keys() & {"reward", "metrics"}
+    return task.with_options(**dict.fromkeys(own)) if own else task
+
+
 class Baseline(ABC):
     """A policy that is set up for one environment, and then acts from the observation alone."""
 
@@ -67,7 +73,7 @@ class Baseline(ABC):
     """As reports show it."""
 
     def __init__(self, env: Any) -> None:
-        self._task = task_of(env)
+        self._task = without_objectives(task_of(env))
         self._check_task(self._task)
         self.name = self._name_for(self._task.scenario)
         self.observation_space = self._task.observation_space
@@ -96,6 +102,10 @@ class Baseline(ABC):
     def _refusal(cls, scenario: Any) -> str | None:
         """Why it cannot act in this scenario of its own family, if that is known before it is made."""
         return None
+
+    def _left_as_usual(self) -> list[str]:
+        """The parts of the action that it does not decide, in words for its row of a table."""
+        return ["zeros for own_action"] if getattr(self._task.scenario, "own_action", 0) else []
 
     def _neighbours(self) -> list[Policy]:
         """The same rule at a few settings around its own, if it can trade its cost against violations."""

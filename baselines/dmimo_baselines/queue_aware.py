@@ -47,6 +47,9 @@ class QueueAware(Baseline):
     def _neighbours(self) -> list[Policy]:
         return self._rule._neighbours()
 
+    def _left_as_usual(self) -> list[str]:
+        return self._rule._left_as_usual()
+
     def _check_task(self, task: Task) -> None:
         """Each rule does so itself."""
 

@@ -10,7 +10,17 @@ import numpy as np
 from dmimo_gym.arrays import Floats
 from dmimo_gym.cell_free.state import Radio, Selection, Service
 from dmimo_gym.compiled.jit import inline, lane_kernel, subroutine
-from dmimo_gym.compiled.lanes import ComplexLanes, LaneArray, Lanes, WordLanes, abs2, conjugate, lane_zeros, maximum
+from dmimo_gym.compiled.lanes import (
+    ComplexLanes,
+    LaneArray,
+    Lanes,
+    WordLanes,
+    abs2,
+    conjugate,
+    lane_zeros,
+    maximum,
+    minimum,
+)
 from dmimo_gym.compiled.vector_types import (
     COMPLEX_LANES,
     WIDTH,
@@ -75,7 +85,14 @@ def subband_key(radio: Radio, users: int, frame_key: WordLanes, subband: int) ->
 
 @subroutine
 def transmit(
-    radio: Radio, gain: Floats, block: int, frame_key: WordLanes, chosen: Selection, link: Downlink, service: Service
+    radio: Radio,
+    gain: Floats,
+    link_power: Floats,
+    block: int,
+    frame_key: WordLanes,
+    chosen: Selection,
+    link: Downlink,
+    service: Service,
 ) -> None:
     """Adds each sub-band to the frame's `sinr` and `load`. `gain` is that of `Layouts`."""
     stations = users = 0
@@ -91,7 +108,10 @@ def transmit(
             _draw_station(radio, gain, block, key, chosen, listed, users, link)
         antennas = chosen.columns[stations]
         form_beams(link, antennas, users)
-        _share_power(radio, chosen, stations, users, link)
+        if radio.has_link_powers:
+            _give_link_powers(radio, link_power, block, chosen, stations, users, link)
+        else:
+            _share_power(radio, chosen, stations, users, link)
         for index in range(users):
             ratio = sinr(link, antennas, users, chosen.beam_power, index)
             for lane in range(WIDTH):
@@ -167,6 +187,34 @@ def _share_power(radio: Radio, chosen: Selection, stations: int, users: int, lin
         chosen.load[listed] = level * maximum(chosen.load[listed] / busiest, 0.0)
     for user in range(users):
         chosen.beam_power[user] *= where(busiest > 0.0, level * radio.transmit_mw / busiest, 0.0)
+
+
+@subroutine
+def _give_link_powers(
+    radio: Radio, link_power: Floats, block: int, chosen: Selection, stations: int, users: int, link: Downlink
+) -> None:
+    """Each station's part of a beam gets the length that radiates its user's share of that station's limit."""
+    shares = chosen.beam_power  # Of one station at a time.
+    for listed in range(stations):
+        antennas, total = range(chosen.columns[listed], chosen.columns[listed + 1]), floats(0.0)
+        for index in range(users):
+            share = floats(0.0)
+            for lane in range(WIDTH):
+                if listed < chosen.counts[lane, 0] and index < chosen.counts[lane, 1]:
+                    asked = link_power[block * WIDTH + lane, chosen.users[lane, index], chosen.stations[lane, listed]]
+                    share = with_lane(share, asked, lane)
+            shares[index] = share
+            total += share
+        chosen.load[listed], scale = minimum(total, 1.0), radio.transmit_mw / maximum(total, 1.0)
+        for index in range(users):
+            length = floats(0.0)
+            for antenna in antennas:
+                length += abs2(link.beams[antenna, index])
+            factor = where(length > 0.0, sqrt(shares[index] * scale / length), 0.0)
+            for antenna in antennas:
+                link.beams[antenna, index] = link.beams[antenna, index] * factor
+    for index in range(users):
+        chosen.beam_power[index] = floats(1.0)
 
 
 @lane_kernel

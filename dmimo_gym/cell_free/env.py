@@ -7,16 +7,16 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from dmimo_gym.arrays import Bools, Complexes, Floats
+from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
 from dmimo_gym.cell_free import mobility, state
 from dmimo_gym.cell_free.downlink import build_workspace
 from dmimo_gym.cell_free.kernels import Step, Video, World, draw_video, serve_frames
 from dmimo_gym.cell_free.layouts import draw_layouts
 from dmimo_gym.cell_free.numpy_steps import NumPySteps, steps_in_numpy
-from dmimo_gym.cell_free.reward import give_rewards
+from dmimo_gym.cell_free.reward import give_rewards, give_sum_rates
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.spaces import CellFreeObserver, Decoder, action_masks, action_space, observation_layout
-from dmimo_gym.cell_free.stage_calls import as_points
+from dmimo_gym.cell_free.stage_calls import Scene, as_points
 from dmimo_gym.cell_free.state import CellFreeOutcome, Control
 from dmimo_gym.compiled.lanes import blocks_for
 from dmimo_gym.compiled.vector_types import COMPLEX_LANES, WIDTH
@@ -47,12 +47,15 @@ class CellFreeSimulator(Simulator):
         users = scenario.user_count
         antennas = sum(scenario.station_antennas)
         self._numpy, self._users_come_and_go = NumPySteps(scenario, copies), scenario.users_come_and_go
+        self._has_own_code, self._metrics = bool(scenario.own_stages), scenario.metric_names
         if self._numpy.steps or self._numpy.lays_out or self._numpy.stages:
             threads = 1  # A stage sees all copies at once, and need not be safe in threads.
         most_antennas = stations * max(scenario.station_antennas)  # Any entry of a block may hold the largest station.
         workspace = 3 * most_antennas * users * COMPLEX_LANES.itemsize * min(threads, blocks_for(copies))
         sizes = f"{stations} stations ({antennas} antennas), {users} users and subbands={scenario.subbands}"
-        check_memory(task, copies, _bytes_per_copy(scenario, self._numpy), sizes, workspace)
+        needed = check_memory(task, copies, _bytes_per_copy(scenario, self._numpy), sizes, workspace)
+        if self._has_own_code:
+            self._numpy.kept.memories.other_bytes = needed
         channel_words, self._observer = 2 * users * antennas, CellFreeObserver(task)
         super().__init__(copies, Traffic(scenario, copies, channel_words), self._observer.size, threads)
         self.radio = state.build_radio(scenario)
@@ -66,6 +69,7 @@ class CellFreeSimulator(Simulator):
         self.service = state.build_service(scenario, copies)
         self._workspaces = [build_workspace(stations, users, most_antennas) for _ in self.parts]
         self._delay_weight, watchers = scenario.delay_weight, np.flatnonzero(scenario.users_with("video"))
+        self._bandwidth_khz = scenario.bandwidth_hz / 1000
         self._video = Video(watchers, scenario.video_packets_per_frame, channel_words + Stream.VIDEO.value)
         self.crowd = mobility.new_crowd(copies, users) if scenario.is_mobile else None
         self._quiet_slots = scenario.quiet_slots if scenario.spans_the_day else None
@@ -76,10 +80,10 @@ class CellFreeSimulator(Simulator):
 
     def frame(self, calls: Calls) -> None:
         """One step. `spaces.Decoder` has already put the action into `self.control`."""
-        world = self.world()
+        scene = self.scene()
         if calls.outcome is not None:  # A reset only makes the first frame ready.
-            self._note_who_is_present(calls, calls.outcome)
-            serve = partial(self._serve, calls, world, [])  # kernels.py, or numpy_steps.py for other stages
+            self._note_the_start(calls, scene, calls.outcome)
+            serve = partial(self._serve, calls, scene, [])  # kernels.py, or numpy_steps.py for other stages
             serve(Step.MODES)  # Stations wake or fall asleep, and users with data are picked.
             serve(Step.RADIO)  # downlink.py: fading → estimates → precoder → power_control → SINR
             serve(Step.LINK)  # SINR → rates
@@ -88,79 +92,112 @@ class CellFreeSimulator(Simulator):
             serve(Step.QUEUES)  # core/queues.py
             self.traffic.count_packets(calls, calls.outcome)  # core/packets.py
             self._give_rewards(calls, calls.outcome)  # reward.py
+            if Step.METRICS in self._numpy.steps:
+                serve(Step.METRICS)  # The options `metrics` and `reward`.
         calls.kernel(count_frames, self.number, calls.moves)
-        self._draw_layouts(calls, world)  # layouts.py: placement → path_loss, for copies that start an episode
-        self._move_users(calls, world)  # mobility.py
-        self._bring_data(calls, world)  # traffic
+        self._draw_layouts(calls, scene)  # layouts.py: placement → path_loss, for copies that start an episode
+        self._move_users(calls, scene)  # mobility.py
+        self._bring_data(calls, scene)  # traffic
         self.observe(calls)  # spaces.py
 
-    def _note_who_is_present(self, calls: Calls, outcome: AnyOutcome) -> None:
+    def _note_the_start(self, calls: Calls, scene: Scene, outcome: AnyOutcome) -> None:
+        """Who is present in the frame, and for a user's stages what the queues hold."""
         if self.crowd and self._users_come_and_go:
             calls.kernel(mobility.note_presence, self.crowd, calls.moves, outcome.present)
+        if self._has_own_code and self._numpy.steps:
+            calls.python(self._numpy.note_queues, scene.world)
 
-    def _serve(self, calls: Calls, world: World, joined: list[Bools], step: Step) -> None:
+    def _serve(self, calls: Calls, scene: Scene, joined: list[Bools], step: Step) -> None:
         """Compiled steps that follow each other share one call, which keeps a block's arrays in the cache.
 
         `joined` holds the marks of the last such call, as long as another step may join it.
         """
+        outcome: Any = calls.outcome
         if step in self._numpy.steps:
             joined.clear()
-            calls.python(self._numpy.take, step, world, self.layouts, calls.moves)
+            calls.python(self._numpy.take, step, scene, calls.moves, outcome)
             return
         if not joined:
             joined.append(np.zeros(len(Step), np.bool_))
-            outcome: Any = calls.outcome
-            served = CellFreeOutcome._make(outcome[: len(CellFreeOutcome._fields)])
-            calls.kernel(serve_frames, joined[0], world, *self._workspaces[calls.part], calls.moves, served)
+            calls.kernel(serve_frames, joined[0], scene.world, *self._workspaces[calls.part], calls.moves, outcome)
         joined[0][step] = True
 
     def _give_rewards(self, calls: Calls, outcome: CellFreeOutcome) -> None:
+        if self.radio.has_full_buffers:
+            calls.kernel(give_sum_rates, outcome.rate_kbps, self._bandwidth_khz, outcome.reward)
+            return
         weights = self.power.full_load_w, self._delay_weight
         calls.kernel(give_rewards, calls.moves, outcome.power_w, outcome.cost, *weights, outcome.reward)
 
-    def _draw_layouts(self, calls: Calls, world: World) -> None:
+    def _draw_layouts(self, calls: Calls, scene: Scene) -> None:
         if calls.moves is self._everyone_steps:
             return
         streams, layouts = (self.key, self.number), self.layouts
+        if self._has_own_code:
+            calls.python(self._numpy.forget, calls.moves)
         calls.kernel(draw_layouts, *streams, self.radio, self.placement, layouts, self.stations, calls.moves)
         if self._numpy.lays_out:
-            calls.python(self._numpy.lay_out, world, layouts, calls.moves)
+            calls.python(self._numpy.lay_out, scene, calls.moves)
 
-    def _move_users(self, calls: Calls, world: World) -> None:
+    def _move_users(self, calls: Calls, scene: Scene) -> None:
         if (crowd := self.crowd) is None:
             return
         layouts, known = self.layouts, self._measurements
         walk = self._walk._replace(position=layouts.users)  # A copy of a simulator has an array for each of the two.
-        moving = mobility.MobilityState(self._mobility, self._tracks, walk, crowd, layouts, world.queues.backlog)
+        moving = mobility.MobilityState(self._mobility, self._tracks, walk, crowd, layouts, scene.world.queues.backlog)
         calls.kernel(mobility.move_users, self.key, self.number, moving, calls.moves)
+        if self._has_own_code:
+            calls.python(self._numpy.note_arrivals, scene.world, crowd)
         if "placement" in self._numpy.stages and not len(self._tracks.seconds):
-            calls.python(self._numpy.place_newcomers, world, layouts, crowd, calls.moves)
+            calls.python(self._numpy.place_newcomers, scene, crowd, calls.moves)
         if "path_loss" in self._numpy.stages:
-            calls.python(self._numpy.renew_gains, world, layouts, crowd, known)
+            calls.python(self._numpy.renew_gains, scene, crowd, known)
         else:
             calls.kernel(mobility.renew_gains, crowd, layouts, known)
         if self._numpy.lays_out:
-            calls.python(self._numpy.regroup, world, layouts, crowd)
+            calls.python(self._numpy.regroup, scene, crowd)
         calls.kernel(mobility.measure_gains, crowd, layouts, self.stations.mode, known)
 
-    def _bring_data(self, calls: Calls, world: World) -> None:
+    def _bring_data(self, calls: Calls, scene: Scene) -> None:
         """Video and the stages without a kernel write over their users' Poisson packets."""
         if not self._numpy.brings_all_data:
             self.traffic.bring_data(calls, self.key, self.number)
         if len(self._video.users):
-            packets = world.packets, self.traffic.sizes
+            packets = self.traffic.packets, self.traffic.sizes
             calls.kernel(draw_video, self.key, self.number, self._video, self.layouts, *packets, calls.moves)
         if "traffic" in self._numpy.stages:
-            calls.python(self._numpy.bring_data, world, self.layouts, calls.moves)
+            calls.python(self._numpy.bring_data, scene, calls.moves)
         if self.crowd and self._users_come_and_go:
-            calls.kernel(mobility.silence_the_absent, self.crowd, world.packets.waiting)
+            calls.kernel(mobility.silence_the_absent, self.crowd, self.traffic.packets.waiting)
 
     def observe(self, calls: Calls) -> None:
         self._observer.write(calls, self.layouts, self.stations, self.crowd, self.traffic)
 
     def new_outcome(self) -> AnyOutcome:
         copies, stations, users = self.layouts.gain.shape
-        return state.build_outcome(copies, stations, users, self._users_come_and_go)
+        return state.build_outcome(copies, stations, users, self._users_come_and_go, len(self._metrics))
+
+    def outcome_of_a_reset(self) -> AnyOutcome:
+        self._show_start(outcome := self.new_outcome(), np.ones(self.copies, np.bool_))
+        return outcome
+
+    def step(self, restarting: Bools | None = None, observations: Floats32 | None = None) -> AnyOutcome:
+        outcome = super().step(restarting, observations)
+        if restarting is not None:
+            self._show_start(outcome, restarting)
+        return outcome
+
+    def _show_start(self, outcome: CellFreeOutcome, chosen: Bools) -> None:
+        outcome.mode[chosen] = self.stations.mode[chosen]
+        if self.crowd and self._users_come_and_go:
+            outcome.present[chosen] = self.crowd.present[chosen]
+
+    def info_of(self, outcome: AnyOutcome) -> dict[str, Any]:
+        info = super().info_of(outcome)
+        if not self._users_come_and_go:
+            del info["present"]
+        metrics = info.pop("metrics")
+        return info | dict(zip(self._metrics, metrics, strict=True)) if self._metrics else info
 
     def is_quiet(self) -> Bools:
         if self.crowd is None or (quiet := self._quiet_slots) is None:
@@ -179,10 +216,24 @@ class CellFreeSimulator(Simulator):
 
     def _links(self) -> tuple[Complexes, Complexes]:
         """The estimates and the channels, (copies, U, T). Several sub-bands make that (copies, S, U, T)."""
-        values = self._numpy.values(self.world(), self.layouts, np.arange(self.copies))
+        self._numpy.note_queues(self.world())
+        values = self._numpy.values(self.scene(), np.arange(self.copies)).as_a_trial()
         subbands = [values.in_subband(index).all_links for index in range(self.radio.subbands)]
         estimates, channels = zip(*subbands, strict=True)
         return subbands[0] if len(subbands) == 1 else (np.stack(estimates, axis=1), np.stack(channels, axis=1))
+
+    def sample_links(self, gain: Floats, served: Bools) -> tuple[Complexes, Complexes]:
+        """For a rule that plans with a model: each copy's channel and unit beams, if it had these gains (copies, K, U).
+
+        Every station transmits. The copies are of no use afterwards, but for this.
+        """
+        self.layouts.gain[:], self.service.served[:], self.service.mode[:] = gain, served, state.Mode.TRANSMIT
+        self._numpy.group(self.scene(), rows := np.arange(self.copies))
+        values = self._numpy.values(self.scene(), rows).as_a_trial()
+        return values.channel, values.beams
+
+    def scene(self) -> Scene:
+        return Scene(self.world(), self.layouts, self.crowd)
 
     def world(self) -> World:
         return World(
@@ -227,7 +278,8 @@ def _warn_of_starvation(scenario: CellFreeScenario) -> None:
     """The default power rule gives the most to the weakest user, however useless that is."""
     best = scenario.link_snr_db.max(axis=1)
     hopeless = np.flatnonzero((best < _USELESS_SNR_DB) & (best < best.max(initial=-np.inf) - _STARVING_GAP_DB))
-    if len(hopeless) and scenario.power_control == "fractional" and "power" not in scenario.control:
+    sets_powers = "power" in scenario.control or scenario.has_link_powers
+    if len(hopeless) and scenario.power_control == "fractional" and not sets_powers:
         warnings.warn(
             f"User {hopeless[0] + 1} has no usable path to any station. Whenever it has data, the default power rule "
             'gives it nearly all the power, and starves the others. Use power_control="equal", or leave it out with '
@@ -284,9 +336,11 @@ class _CellFreeEnv(SimulatedEnv):
     def _draw(self, kept: Any, outcome: AnyOutcome, copy: int) -> NDArray[np.uint8]:
         from dmimo_gym.cell_free import picture  # Matplotlib is slow to import.
 
-        if outcome.reward[copy] == 0:  # Before an episode's first frame, the network is shown as it stands.
+        simulator = self._simulator
+        has_served = bool(simulator.frame_numbers()[copy] > simulator.layouts.start[copy])
+        if not has_served:  # Before an episode's first frame, the network is shown as it stands.
             kept = self._keep_for_pictures()
-        snapshot = picture.take_snapshot(self._simulator.world(), self._simulator.layouts, kept, outcome, copy)
+        snapshot = picture.take_snapshot(simulator.world(), simulator.layouts, kept, outcome, copy, has_served)
         return picture.draw_frame(self._task.scenario_as(CellFreeScenario), snapshot)
 
     def _shown(self, batch: NDArray[Any]) -> Any:

@@ -117,7 +117,8 @@ def rate_model(scenario: CellFreeScenario) -> RateModel:
 
 def unknown_to_rates(scenario: CellFreeScenario) -> list[str]:
     """The options whose effect on the rates `rate_model` does not know."""
-    return scenario.radio_changes + sorted(scenario.stages_without_kernel & {"link"})
+    powers = ["power rule in place of link powers"] if scenario.has_link_powers else []
+    return scenario.radio_changes + sorted(scenario.stages_without_kernel & {"link"}) + powers
 
 
 def expected_kbps(scenario: CellFreeScenario, log_snr: Floats32, stations: Any, users: Any) -> Floats:

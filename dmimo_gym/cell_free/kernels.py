@@ -29,7 +29,7 @@ from dmimo_gym.compiled.lanes import LaneArray, fill, log1p, maximum, minimum, r
 from dmimo_gym.compiled.vector_types import WIDTH, any_lane, floats, get_lane, where, with_lane
 from dmimo_gym.core.calls import Move
 from dmimo_gym.core.packets import NO_ROW, PacketSizes
-from dmimo_gym.core.queues import Packets, Queues, settle_queue
+from dmimo_gym.core.queues import SERVED, Packets, Queues, settle_queue
 from dmimo_gym.core.scenario import VIDEO_CUT, VIDEO_SPREAD
 from dmimo_gym.core.seeding import gaussian, random_word
 
@@ -45,6 +45,7 @@ class Step(IntEnum):
     AIRTIME = 3
     POWER = 4
     QUEUES = 5
+    METRICS = 6  # The user's own, with their reward. It has no kernel.
 
 
 class World(NamedTuple):
@@ -82,7 +83,7 @@ def serve_frames(
         if steps[Step.RADIO.value]:
             _pack(world.service, world.control.power, block, chosen)
             frame_key = random_word(world.key[block], world.number[block])
-            transmit(world.radio, world.gain, block, frame_key, chosen, link, world.service)
+            transmit(world.radio, world.gain, world.control.link_power, block, frame_key, chosen, link, world.service)
         if steps[Step.LINK.value]:
             _link(world.radio, world.service, block)
         for copy in copies:
@@ -105,7 +106,8 @@ def _waiting(world: World, copy: int, user: int) -> float:
 def _switch_modes(world: World, copy: int, moves_on: bool) -> None:
     """Find the stations' modes and the served users. A copy that does not move on serves nobody."""
     control, service = world.control, world.service
-    (_, stations), (_, users), has_clusters = service.mode.shape, service.served.shape, control.cluster.shape[1] > 0
+    stations, users = service.mode.shape[1], service.served.shape[1]
+    has_clusters = control.cluster.shape[1] > 0 or world.radio.has_link_powers
     fill(service.sinr[copy], 0.0)
     fill(service.load[copy], 0.0)
     has_work = transmits = False
@@ -124,11 +126,14 @@ def _switch_modes(world: World, copy: int, moves_on: bool) -> None:
 
 @subroutine
 def _has_station(control: Control, service: Service, copy: int, user: int, must_transmit: bool) -> bool:
-    found = False
+    """Whether one is in the user's cluster, and has some power for it."""
     for station in range(service.mode.shape[1]):
         counts = not must_transmit or service.mode[copy, station] == Mode.TRANSMIT.value
-        found |= counts and control.cluster[copy, user, station]
-    return found
+        is_in_cluster = control.cluster.shape[1] == 0 or control.cluster[copy, user, station]
+        has_power = control.link_power.shape[1] == 0 or control.link_power[copy, user, station] > 0.0
+        if counts and is_in_cluster and has_power:
+            return True
+    return False
 
 
 @inline
@@ -225,7 +230,11 @@ def _serve_queues(world: World, copy: int, outcome: CellFreeOutcome) -> None:
         outcome.usage[copy] += service.mode[copy, station] == Mode.TRANSMIT.value
     for user in range(service.nats.shape[1]):
         rate = service.nats[copy, user] * world.radio.loads_per_nat[user]
-        settle_queue(world.queues, world.packets, copy, user, rate, outcome)
+        if world.radio.has_full_buffers:
+            world.queues.data[SERVED, copy, user] = rate
+            outcome.rate_kbps[copy, user] = rate * world.queues.load_kbps[user]
+        else:
+            settle_queue(world.queues, world.packets, copy, user, rate, outcome)
     outcome.power_w[copy] = parts[SLEEPING] + parts[WAKING] + parts[READY] + parts[TRANSMITTING]
 
 

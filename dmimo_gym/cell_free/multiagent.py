@@ -18,8 +18,10 @@ from dmimo_gym.core.task import task_of
 class CellFreeParallelEnv(ParallelEnv):  # type: ignore[misc]
     """One agent a station. `state()` is the observation of the single-agent environment.
 
-    An agent's action has the parts of `control`: its own mode, the power that it asks for each user, and whether it
-    serves each user. A user's power is the mean of what the transmitting stations ask for.
+    An agent's action has the parts of `control`: its own mode, the power that it asks for each user, whether it
+    serves each user, or its own links' powers. A user's power is the mean of what the transmitting stations ask for.
+    With K stations and `own_action=K * m`, each gives its own m values, in the stations' order. With any other number,
+    each gives all of them, and their mean counts.
 
     Attributes:
         observation_fields: where each field lies in an agent's observation. `log_snr`, `mode` and `waking` are its

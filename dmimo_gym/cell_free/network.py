@@ -4,25 +4,32 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from dmimo_gym import checks
 from dmimo_gym.arrays import Bools, Complexes, Floats, Ints
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 
+Draw = Callable[[bool, tuple[int, ...]], Floats]  # It takes whether the numbers are normal, and a copy's shape.
 # The stages in their order, each with what becomes known just before it.
 _NEWS = {
     "placement": ("scenario", "copies"),
     "path_loss": ("stations", "users", "distance_m", "shadowing", "sight"),
     "traffic": ("frame", "phase"),
-    "fading": ("gain", "station_of", "pilot"),
+    "fading": ("gain", "station_of", "pilot", "present", "is_new", "action", "backlog_bytes", "age_ms"),
     "precoder": ("transmitting", "served", "cluster", "serving", "estimate", "channel", "error_variance"),
     "power_control": ("beams", "beam_length"),
     "link": ("sinr",),
     "power_model": ("mode", "radiated_mw", "airtime", "rate_kbps"),
+    "metrics": ("power_w", "delivered_kbps", "violation"),
 }
 STAGES = tuple(_NEWS)
 _FIRST_STAGE = {name: stage for stage, names in _NEWS.items() for name in names}
 _KNOWN = {stage: [name for each in STAGES[: index + 1] for name in _NEWS[each]] for index, stage in enumerate(STAGES)}
+_KNOWN["reward"] = _KNOWN["metrics"]
+_KNOWN["pilots"] = [*_KNOWN["path_loss"], "gain", "present", "is_new"]
+_KNOWN["clusters"] = [*_KNOWN["pilots"], "pilot"]
+_METHODS = ("normal", "uniform", "memory")
 
 
 class Network:
@@ -40,7 +47,12 @@ class Network:
         phase: a uniform number for each user that stays for the episode, (n, U). **`traffic`.**
         gain: the mean gains over the noise, per mW, (n, U, K).
         station_of: each antenna's station, (A,).
-        pilot: each user's pilot, counted from 0, (n, U). **`fading`.**
+        pilot: each user's pilot, counted from 0, (n, U).
+        present: the slots that have a user, (n, U). It is all of them unless users come and go.
+        is_new: the users who came in this frame, (n, U). In an episode's first frame, all who are present.
+        action: the values of `own_action`, from -1 to 1, (n, m).
+        backlog_bytes: what waits before this frame's service, with its arrivals, (n, U). A full buffer's is infinite.
+        age_ms: of the oldest of that, (n, U). It is 0 for data that has just arrived. **`fading`.**
         transmitting: (n, K).
         served: the users who have data, are not left out, and have a transmitting station in their cluster, (n, U).
         cluster: the stations that may serve each user, (n, U, K).
@@ -55,6 +67,12 @@ class Network:
         radiated_mw: while on air, (n, K).
         airtime: the share of the frame that is on air, (n,).
         rate_kbps: while on air, (n, U). **`power_model`.**
+        power_w: what the network draws in the frame, with the energy of waking, (n,).
+        delivered_kbps: the data that is served, over the frame's length, (n, U).
+        violation: who is late at the end of the frame, (n, U). **`metrics` and `reward`.**
+
+    A function for `pilots` sees what `path_loss` does, and `gain`, `present` and `is_new`. One for `clusters` also sees
+    `pilot`.
     """
 
     if TYPE_CHECKING:
@@ -73,11 +91,19 @@ class Network:
         radiated_mw: Floats
         airtime: Floats
         rate_kbps: Floats
+        action: Floats
+        backlog_bytes: Floats
+        age_ms: Floats
+        power_w: Floats
+        delivered_kbps: Floats
         frame: Ints
         station_of: Ints
         pilot: Ints
         mode: Ints
         transmitting: Bools
+        present: Bools
+        is_new: Bools
+        violation: Bools
         served: Bools
         cluster: Bools
         serving: Bools
@@ -85,8 +111,8 @@ class Network:
         estimate: Complexes
         beams: Complexes
 
-    def __init__(self, stage: str, values: Any, draw: Callable[[bool, tuple[int, ...]], Floats]) -> None:
-        vars(self).update(_stage=stage, _values=values, _draw=draw)
+    def __init__(self, stage: str, values: Any, draw: Draw, recall: Any) -> None:
+        vars(self).update(_stage=stage, _values=values, _draw=draw, _recall=recall)
 
     def normal(self, *shape: int) -> Floats:
         """Standard normal numbers of shape (n, *shape), from each copy's own stream. Every call gives new ones."""
@@ -95,6 +121,17 @@ class Network:
     def uniform(self, *shape: int) -> Floats:
         """Like `normal`, but uniform between 0 and 1."""
         return self._random(False, shape)
+
+    def memory(self, *shape: int, dtype: DTypeLike = float) -> NDArray[Any]:
+        """An array of shape (n, *shape) to write into, which this stage finds again in its next call.
+
+        It is zero after a reset, and each copy and each sub-band has its own. Change it in place, as in
+        `level[:] = 0.9 * level + 0.1 * rate`. The same shape and `dtype` always give the same array, so for two alike
+        write `first, second = net.memory(2, U).swapaxes(0, 1)`.
+        """
+        sizes = tuple(checks.whole_number("Each size of a memory, as in net.memory(U, K)", each, 0) for each in shape)
+        array: NDArray[Any] = self._recall(sizes, np.dtype(dtype))
+        return array
 
     def _random(self, is_normal: bool, shape: tuple[int, ...]) -> Floats:
         sizes = tuple(checks.whole_number("Each size of a draw, as in net.normal(U, K)", each, 0) for each in shape)
@@ -117,7 +154,7 @@ class Network:
         raise AttributeError(f"net is read-only, so net.{name} cannot be set. A stage returns its result.")
 
     def __dir__(self) -> list[str]:
-        return [*_KNOWN[self._stage], "normal", "uniform"]
+        return [*_KNOWN[self._stage], *_METHODS]
 
     def __repr__(self) -> str:
         return f"<net in {self._stage}, of {self.copies} copies: {', '.join(_KNOWN[self._stage])}>"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from dmimo_gym.arrays import Bools, Floats, Floats32
 from dmimo_gym.cell_free.layouts import MOST_LOG_SNR
 from dmimo_gym.cell_free.scenario import CellFreeScenario
-from dmimo_gym.cell_free.spaces import MODES, space_for
+from dmimo_gym.cell_free.spaces import MODES, is_box, space_for
 from dmimo_gym.cell_free.state import Mode
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.core.task import Task
@@ -33,6 +33,10 @@ class StationView:
         low, high = np.append(0 * own_high, whole.low[start:]), np.append(own_high, whole.high[start:])
         self.observation_space = spaces.Box(low, high)
         self._sizes = {part: 1 if part == "mode" else users for part in scenario.control}
+        # Each station has its own stretch of an own action, if that can be cut into equal ones.
+        self._splits_own_action = scenario.own_action % self._stations == 0
+        if scenario.own_action:
+            self._sizes["own_action"] = scenario.own_action // (self._stations if self._splits_own_action else 1)
         self.action_space: Any = spaces.Discrete(MODES) if self._sizes.keys() == {"mode"} else space_for(self._sizes)
 
     def observations(self, states: ArrayLike) -> Floats32:
@@ -57,12 +61,14 @@ class StationView:
             raise ValueError(f"The agents' actions must be numbers of the shape {expected} in all, not {own.shape}.")
         own = own.reshape(*states.shape[:-1], self._stations, -1)
         parts = dict(zip(self._sizes, np.split(own, np.cumsum(list(self._sizes.values()))[:-1], axis=-1), strict=True))
+        if is_box(parts) and not np.isfinite(own).all():
+            raise ValueError(f"The action must be finite, but holds NaN or infinity: {own}.")
         if "power" in parts:
-            if not np.isfinite(own).all():
-                raise ValueError(f"The action must be finite, but holds NaN or infinity: {own}.")
             parts["power"] = self._mean_power(states, parts)
-        if "cluster" in parts:
-            parts["cluster"] = parts["cluster"].swapaxes(-1, -2)
+        for part in parts.keys() & {"cluster", "link_power"}:
+            parts[part] = parts[part].swapaxes(-1, -2)
+        if "own_action" in parts and not self._splits_own_action:
+            parts["own_action"] = np.clip(parts["own_action"], -1, 1).mean(axis=-2, dtype=np.float32)
         return np.concatenate([part.reshape(*states.shape[:-1], -1) for part in parts.values()], axis=-1)
 
     def masks(self, joint: Bools) -> Bools:

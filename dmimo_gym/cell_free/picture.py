@@ -27,7 +27,7 @@ class Snapshot(NamedTuple):
     stations: Complexes  # (K,) positions
     users: Complexes  # (U,)
     present: Bools  # (U,)
-    gain: Floats  # (K, U), and zero outside a user's cluster
+    gain: Floats  # (K, U) times any link powers, and zero outside a user's cluster
     mode: Ints  # (K,)
     is_waking: Bools  # (K,)
     power_w: float
@@ -65,17 +65,17 @@ def _draw_map(axes: Axes, scenario: CellFreeScenario, snapshot: Snapshot) -> Non
     axes.set_title(f"Power in this frame: {snapshot.power_w:.1f} W{remark}", fontsize=9)
 
 
-def take_snapshot(world: World, layouts: Layouts, kept: tuple[Any, ...], outcome: Any, copy: int) -> Snapshot:
-    """`kept` is what the step has overwritten. Before an episode's first frame, the outcome is all zeros."""
+def take_snapshot(world: World, layouts: Layouts, kept: Any, outcome: Any, copy: int, has_served: bool) -> Snapshot:
+    """`kept` is what the step has overwritten."""
     was_waking, users, present = (each[copy] for each in kept)
-    has_served, cluster = outcome.reward[copy] != 0, world.control.cluster[copy]
+    links = [each[copy].T for each in (world.control.cluster, world.control.link_power) if each.size]
     mode = outcome.mode[copy] if has_served else world.stations.mode[copy]
     starts_waking = (mode < Mode.READY) & (world.control.mode[copy] > mode)
     return Snapshot(
         stations=layouts.stations[copy],
         users=users,
         present=present,
-        gain=layouts.gain[copy] * cluster.T if cluster.size else layouts.gain[copy],
+        gain=np.prod([layouts.gain[copy], *links], axis=0),
         mode=mode,
         is_waking=has_served & (was_waking | starts_waking),
         power_w=outcome.power_w[copy],

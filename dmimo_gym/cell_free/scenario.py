@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmimo_gym.arrays import Bools, Floats
+from dmimo_gym.cell_free.metrics import METRICS
 from dmimo_gym.checks import MOST_SITES, NO_PATH_DB, invalid, one_or_each
 from dmimo_gym.core import kinds
 from dmimo_gym.core.options import option
-from dmimo_gym.core.own_code import OwnStage
+from dmimo_gym.core.own_code import OwnMetrics, OwnStage
 from dmimo_gym.core.replayed import Trace, Trajectories
 from dmimo_gym.core.scenario import (
     BaseScenario,
@@ -41,11 +42,13 @@ _USUAL_ACTIVITY = 0.5
 # The mean gains are renewed so often. A link's shadowing and its line of sight fall to a correlation of 1/e so far on.
 RENEWAL_MS, SHADOWING_M, SIGHT_M = 100.0, 13.0, 50.0
 _TURNOVERS, _LONGEST_WARM_UP, _WALKING_M_PER_S = 3, 6000, 1.0
+FULL_BUFFER = "full-buffer"
+_PACKET_BYTES = 50_000.0
 # The built-in stages that a kernel implements. Any other, built in or a user's own, runs in NumPy.
 _KERNELS = {
     "placement": ("uniform",),
     "path_loss": ("microcell", "umi"),
-    "traffic": ("poisson", "video"),
+    "traffic": ("poisson", "video", FULL_BUFFER),
     "fading": ("rayleigh",),
     "precoder": ("mmse",),
     "power_control": ("fractional",),
@@ -116,7 +119,7 @@ class CellFreeScenario(BaseScenario):
     pilot_mw: float = option(100.0, kinds.number(1e-3, 1e6), "Each user's pilot power.", unit="mW")
     frame_ms: float = frame_option(10.0)
     load_kbps: tuple[float, ...] = load_option(16_000.0)
-    packet_bytes: tuple[float, ...] | None = packet_option(50_000.0)
+    packet_bytes: tuple[float, ...] | None = packet_option(_PACKET_BYTES)
     arrivals: Trace | None = arrivals_option()
     delay_ms: tuple[float, ...] = delay_option(40.0)
     violation_prob: tuple[float, ...] = target_option(1e-3)
@@ -152,8 +155,9 @@ class CellFreeScenario(BaseScenario):
     carrier_ghz: float = option(3.5, kinds.number(0.5, 100.0), "The carrier, for the umi path loss.", unit="GHz")
     traffic: Stage | tuple[str, ...] = option(
         "poisson",
-        kinds.stage_or_each("poisson", "video"),
-        "The stage that brings each frame's data. It also takes a built-in's name for each user.",
+        kinds.stage_or_each("poisson", "video", FULL_BUFFER),
+        "The stage that brings each frame's data. It also takes poisson or video for each user. With full-buffer, "
+        "every user always has data, and there is no delay target.",
     )
     fading: Stage = option("rayleigh", kinds.stage("rayleigh"), "The stage that draws each frame's fading.")
     precoder: Stage = option("mmse", kinds.stage("mmse", "zf", "mr", "local-mmse"), "The stage that forms the beams.")
@@ -162,15 +166,15 @@ class CellFreeScenario(BaseScenario):
     )
     link: Stage = option("shannon", kinds.stage("shannon", "nr"), "The stage that turns an SINR into a rate.")
     power_model: Stage = option("tr38864", kinds.stage("tr38864"), "The stage that gives what each station draws.")
-    pilots: int | None = option(
+    pilots: int | OwnStage | None = option(
         None,
-        kinds.whole_number(1, SYMBOLS_PER_BLOCK - 1),
-        "The number of pilots, by default one for each user. With fewer, users share them.",
+        kinds.or_function(kinds.whole_number(1, SYMBOLS_PER_BLOCK - 1)),
+        "The number of pilots, by default one for each user. With fewer, users share them. A function assigns them.",
         example=4,
     )
-    clusters: str | int = option(
+    clusters: Stage | int = option(
         "all",
-        kinds.choice_or_count("all", "per-pilot"),
+        kinds.or_function(kinds.choice_or_count("all", "per-pilot")),
         "The stations that may serve a user: all, its N strongest, or by the cell-free book's rule for each pilot.",
     )
     subbands: int = option(
@@ -181,8 +185,21 @@ class CellFreeScenario(BaseScenario):
     )
     control: tuple[str, ...] = option(
         ("mode",),
-        kinds.some_of("mode", "power", "cluster"),
-        "What a policy decides: the stations' modes, the users' powers, their clusters, or several of these.",
+        kinds.some_of("mode", "power", "cluster", "link_power"),
+        "What a policy decides: the stations' modes, the users' powers, their clusters, the power of each link, or "
+        "several of these. With own_action, it may be none.",
+    )
+    own_action: int = option(
+        0, kinds.whole_number(0, 1_000_000), "So many more values at the end of the action, for your stages to read."
+    )
+    reward: OwnStage | None = option(
+        None, kinds.FUNCTION, "A function of the frame, in place of the reward.", example="mine.py:reward"
+    )
+    metrics: OwnMetrics | None = option(
+        None,
+        METRICS,
+        "Functions of the frame, by their names in the info, the report and the tables.",
+        example={"sum_rate": "mine.py:sum_rate"},
     )
     speed_kmh: tuple[float, ...] | None = option(
         None,
@@ -226,6 +243,7 @@ class CellFreeScenario(BaseScenario):
 
     def _check(self) -> None:
         self._check_traffic()
+        self._check_control()
         self._check_mobility()
         self._check_demand()
         if not self.has_packets:
@@ -236,9 +254,6 @@ class CellFreeScenario(BaseScenario):
             raise invalid("mode_power_w", self.mode_power_w, "a transmitting station must draw some power")
         if isinstance(self.clusters, int) and self.clusters > count_of(self.stations):
             raise invalid("clusters", self.clusters, f"there are only {count_of(self.stations)} stations")
-        if self.clusters != "all" and "cluster" in self.control:
-            allowed = "with 'cluster' in control, the policy chooses them; leave out one of the two"
-            raise invalid("clusters", self.clusters, allowed)
         if self.gain_db is not None:
             for name, usual in (("placement", "uniform"), ("path_loss", "microcell")):
                 if getattr(self, name) != usual:
@@ -252,8 +267,28 @@ class CellFreeScenario(BaseScenario):
             one_or_each("traffic", self.traffic, len(self.load_kbps), "user", lambda name, value: value)
             if len(set(self.traffic)) == 1:  # So that equal scenarios compare as equal.
                 object.__setattr__(self, "traffic", self.traffic[0])
+            elif FULL_BUFFER in self.traffic:
+                raise invalid("traffic", self.traffic, f"{FULL_BUFFER!r} is for all users or for none")
         if self.arrivals is not None and self.traffic != "poisson":
             raise invalid("traffic", self.traffic, "the trace in arrivals takes its place; leave out one of the two")
+
+        if not self.has_target and self.packet_bytes is None:  # It plays no part.
+            object.__setattr__(self, "packet_bytes", (_PACKET_BYTES,) * self.user_count)
+
+    def _check_control(self) -> None:
+        if not self.control and not self.own_action:
+            raise invalid("control", self.control, "it must list one or more parts, unless there is an own_action")
+        if self.clusters != "all" and "cluster" in self.control:
+            allowed = "with 'cluster' in control, the policy chooses them; leave out one of the two"
+            raise invalid("clusters", self.clusters, allowed)
+        if not self.has_link_powers:
+            return
+        if others := [repr(part) for part in ("power", "cluster") if part in self.control]:
+            allowed = f"'link_power' takes the place of {' and '.join(others)}; leave out one of them"
+            raise invalid("control", self.control, allowed)
+        if self.power_control != "fractional":
+            allowed = "with 'link_power' in control, the policy sets the powers; leave out one of the two"
+            raise invalid("power_control", self.power_control, allowed)
 
     def _check_mobility(self) -> None:
         given = [name for name in ("speed_kmh", "stay_s", "trajectories") if getattr(self, name) is not None]
@@ -283,6 +318,16 @@ class CellFreeScenario(BaseScenario):
             if path_loss == unused_by and isinstance(options.get(name), int | float) and options[name] not in harmless:
                 message = f"{name} has no effect with path_loss={unused_by!r}."
                 warnings.warn(message, DoubtfulInputWarning, stacklevel=2)
+
+        unused = {}
+        if options.get("reward", self.reward) is not None:
+            unused = {"delay_weight": "a reward of your own"}
+        if isinstance(traffic := options.get("traffic", self.traffic), str) and traffic == FULL_BUFFER:
+            of_queues = ("load_kbps", "delay_ms", "violation_prob", "delay_weight", "micro_sleep")
+            unused = dict.fromkeys(of_queues, f"traffic={FULL_BUFFER!r}")
+        for name in sorted(unused.keys() & options.keys()):
+            if set(np.ravel(options[name]).tolist()) != set(np.ravel(getattr(self, name)).tolist()):
+                warnings.warn(f"{name} has no effect with {unused[name]}.", DoubtfulInputWarning, stacklevel=2)
 
     def _gains_db(self, gains: Gains, options: dict[str, Any]) -> Floats:
         if gains.is_over_noise:
@@ -344,6 +389,28 @@ class CellFreeScenario(BaseScenario):
         if isinstance(self.traffic, tuple):
             return self.traffic
         return (self.traffic if isinstance(self.traffic, str) else "own",) * len(self.load_kbps)
+
+    @property
+    def has_target(self) -> bool:
+        return self.traffic != FULL_BUFFER
+
+    @property
+    def metric_names(self) -> tuple[str, ...]:
+        return tuple(self.metrics or ())
+
+    @property
+    def has_link_powers(self) -> bool:
+        return "link_power" in self.control
+
+    @property
+    def changed_problem(self) -> list[str]:
+        """What makes it another control problem than those that our agents were built for."""
+        changes = {
+            "control='link_power'": self.has_link_powers,
+            "own_action": self.own_action,
+            f"traffic={FULL_BUFFER!r}": not self.has_target,
+        }
+        return [name for name, is_changed in changes.items() if is_changed]
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -419,11 +486,17 @@ class CellFreeScenario(BaseScenario):
 
     @property
     def pilot_count(self) -> int:
-        return self.pilots or len(self.load_kbps)
+        """A function of the user's decides it anew for each copy, and `NumPySteps` corrects for the difference."""
+        return self.pilots if isinstance(self.pilots, int) else self.user_count
+
+    @property
+    def has_own_pilots(self) -> bool:
+        return isinstance(self.pilots, OwnStage)
 
     @property
     def shares_pilots(self) -> bool:
-        return self.pilot_count < len(self.load_kbps)
+        """Whether users may do so."""
+        return self.has_own_pilots or self.pilot_count < self.user_count
 
     @property
     def has_clusters(self) -> bool:

@@ -1,11 +1,13 @@
 """The actions and observations of the cell-free environments.
 
-An action holds the parts that `control` names: the stations' modes, then the users' powers, then their clusters.
+An action holds the parts that `control` names: the stations' modes, then the users' powers and their clusters, or else
+the links' powers. The values of `own_action` come last.
 """
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -25,11 +27,22 @@ from dmimo_gym.core.spaces import ActionDecoder, ObservationLayout, QueueObserve
 from dmimo_gym.core.task import Task
 
 MODES = len(Mode)
-# Each part's largest value, which is also what holds when it is left out, and its values in words.
+
+
+class _Part(NamedTuple):
+    least: int
+    most: int
+    usual: int  # What holds when it is left out.
+    is_whole: bool
+    allowed: str
+
+
 _PARTS = {
-    "mode": (Mode.TRANSMIT.value, "whole numbers from 0 to 3"),
-    "power": (1, "numbers from 0 to 1"),
-    "cluster": (1, "booleans"),
+    "mode": _Part(0, Mode.TRANSMIT.value, Mode.TRANSMIT.value, True, "whole numbers from 0 to 3"),
+    "power": _Part(0, 1, 1, False, "numbers from 0 to 1"),
+    "cluster": _Part(0, 1, 1, True, "booleans"),
+    "link_power": _Part(0, 1, 1, False, "numbers from 0 to 1"),
+    "own_action": _Part(-1, 1, 0, False, "numbers from -1 to 1"),
 }
 _ROUNDING = 1e-6
 _FARTHEST_SIDES = 1e9
@@ -38,13 +51,19 @@ _FARTHEST_SIDES = 1e9
 def part_shapes(scenario: CellFreeScenario) -> dict[str, tuple[int, ...]]:
     """Of the parts that the policy decides, in their order."""
     stations, users = scenario.station_count, scenario.user_count
-    shapes = {"mode": (stations,), "power": (users,), "cluster": (users, stations)}
-    return {part: shapes[part] for part in scenario.control}
+    shapes = {"mode": (stations,), "power": (users,), "cluster": (users, stations), "link_power": (users, stations)}
+    own = {"own_action": (scenario.own_action,)} if scenario.own_action else {}
+    return {part: shapes[part] for part in scenario.control} | own
+
+
+def is_box(parts: Iterable[str]) -> bool:
+    """Whether an action of these parts is a Box."""
+    return not all(_PARTS[part].is_whole for part in parts)
 
 
 def space_for(sizes: dict[str, int]) -> spaces.Space[Any]:
     """For so many entries of each part."""
-    if "power" in sizes:
+    if is_box(sizes):
         return spaces.Box(-1.0, 1.0, (sum(sizes.values()),), np.float32)
     return spaces.MultiDiscrete([MODES] * sizes.get("mode", 0) + [2] * sizes.get("cluster", 0))
 
@@ -58,11 +77,12 @@ def action_space(task: Task) -> spaces.Space[Any]:
 def encode(parts: dict[str, NDArray[Any]]) -> NDArray[Any]:
     """The actions for checked values of the parts, each with the batch first."""
     rows = {part: values.reshape(len(values), -1) for part, values in parts.items()}
-    if "power" not in rows:
+    if not is_box(rows):
         return np.concatenate(list(rows.values()), axis=1).astype(np.int64)
-    return to_box(
-        np.concatenate([(each + 0.5) / MODES if part == "mode" else each for part, each in rows.items()], axis=1)
-    )
+    for part, each in rows.items():
+        if part != "own_action":
+            rows[part] = to_box((each + 0.5) / MODES if part == "mode" else each.astype(np.float64))
+    return np.concatenate(list(rows.values()), axis=1, dtype=np.float32)
 
 
 def action_masks(scenario: CellFreeScenario, mode: Ints, is_waking: Bools) -> Bools:
@@ -86,11 +106,12 @@ class Decoder(ActionDecoder):
         shapes = part_shapes(task.scenario_as(CellFreeScenario))
         sizes = (math.prod(shapes[part]) if part in shapes else 0 for part in Control._fields)
         self._ends, self._parts = np.array(list(itertools.accumulate(sizes))), tuple(shapes)
+        self._is_box = is_box(shapes)
 
     def decode(self, actions: Any, control: Control) -> None:
-        if _decode(self.rows(actions), self._ends, control):
+        if _decode(self.rows(actions), self._ends, self._is_box, control):
             return
-        if "power" in self._parts:
+        if self._is_box:
             raise ValueError(f"The action must be finite, but holds NaN or infinity: {np.asarray(actions)}.")
         wanted = {"mode": "a whole number from 0 to 3 for each station", "cluster": "0 or 1 for each link"}
         form = ", and then ".join(wanted[part] for part in self._parts)
@@ -103,21 +124,28 @@ def _share(value: float) -> float:
 
 
 @lane_kernel
-def _decode(actions: Floats, ends: Ints, control: Control) -> bool:
-    """`ends` says where each of the three parts ends. Returns whether the actions are legal."""
-    is_box, stations = ends[1] > ends[0], control.mode.shape[1]
+def _decode(actions: Floats, ends: Ints, are_box: bool, control: Control) -> bool:
+    """`ends` says where each part of `control` ends. Returns whether the actions are legal."""
+    stations = control.mode.shape[1]
     for copy in range(len(actions)):
-        for column in range(ends[2]):
-            value, most = actions[copy, column], MODES - 1 if column < ends[0] else 1
-            if not (math.isfinite(value) if is_box else 0 <= value <= most and value == int(value)):
+        action = actions[copy]
+        for column, value in enumerate(action):
+            most = MODES - 1 if column < ends[0] else 1
+            if not (math.isfinite(value) if are_box else 0 <= value <= most and value == int(value)):
                 return False
-            if column < ends[0]:
-                control.mode[copy, column] = min(int(MODES * _share(value)), most) if is_box else int(value)
-            elif column < ends[1]:
-                control.power[copy, column - ends[0]] = _share(value)
-            else:
-                user, station = divmod(column - ends[1], stations)
-                control.cluster[copy, user, station] = value > 0.0
+        for station in range(ends[0]):
+            value = action[station]
+            control.mode[copy, station] = min(int(MODES * _share(value)), MODES - 1) if are_box else int(value)
+        for user in range(ends[1] - ends[0]):
+            control.power[copy, user] = _share(action[ends[0] + user])
+        for user in range((ends[2] - ends[1]) // stations):
+            for station in range(stations):
+                control.cluster[copy, user, station] = action[ends[1] + user * stations + station] > 0.0
+        for user in range((ends[3] - ends[2]) // stations):
+            for station in range(stations):
+                control.link_power[copy, user, station] = _share(action[ends[2] + user * stations + station])
+        for index in range(ends[4] - ends[3]):
+            control.own_action[copy, index] = min(max(action[ends[3] + index], -1.0), 1.0)
     return True
 
 
@@ -125,12 +153,13 @@ def to_actions(scenario: CellFreeScenario, given: dict[str, Any]) -> tuple[NDArr
     """The actions with a row for each decision, and whether any part was a batch."""
     shapes, parts, lengths = part_shapes(scenario), {}, dict[str, int]()
     for part in given.keys() - shapes.keys():
-        raise ValueError(f"{part} is not in this environment's control={scenario.control}, so a policy cannot set it.")
+        where = "options" if part == "own_action" else f"control={scenario.control}"
+        raise ValueError(f"{part} is not in this environment's {where}, so a policy cannot set it.")
     for part, shape in shapes.items():
-        most, allowed = _PARTS[part]
-        parts[part] = values = with_shape(part, given[part], shape) if part in given else np.full(shape, most)
-        is_legal = values.dtype.kind in "biuf" and -_ROUNDING <= values.min() <= values.max() <= most + _ROUNDING
-        if not is_legal or (part != "power" and values.dtype.kind == "f" and np.any(values % 1)):
+        least, most, usual, is_whole, allowed = _PARTS[part]
+        parts[part] = values = with_shape(part, given[part], shape) if part in given else np.full(shape, usual)
+        is_legal = values.dtype.kind in "biuf" and least - _ROUNDING <= values.min() <= values.max() <= most + _ROUNDING
+        if not is_legal or (is_whole and values.dtype.kind == "f" and np.any(values % 1)):
             raise invalid(part, given[part], f"it must hold {allowed}")
         lengths |= {part: len(values)} if values.ndim > len(shape) else {}
     rows = batch_rows(lengths)

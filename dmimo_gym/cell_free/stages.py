@@ -2,7 +2,7 @@
 
     at a reset      placement → path_loss → pilots, clusters
     in each frame   traffic → observation → action → fading → estimates → precoder → power_control → SINR → link
-                    → queues → power_model → reward
+                    → queues → power_model → reward, metrics
 
 Each function here is the built-in of that name, and takes `net`, a view of n copies of the network. There are K
 stations with A antennas in all, U users and S sub-bands. Each returns the array that its docstring gives.
@@ -128,7 +128,7 @@ def rayleigh(net: Network) -> Complexes:
 
 def estimates(net: Network, channel: Complexes) -> Complexes:
     """The MMSE estimate of every entry of the channel. Shape (n, U, A)."""
-    pilots, energy = net.scenario.pilot_count, _pilot_energy(net)
+    pilots, energy = pilot_counts(net).max(), _pilot_energy(net)
     sent = (net.pilot[:, None, :] == np.arange(pilots)[:, None]).astype(np.complex128)  # (n, pilots, U)
     received = np.sqrt(energy) * sent @ channel + _circular(net, pilots, channel.shape[2])
     weight = np.sqrt(energy) * net.gain / (energy * (net.gain + _contamination(net)) + 1)
@@ -141,8 +141,15 @@ def error_variances(net: Network) -> Floats:
     return np.asarray(net.gain * disturbance / (_pilot_energy(net) * net.gain + disturbance))
 
 
-def _pilot_energy(net: Network) -> float:
-    return net.scenario.pilot_mw * net.scenario.pilot_count
+def pilot_counts(net: Network) -> Ints:
+    """Shape (n,). With a function of the user's, they are the pilots up to the highest that it has given out."""
+    if net.scenario.has_own_pilots:
+        return np.asarray(net.pilot.max(axis=1) + 1)
+    return np.full(net.copies, net.scenario.pilot_count)
+
+
+def _pilot_energy(net: Network) -> Floats:
+    return net.scenario.pilot_mw * pilot_counts(net)[:, None, None]
 
 
 def _contamination(net: Network) -> Floats:
@@ -243,9 +250,22 @@ def as_transmitted(net: Network, power_mw: Floats, action: Floats) -> Floats:
     return _scaled(net, power_mw * action, busiest_mw * np.max(action * net.served, axis=1))
 
 
+def with_link_powers(net: Network, beams: Complexes, action: Floats) -> Complexes:
+    """The beams as they are radiated. `action` (n, U, K) holds each link's share of its station's limit."""
+    shares = (action * net.serving).swapaxes(1, 2)
+    link_mw = net.scenario.transmit_mw * shares / np.maximum(shares.sum(axis=2, keepdims=True), 1)
+    lengths = _by_station(net, beams.real**2 + beams.imag**2)
+    factors = np.sqrt(np.divide(link_mw, lengths, out=np.zeros_like(lengths), where=lengths > 0))
+    return np.asarray(beams * factors[:, net.station_of])
+
+
 def radiated_mw(net: Network, power_mw: Floats) -> Floats:
     """By each station. Shape (n, K)."""
-    by_antenna = ((net.beams.real**2 + net.beams.imag**2) @ power_mw[:, :, None])[:, :, 0]
+    return _by_station(net, (net.beams.real**2 + net.beams.imag**2) @ power_mw[:, :, None])[:, :, 0]
+
+
+def _by_station(net: Network, by_antenna: Floats) -> Floats:
+    """Sums over axis 1."""
     return np.add.reduceat(by_antenna, np.cumsum((0, *net.scenario.station_antennas[:-1])), axis=1)
 
 

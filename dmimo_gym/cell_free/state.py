@@ -1,9 +1,8 @@
 """The arrays that the cell-free kernels work on. Shapes use K stations with T antennas in all, and U users."""
 
-import collections
 import math
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +31,8 @@ class Radio(NamedTuple):
     subbands: int
     has_nr_link: bool
     has_micro_sleep: bool
+    has_full_buffers: bool
+    has_link_powers: bool
 
 
 class PowerModel(NamedTuple):
@@ -79,6 +80,8 @@ class Control(NamedTuple):
     mode: Ints  # (copies, K)
     power: Floats  # (copies, U)
     cluster: Bools  # (copies, U, K); no users where all stations serve everyone
+    link_power: Floats  # (copies, U, K); no users unless the policy sets them
+    own_action: Floats  # (copies, m)
 
 
 class Stations(NamedTuple):
@@ -127,10 +130,8 @@ class CellFreeOutcome(NamedTuple):
     cost: Floats  # (copies,)
     packets: Ints  # (copies, U) that arrived in the frame
     late_packets: Ints  # (copies, U) that became late in it
-
-
-# Where users come and go, the info also says who was present in the frame, (copies, U).
-OutcomeWithPresence = collections.namedtuple("OutcomeWithPresence", [*CellFreeOutcome._fields, "present"])  # type: ignore[misc]
+    present: Bools  # (copies, U); no copies, and not in the info, unless users come and go
+    metrics: Floats  # (the user's own, copies), each an entry of the info
 
 
 def build_radio(scenario: CellFreeScenario) -> Radio:
@@ -142,7 +143,9 @@ def build_radio(scenario: CellFreeScenario) -> Radio:
         pilots=scenario.pilot_count,
         subbands=scenario.subbands,
         has_nr_link=scenario.link == "nr",
-        has_micro_sleep=scenario.micro_sleep,
+        has_micro_sleep=scenario.micro_sleep and scenario.has_target,
+        has_full_buffers=not scenario.has_target,
+        has_link_powers=scenario.has_link_powers,
     )
 
 
@@ -198,6 +201,8 @@ def build_control(scenario: CellFreeScenario, copies: int) -> Control:
         mode=np.full((copies, stations), Mode.TRANSMIT.value),
         power=np.ones((copies, users)),
         cluster=np.ones((copies, users if scenario.has_clusters else 0, stations), np.bool_),
+        link_power=np.ones((copies, users if scenario.has_link_powers else 0, stations)),
+        own_action=np.zeros((copies, scenario.own_action)),
     )
 
 
@@ -220,8 +225,8 @@ def build_service(scenario: CellFreeScenario, copies: int) -> Service:
     )
 
 
-def build_outcome(copies: int, stations: int, users: int, has_presence: bool) -> Any:
-    outcome = CellFreeOutcome(
+def build_outcome(copies: int, stations: int, users: int, has_presence: bool, metrics: int) -> CellFreeOutcome:
+    return CellFreeOutcome(
         reward=np.zeros(copies),
         power_w=np.zeros(copies),
         mode=np.zeros((copies, stations), np.int64),
@@ -233,5 +238,6 @@ def build_outcome(copies: int, stations: int, users: int, has_presence: bool) ->
         cost=np.zeros(copies),
         packets=np.zeros((copies, users), np.int64),
         late_packets=np.zeros((copies, users), np.int64),
+        present=np.zeros((copies if has_presence else 0, users), np.bool_),
+        metrics=np.zeros((metrics, copies)),
     )
-    return OutcomeWithPresence._make([*outcome, np.zeros((copies, users), np.bool_)]) if has_presence else outcome

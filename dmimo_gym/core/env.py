@@ -140,7 +140,7 @@ class SimulatedEnv(ABC):
         self._simulator.restart(chosen, bool(options and options.get("steady_state")), observations)
         self._started, self._last_run = True, current_run.get()
         if self.render_mode is not None:
-            self._show(self._keep_for_pictures(), self._simulator.new_outcome())
+            self._show(self._keep_for_pictures(), self._simulator.outcome_of_a_reset())
         return observations
 
     def _serve(self, actions: Any, restarting: Bools | None = None) -> tuple[Floats32, AnyOutcome]:
@@ -176,7 +176,7 @@ class _Reused:
         outcome, observations = simulator.new_outcome(), simulator.new_observations()
         self._calls = simulator.step_calls(outcome, observations)
         self._observation, self._reward = observations[0], outcome.reward
-        entries = zip(outcome._fields[1:], outcome[1:], strict=True)
+        entries = simulator.info_of(outcome).items()
         self._getters = [(name, value[0].copy if value.ndim > 1 else value.item) for name, value in entries]
 
     def step(self) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
@@ -213,17 +213,21 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
         if seed is None and not self._started:
             seed = int(self.np_random.integers(2**63))
         self._simulator.seed([seed])
-        return self._restart(None, options)[0], _single_info(self._simulator.new_outcome())
+        return self._restart(None, options)[0], self._info(self._simulator.outcome_of_a_reset())
 
     def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if self.render_mode is not None or not self._started:
             observations, outcome = self._serve(action)
-            return observations[0], outcome.reward.item(), False, False, _single_info(outcome)
+            return observations[0], outcome.reward.item(), False, False, self._info(outcome)
         if self._reused is None:
             self._reused = _Reused(self._simulator)
         self._decoder.decode(action, self._simulator.control)
         self._last_run = current_run.get()
         return self._reused.step()
+
+    def _info(self, outcome: AnyOutcome) -> dict[str, Any]:
+        entries = self._simulator.info_of(outcome).items()
+        return {name: value[0] if value.ndim > 1 else value.item() for name, value in entries}
 
     def _own_rows(self, batch: Any) -> Any:
         return batch[0]
@@ -237,13 +241,6 @@ class SingleEnv(SimulatedEnv, gym.Env[Any, Any]):
 
     def close(self) -> None:
         self._window.close()
-
-
-def _single_info(outcome: AnyOutcome) -> dict[str, Any]:
-    return {
-        name: value[0] if value.ndim > 1 else value.item()
-        for name, value in zip(outcome._fields[1:], outcome[1:], strict=True)
-    }
 
 
 class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
@@ -300,7 +297,7 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
             seeds = [int(self.np_random.integers(2**63)) if each is None else each for each in seeds]
         self._simulator.seed([each if is_chosen else None for each, is_chosen in zip(seeds, chosen, strict=True)])
         self._elapsed[chosen] = 0
-        return self._restart(chosen, options), _vector_info(self._simulator.new_outcome(), chosen)
+        return self._restart(chosen, options), self._info(self._simulator.outcome_of_a_reset(), chosen)
 
     def step(self, actions: Any) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
         running = self._elapsed < self._episode_frames
@@ -308,14 +305,14 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         self._elapsed = (self._elapsed + 1) * running
         truncated = self._elapsed >= self._episode_frames
         if self._watcher:
-            self._watcher.stepped(outcome, running)
-        return (
-            observations,
-            outcome.reward,
-            np.zeros_like(truncated),
-            truncated,
-            _vector_info(outcome, np.ones_like(truncated)),
-        )
+            self._watcher.stepped(self._simulator, outcome, running)
+        info = self._info(outcome, np.ones_like(truncated))
+        return observations, outcome.reward, np.zeros_like(truncated), truncated, info
+
+    def _info(self, outcome: AnyOutcome, present: Bools) -> dict[str, Any]:
+        """In Gymnasium's form, with a mask for each key."""
+        info = self._simulator.info_of(outcome)
+        return info | {f"_{name}": present.copy() for name in info}
 
     def render(self) -> Any:
         """With `render_mode="rgb_array"`, a picture for each copy. The window of "human" shows the first."""
@@ -346,12 +343,6 @@ class NativeVectorEnv(SimulatedEnv, VectorEnv[Floats32, Any, Any]):
         if not chosen.all():
             self._require_reset()
         return chosen
-
-
-def _vector_info(outcome: AnyOutcome, present: Bools) -> dict[str, Any]:
-    """In Gymnasium's form, with a mask for each key."""
-    info = dict(zip(outcome._fields[1:], outcome[1:], strict=True))
-    return info | {f"_{name}": present.copy() for name in info}
 
 
 class _SpecWithArrays(EnvSpec):

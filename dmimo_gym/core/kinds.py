@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmimo_gym import checks
-from dmimo_gym.core.own_code import check_stage
+from dmimo_gym.core.own_code import check_stage, is_reference, is_stored_stage
 from dmimo_gym.core.replayed import Recording, Trace, Trajectories
 from dmimo_gym.readers.activity import read_activity
 from dmimo_gym.readers.formats.source import names_a_file
@@ -50,6 +50,18 @@ def stage(*built_in: str) -> Kind:
     return Kind(partial(check_stage, built_in=built_in), str.strip, placeholder, allowed, takes_code=True)
 
 
+def or_function(plain: Kind) -> Kind:
+    def check(name: str, value: Any) -> Any:
+        is_code = callable(value) or is_stored_stage(value) or (isinstance(value, str) and is_reference(value))
+        return check_stage(name, value, ()) if is_code else plain.check(name, value)
+
+    def parse(text: str) -> Any:
+        return text.strip() if is_reference(text.strip()) else plain.parse(text)
+
+    placeholder = f"[{plain.placeholder.strip('[]')}|FILE.py:NAME]"
+    return Kind(check, parse, placeholder, f"{plain.allowed}, or a function", takes_code=True)
+
+
 def stage_or_each(*built_in: str) -> Kind:
     """A `stage`, or a built-in's name for each user. The scenario checks how many there are."""
 
@@ -66,21 +78,20 @@ def stage_or_each(*built_in: str) -> Kind:
 
 
 def some_of(*names: str) -> Kind:
-    """One or more, which read back in the order of `names`."""
+    """They read back in the order of `names`. The scenario checks whether there may be none."""
 
     def check(name: str, value: Any) -> tuple[str, ...]:
         given = checks.parse_names(value) if isinstance(value, str) else value
-        if (
-            not isinstance(given, list | tuple | set | frozenset)
-            or not given
-            or any(each not in names for each in given)
-        ):
+        if not isinstance(given, list | tuple | set | frozenset) or any(each not in names for each in given):
             raise checks.invalid(name, value, f"it must list one or more of {', '.join(map(repr, names))}")
         if len(set(given)) < len(given):
             raise checks.invalid(name, value, "it lists a name twice")
         return tuple(each for each in names if each in given)
 
-    return Kind(check, checks.parse_names, ",".join(names), f"one or more of {', '.join(names)}")
+    def parse(text: str) -> list[str]:
+        return [] if text.strip().lower() == "none" else checks.parse_names(text)
+
+    return Kind(check, parse, ",".join(names), f"one or more of {', '.join(names)}")
 
 
 def choice_or_count(*names: str) -> Kind:
@@ -142,6 +153,7 @@ def _trace(name: str, value: Any) -> Trace:
     return value if isinstance(value, Trace) else Trace(value)
 
 
+FUNCTION = Kind(partial(check_stage, built_in=()), str.strip, "FILE.py:NAME", "a function", takes_code=True)
 SWITCH = Kind(_switch, checks.parse_switch, "[true|false]", "true, false")
 PROBABILITY = Kind(checks.probability, checks.parse_number, "X", "between 0 and 1")
 POSITIONS = Kind(

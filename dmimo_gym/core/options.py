@@ -132,7 +132,7 @@ def read_scenario_file(
             options[name] = value | {"file": beside(value["file"])}
         elif known[name].kind.takes_file and isinstance(value, str):
             options[name] = beside(value)
-        elif isinstance(value, str):
+        elif isinstance(value, str | dict):
             value = without_import(value) if known[name].kind.takes_code else value
             options[name] = value.lower() if isinstance(value, str) else value
     return options
@@ -180,7 +180,8 @@ def template(heading: str, options: Mapping[str, Option], values: Any) -> str:
     entries = [f"{_comment(heading)}format_version = {FORMAT_VERSION}\n"]
     for name, option in options.items():
         value = _shortest(option, getattr(values, name))
-        line = f"# {name} = {json.dumps(option.example)}" if value is None else f"{name} = {json.dumps(value)}"
+        example = json.dumps(option.example, separators=(", ", " = "))  # As TOML writes a table.
+        line = f"# {name} = {example}" if value is None else f"{name} = {json.dumps(value)}"
         entries.append(f"{_comment(option.help)}{line}\n")
     return "\n".join(entries)
 

@@ -357,17 +357,62 @@ class OwnStage:
         return self.name
 
 
+class OwnMetrics(Mapping[str, OwnStage]):
+    """A user's functions by their names. It travels, and is stored, as one stage is."""
+
+    def __init__(self, functions: Mapping[str, OwnStage], name: str | None = None) -> None:
+        self._functions = dict(functions)
+        self.name = name or ",".join(f"{metric}={each.name}" for metric, each in functions.items())
+
+    @property
+    def can_run(self) -> bool:
+        return all(each.can_run for each in self.values())
+
+    @property
+    def digest(self) -> str:
+        return " ".join(each.digest for each in self.values())
+
+    def pinned(self, name: str | None = None) -> Self:
+        return type(self)({metric: each.pinned() for metric, each in self.items()}, name or self.name)
+
+    def unused(self) -> Self:
+        return type(self)({metric: each.unused() for metric, each in self.items()}, self.name)
+
+    def to_json(self) -> dict[str, dict[str, str]]:
+        return {metric: each.to_json() for metric, each in self.items()}
+
+    def __getitem__(self, metric: str) -> OwnStage:
+        return self._functions[metric]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._functions)
+
+    def __len__(self) -> int:
+        return len(self._functions)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def is_stored_stage(value: Any) -> bool:
+    """Whether it is what `OwnStage.to_json` gives."""
+    return isinstance(value, Mapping) and value.keys() == {"name", "sha256"}
+
+
 def check_stage(name: str, value: Any, built_in: Collection[str]) -> str | OwnStage:
     if isinstance(value, OwnStage) or (isinstance(value, str) and value in built_in):
         return value
-    if isinstance(value, Mapping) and value.keys() == {"name", "sha256"}:
+    if is_stored_stage(value):
         return OwnStage(str(value["name"]), digest=str(value["sha256"]))
     code, function = (
         Code.from_reference(value, _FORM) if isinstance(value, str) and is_reference(value) else (None, value)
     )
     if not callable(function):
-        allowed = f"it must be {', '.join(map(repr, built_in))}, or a function of your own (in a flag, FILE.py:NAME)"
-        raise checks.invalid(name, value, allowed)
+        others = f"{', '.join(map(repr, built_in))}, or " if built_in else ""
+        raise checks.invalid(name, value, f"it must be {others}a function of your own (in a flag, FILE.py:NAME)")
     for each in built_in:  # By its name, a built-in runs on the kernels, and is known to the baselines.
         if getattr(sys.modules.get("dmimo_gym.cell_free.stages"), each.replace("-", "_"), None) is function:
             return each
@@ -376,4 +421,6 @@ def check_stage(name: str, value: Any, built_in: Collection[str]) -> str | OwnSt
 
 def without_import(value: Any) -> Any:
     """A stage's value as it may be taken from a file, which must never make us import anything."""
+    if isinstance(value, dict) and not is_stored_stage(value):
+        return {metric: without_import(each) for metric, each in value.items()}
     return OwnStage(value) if isinstance(value, str) and is_reference(value) else value

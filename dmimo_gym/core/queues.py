@@ -19,7 +19,7 @@ from dmimo_gym.core.packets import TOLERANCE_FRAMES, PacketSizes, build_sizes, u
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.core.seeding import random_word, uniform
 
-ARRIVED, LATE, DROPPED = range(3)
+ARRIVED, LATE, DROPPED, SERVED = range(4)
 # Data older than this many delay bounds are dropped.
 DROP_BOUNDS = 2.0
 # The tables of the Poisson law reach this many standard deviations, and this many packets more.
@@ -29,7 +29,7 @@ _TAIL = 12
 class Queues(NamedTuple):
     backlog: Floats  # (copies, U) in frames of arrivals
     age: Floats  # (copies, U) of the oldest data after the last frame, in frames
-    data: Floats  # (3, copies, U) what arrived, passed the bound and was dropped in the last frame
+    data: Floats  # (4, copies, U) what arrived, passed the bound, was dropped and was served in the last frame
     bound: Floats  # (U,) in frames
     qos_exponent: Floats  # (U,) per frame of backlog
     load_kbps: Floats  # (U,)
@@ -106,13 +106,14 @@ class Traffic:
         self.queues = Queues(
             backlog=np.zeros((copies, users)),
             age=np.zeros((copies, users)),
-            data=np.ones((3, copies, users)),
+            data=np.full((SERVED + 1, copies, users), 1.0 if scenario.has_target else 0.0),
             bound=bounds,
             qos_exponent=scenario.qos_exponents,
             load_kbps=np.array(scenario.load_kbps),
             frame_ms=scenario.frame_ms,
         )
         self.has_packets, self.trace = scenario.has_packets, scenario.arrivals
+        self.has_full_buffers = not scenario.has_target
         self.packets = build_packets(scenario.packets_per_frame, bounds, copies, self.has_packets)
         self._sizes = build_sizes(scenario, copies, self.packets.waiting.shape[2])
         self._stream = channel_words + Stream.PACKETS.value
@@ -137,7 +138,9 @@ class Traffic:
 
     def bring_data(self, calls: Calls, key: LaneArray, number: LaneArray) -> None:
         """Add the call that brings the new frame's packets, which a policy sees before it acts."""
-        if self.trace is not None:
+        if self.has_full_buffers:
+            calls.kernel(_fill_buffers, self.packets.waiting)
+        elif self.trace is not None:
             shares, waiting = self.trace.shares(self.queues.frame_ms), self.packets.waiting
             calls.kernel(_replay_trace, key, number, self._stream, shares, self.trace_position, waiting, calls.moves)
         elif self.has_packets:
@@ -145,12 +148,16 @@ class Traffic:
 
     def count_packets(self, calls: Calls, outcome: AnyOutcome) -> None:
         """Add the call that counts the packets that arrived in the frame just served, and those that became late."""
-        if self.has_packets:
+        if self.has_packets and not self.has_full_buffers:
             calls.kernel(_count_packets, self.queues, self.sizes, calls.moves, outcome.packets, outcome.late_packets)
 
     def waiting(self) -> Floats:
         """The data that the next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
         return self.queues.backlog + (self.packets.waiting[:, :, 0] if self.has_packets else 1.0)
+
+    def delivered_kbps(self) -> Floats:
+        """In the last frame. Shape (copies, U)."""
+        return np.asarray(self.queues.data[SERVED] * self.queues.load_kbps)
 
     def set_backlogs(self, copies: Ints, shares: Floats) -> None:
         """For constant arrivals, where the backlog is all that there is to a queue."""
@@ -174,6 +181,14 @@ def _draw_packets(
             for lane in range(min(WIDTH, len(moves) - block * WIDTH)):
                 if moves[block * WIDTH + lane, 0] != Move.STAY.value:
                     packets.waiting[block * WIDTH + lane, user, 0] = arrivals(packets, user, get_lane(chance, lane))
+
+
+@lane_kernel
+def _fill_buffers(first: int, end: int, waiting: Floats) -> None:
+    """A full buffer is never served. It shows as one frame of the load that has just arrived."""
+    for copy in range(first * WIDTH, min(end * WIDTH, len(waiting))):
+        for user in range(waiting.shape[1]):
+            waiting[copy, user, 0] = 1.0
 
 
 @lane_kernel
@@ -207,9 +222,11 @@ def settle_queue(queues: Queues, packets: Packets, copy: int, user: int, rate: f
     bound, load_kbps = queues.bound[user], queues.load_kbps[user]
     if packets.waiting.shape[2]:
         queues.data[ARRIVED, copy, user] = packets.waiting[copy, user, 0]
+        queues.data[SERVED, copy, user] = min(rate, queues.backlog[copy, user] + packets.waiting[copy, user, 0])
         age, backlog, dropped = serve_packets(packets.waiting[copy, user], rate, bound)
         queues.data[LATE, copy, user] = packets.waiting[copy, user, int(bound + TOLERANCE_FRAMES) + 1]
     else:
+        queues.data[SERVED, copy, user] = min(rate, queues.backlog[copy, user] + 1.0)
         backlog, dropped = serve_queue(queues.backlog[copy, user], rate, bound)
         age = backlog
         queues.data[LATE, copy, user] = min(backlog - bound, 1.0) if is_late(age, bound) else 0.0

@@ -17,7 +17,7 @@ from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.checks import invalid
 from dmimo_gym.core import kinds
 from dmimo_gym.core.options import option, options_of, read_files, read_scenario_file
-from dmimo_gym.core.own_code import OwnStage
+from dmimo_gym.core.own_code import OwnMetrics, OwnStage
 from dmimo_gym.core.replayed import Recording, Trace
 from dmimo_gym.readers.formats.source import DoubtfulInputWarning
 from dmimo_gym.readers.gains import Gains
@@ -353,9 +353,23 @@ class BaseScenario(metaclass=_ConstructedByReplacing):
         )
 
     @property
-    def own_stages(self) -> dict[str, OwnStage]:
-        """The options whose value is a function of the user's."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, OwnStage)}
+    def own_stages(self) -> dict[str, OwnStage | OwnMetrics]:
+        """The options whose value is code of the user's."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, OwnStage | OwnMetrics)}
+
+    @property
+    def metric_names(self) -> tuple[str, ...]:
+        """Those of the user's own metrics."""
+        return ()
+
+    @property
+    def has_target(self) -> bool:
+        """Full buffers have no queues, and so no delay target."""
+        return True
+
+    @property
+    def counts_packets(self) -> bool:
+        return self.has_packets and self.has_target
 
     @property
     def resolved_options(self) -> dict[str, Any]:

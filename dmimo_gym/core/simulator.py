@@ -46,6 +46,14 @@ class Simulator(ABC):
     def new_outcome(self) -> AnyOutcome:
         """All zeros."""
 
+    def outcome_of_a_reset(self) -> AnyOutcome:
+        """No frame was served, so it shows only how things stand."""
+        return self.new_outcome()
+
+    def info_of(self, outcome: AnyOutcome) -> dict[str, Any]:
+        """Views of its arrays, by their names in the info."""
+        return dict(zip(outcome._fields[1:], outcome[1:], strict=True))
+
     @abstractmethod
     def channels(self) -> Complexes:
         """H of the next frame, shape (copies, user antennas, station antennas)."""
@@ -80,7 +88,7 @@ class Simulator(ABC):
         self._advance(np.where(chosen, moves, Move.STAY.value)[:, None], None, observations)
 
     def step(self, restarting: Bools | None = None, observations: Floats32 | None = None) -> AnyOutcome:
-        """Serve each copy's frame and draw its next. The `restarting` copies restart instead, with a zero outcome."""
+        """Serve each copy's frame and draw its next. The `restarting` copies restart instead."""
         moves, outcome = self._everyone_steps, self.new_outcome()
         if restarting is not None:
             self.traffic.empty(restarting)
@@ -165,15 +173,20 @@ def copies_in(memory_bytes: int, bytes_per_block: int) -> int:
     return WIDTH * max(memory_bytes // bytes_per_block, 1)
 
 
-def check_memory(task: Task, copies: int, state_bytes: float, sizes: str, workspace_bytes: int = 0) -> None:
-    """`state_bytes` is what the family's own arrays take for each copy, with the temporary ones of a step."""
+def check_memory(task: Task, copies: int, state_bytes: float, sizes: str, workspace_bytes: int = 0) -> float:
+    """Returns the bytes needed. `state_bytes` are the family's own for each copy, with a step's temporary ones."""
     scenario = task.scenario
     ages = queue_bytes_per_block(scenario) // FLOAT_LANES.itemsize
     # A batched space has bounds for every entry, and a step's results live beside those of the step before.
     spaces = _BYTES_AN_ENTRY * sum(math.prod(each.shape or ()) for each in (task.observation_space, task.action_space))
     shared = spaces + ages * (12 + 8 * table_entries(scenario)) + 200 * scenario.user_count + _BYTES_A_COPY
-    needed, available = WIDTH * blocks_for(copies) * (state_bytes + shared) + workspace_bytes, available_bytes()
-    if needed > available:
+    needed = WIDTH * blocks_for(copies) * (state_bytes + shared) + workspace_bytes
+    require_memory(needed, copies, sizes)
+    return needed
+
+
+def require_memory(needed: float, copies: int, sizes: str) -> None:
+    if needed > (available := available_bytes()):
         raise ValueError(
             f"num_envs={copies} with {sizes} needs about {needed / 2**30:,.1f} GiB, and this process may use "
             f"{available / 2**30:.1f} GiB. Lower num_envs, or those sizes."

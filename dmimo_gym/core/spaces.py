@@ -111,6 +111,8 @@ def queue_bounds(scenario: BaseScenario) -> Bounds:
 def _most_queued(scenario: BaseScenario) -> Floats:
     """In frames of the load: all that can arrive before the oldest of it is dropped."""
     frames = DROP_BOUNDS * scenario.delay_frames + 1
+    if not scenario.has_target:
+        return np.ones(scenario.user_count)
     if scenario.arrivals is not None:
         windows = zip(scenario.trace_rows, np.ceil(frames).astype(int).tolist(), strict=True)
         return np.array([(1 + 1e-6) * window_sums(row, length).max() for row, length in windows])

@@ -166,7 +166,8 @@ def _without_imports(options: Mapping[str, Any], family: type[BaseScenario]) -> 
 def require_stages(scenario: BaseScenario) -> None:
     for option_name, stage in scenario.own_stages.items():
         if not stage.can_run:
-            example = stage.name if is_reference(stage.name) else "FILE.py:NAME"
+            form = "METRIC=FILE.py:NAME" if option_name == "metrics" else "FILE.py:NAME"
+            example = stage.name if is_reference(stage.name) else form
             raise ValueError(
                 f"The {option_name} is {stage.name}, a stage of your own, and a file never makes us run code. "
                 f"Give it again: --{option_name.replace('_', '-')} {example}, or {option_name}=<function> in Python."
@@ -202,11 +203,11 @@ def task_from_json(stored: dict[str, Any]) -> Task:
 
 
 def what_differs(first: Task, second: Task) -> list[str]:
-    """The options in which two tasks give a policy different problems. The reward's weight is not one."""
+    """The options in which two tasks give a policy different problems. Rewards and metrics are not among them."""
 
     def problem(task: Task) -> dict[str, Any]:
         options = _values(task.scenario) | _values(task) | task.scenario.resolved_options
-        return options | {"delay_weight": None, "observation_bounds": None}
+        return options | dict.fromkeys(("delay_weight", "reward", "metrics", "observation_bounds"))
 
     theirs = problem(second)
     return [name for name, value in problem(first).items() if value != theirs.get(name)]

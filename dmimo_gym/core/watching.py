@@ -23,7 +23,7 @@ class Watcher:
         self._process, self._token = os.getpid(), uuid.uuid4().hex
         _WATCHERS[self._token] = self
 
-    def stepped(self, outcome: Any, running: Bools) -> None:
+    def stepped(self, simulator: Any, outcome: Any, running: Bools) -> None:
         """The copies that are not `running` were reset, and had no frame."""
         if os.getpid() != self._process:
             raise RuntimeError(_ELSEWHERE)

@@ -16,7 +16,7 @@ from gymnasium import spaces
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.spaces import to_actions
 from dmimo_gym.core.seeding import Purpose, first_seed
-from dmimo_gym.core.task import Task
+from dmimo_gym.core.task import Task, task_of
 from dmimo_gym.evaluation.copies import native_copies
 from dmimo_gym.evaluation.measurement import roll_out
 
@@ -56,7 +56,8 @@ def _sums(env: Any, policy: Any, deterministic: bool) -> Behaviour:
             for _ in range(_FRAMES_A_PHASE):
                 rewards, info = rollout.step(instead=others())
                 seen = {"observation": rollout.observations, "action": rollout.actions, "reward": rewards}
-                for name, values in (seen | {"rate": info["rate_kbps"]}).items():
+                seen |= {name: info[name] for name in ("rate_kbps", *task_of(env).scenario.metric_names)}
+                for name, values in seen.items():
                     series[name].append(values)
             sums += map(_weighted_sum, series.values())
     return sums

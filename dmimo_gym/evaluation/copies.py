@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from dmimo_gym.arrays import Bools, Floats, Floats32
+from dmimo_gym.arrays import Bools, Complexes, Floats, Floats32
 from dmimo_gym.cell_free.env import CellFreeEnv, CellFreeVectorEnv
 from dmimo_gym.core.env import NativeVectorEnv
 from dmimo_gym.core.queues import LATE
@@ -100,6 +100,12 @@ def _members(envs: AnyVectorEnv) -> list[Any]:
 def waiting_data(envs: AnyVectorEnv) -> Floats:
     """What each copy's next action can serve, arrivals included. Shape (copies, U), in frames of the load."""
     return np.concatenate([simulator.traffic.waiting() for simulator in simulators_of(envs)])
+
+
+def sample_links(envs: AnyVectorEnv, gain: Floats, served: Bools) -> tuple[Complexes, Complexes]:
+    """Of a cell-free model: each copy's channel (U, A) and unit beams (A, U), if it had these gains (K, U)."""
+    links: tuple[Complexes, Complexes] = simulators_of(envs)[0].sample_links(gain, served)
+    return links
 
 
 def late_counts(envs: AnyVectorEnv, info: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a roll-out costs: the usage and the interfering range, or the watts and each layout's figures."""
+"""What a roll-out costs and delivers: the usage or the watts, the throughput, and each layout's figures."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
@@ -13,6 +13,7 @@ from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.evaluation.copies import AnyVectorEnv, simulators_of
 from dmimo_gym.evaluation.intervals import as_equal_batches, mean_interval, ordered_mean_interval
 from dmimo_gym.evaluation.plan import NOT_MEASURED, hours_of
+from dmimo_gym.evaluation.report import BUILT_IN_METRICS, THROUGHPUT
 from dmimo_gym.paper.interference import interfering_areas_m2, radiated_powers, require_path_loss
 from dmimo_gym.paper.scenario import Scenario
 
@@ -33,16 +34,20 @@ class _Sums(NamedTuple):
     violations: Floats  # (N, 2, U)
     served_frames: Floats  # (N, U)
     rate_kbps: Floats  # (N, U)
+    delivered_kbps: Floats  # (N, U)
+    batch: Floats  # (N,) the one that it belongs to
 
     @classmethod
     def zeros(cls, copies: int, users: int) -> Self:
-        return cls._make(np.zeros((copies, *shape)) for shape in ((), (), (2, users), (2, users), (users,), (users,)))
+        shapes = ((), (), (2, users), (2, users), (users,), (users,), (users,), ())
+        return cls._make(np.zeros((copies, *shape)) for shape in shapes)
 
 
 class _Frame(NamedTuple):
     watts: Floats
     violation: Bools
     rate_kbps: Floats
+    delivered_kbps: Floats
     served: Bools
     present: Bools
 
@@ -54,11 +59,11 @@ class LayoutMeter:
         self._running, self._ended = _Sums.zeros(*self._sizes), list[_Sums]()
         self._hours: list[Floats] = []
 
-    def add(self, is_measured: Bools, is_second_half: Bools, info: dict[str, Any]) -> None:
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any], delivered_kbps: Floats) -> None:
         served = np.concatenate([each.service.served for each in self._simulators])
         rate_kbps, present = checked(info, "rate_kbps", served.shape), presence(self._scenario, info)
-        frame = _Frame(info["power_w"], info["violation"], rate_kbps, served, present)
-        _add(is_measured, is_second_half, frame, self._running)
+        frame = _Frame(info["power_w"], info["violation"], rate_kbps, delivered_kbps, served, present)
+        _add(np.ascontiguousarray(batch), is_second_half, frame, self._running)
 
     def end_episode(self) -> None:
         is_used = self._running.frames > 0
@@ -67,12 +72,22 @@ class LayoutMeter:
             self._hours.append(hours_of(self._scenario, self._simulators)[is_used])
         self._running = _Sums.zeros(*self._sizes)
 
+    def _sums(self) -> _Sums:
+        if self._scenario.has_new_layouts:
+            return _Sums._make(map(np.concatenate, zip(*self._ended, strict=True)))
+        return _Sums._make(each.sum(axis=0, keepdims=True) for each in self._running)  # All copies have the same one.
+
+    def fairness_totals(self, batches: int) -> Floats:
+        """Each batch's sum over its frames of their layout's index. A layout in which nobody is present has 1."""
+        sums = self._sums()
+        present = sums.present_frames.sum(axis=1)
+        indices = jains_index(sums.delivered_kbps / np.maximum(present, 1), np.sum(present > 0, axis=1))
+        indices[~present.any(axis=1)] = 1.0
+        return np.asarray(np.bincount(sums.batch.astype(np.int64), indices * sums.frames, batches), np.float64)
+
     def fields(self) -> dict[str, Any]:
         """Those of a report."""
-        if self._scenario.has_new_layouts:
-            sums = _Sums._make(map(np.concatenate, zip(*self._ended, strict=True)))
-        else:  # All copies have the same one.
-            sums = _Sums._make(each.sum(axis=0, keepdims=True) for each in self._running)
+        sums = self._sums()
         frames, present = sums.frames, sums.present_frames.sum(axis=1)
         by_layout = {
             "power_w": sums.watts / frames,
@@ -87,16 +102,24 @@ class LayoutMeter:
         return {
             "layouts": len(frames),
             "by_layout": by_layout,
-            "given_up_share": float(given_up.sum() / max(np.sum(present > 0), 1)),
+            "given_up_share": float(given_up.sum() / max(np.sum(present > 0), 1))
+            if self._scenario.has_target
+            else None,
         }
 
 
+def jains_index(rates: Floats, users: Any) -> Floats:
+    """Over the last axis, in which `users` count."""
+    return np.asarray(rates.sum(axis=-1) ** 2 / np.maximum(users * np.sum(rates**2, axis=-1), 1e-300))
+
+
 @kernel
-def _add(is_measured: Bools, is_second_half: Bools, frame: _Frame, sums: _Sums) -> None:
-    watts, violation, rate_kbps, served, present = frame
-    for copy in range(len(is_measured)):
-        if not is_measured[copy]:
+def _add(batch: Ints, is_second_half: Bools, frame: _Frame, sums: _Sums) -> None:
+    watts, violation, rate_kbps, delivered_kbps, served, present = frame
+    for copy in range(len(batch)):
+        if batch[copy] == NOT_MEASURED:
             continue
+        sums.batch[copy] = batch[copy]
         half = 1 if is_second_half[copy] else 0
         sums.frames[copy] += 1.0
         sums.watts[copy] += watts[copy]
@@ -105,6 +128,14 @@ def _add(is_measured: Bools, is_second_half: Bools, frame: _Frame, sums: _Sums) 
             sums.violations[copy, half, user] += violation[copy, user]
             sums.served_frames[copy, user] += served[copy, user]
             sums.rate_kbps[copy, user] += served[copy, user] * rate_kbps[copy, user]
+            sums.delivered_kbps[copy, user] += delivered_kbps[copy, user]
+
+
+@kernel
+def _add_by_batch(batch: Ints, values: Floats, totals: Floats) -> None:
+    for copy in range(len(batch)):
+        for user in range(values.shape[1] if batch[copy] != NOT_MEASURED else 0):
+            totals[batch[copy], user] += values[copy, user]
 
 
 class CostMeter(ABC):
@@ -114,9 +145,14 @@ class CostMeter(ABC):
         self._scenario, self._simulators = scenario, simulators
         self.frames, self._usage = np.zeros((2, batches))
         self._stations = scenario.station_count
+        self._delivered_kbps = np.zeros((batches, scenario.user_count))
+        self._metrics = {name: np.zeros(batches) for name in scenario.metric_names}
 
-    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any], delivered_kbps: Floats) -> None:
         """`batch` (copies,) says where each copy's frame belongs."""
+        _add_by_batch(np.ascontiguousarray(batch), delivered_kbps, self._delivered_kbps)
+        for name, totals in self._metrics.items():
+            totals += self._by_batch(batch, checked(info, name, batch.shape))
         self.frames += self._by_batch(batch, None)
         self._usage += self._by_batch(batch, checked(info, "usage", batch.shape))
 
@@ -125,11 +161,24 @@ class CostMeter(ABC):
 
     def fields(self, confidence: float) -> dict[str, Any]:
         """Those of a report."""
+        totals = self._built_in_totals() | self._metrics
+        means = {name: self._mean(each) for name, each in totals.items()}
+        intervals = {name: self._interval(each, confidence, 0.0) for name, each in totals.items()}
+        built_in = {name: means.pop(name) for name in BUILT_IN_METRICS if name in totals}
         return {
             "usage": self._mean(self._usage),
             "usage_ci": self._interval(self._usage, confidence, self._stations),
             "batch_costs": self._batch_means(self._usage),
+            **built_in | {THROUGHPUT: self._delivered_kbps.sum(axis=0) / self.frames.sum()},
+            **{BUILT_IN_METRICS[name]: intervals.pop(name) for name in built_in},
+            "metrics": means,
+            "metrics_ci": intervals,
+            "batch_metrics": {name: self._batch_means(each) for name, each in totals.items()},
         }
+
+    def _built_in_totals(self) -> dict[str, Floats]:
+        """Of the metrics that every report of the family has, over each batch's frames."""
+        return {THROUGHPUT: self._delivered_kbps.sum(axis=1)}
 
     def _by_batch(self, batch: Ints, values: Floats | None) -> Floats:
         return np.bincount(batch - NOT_MEASURED, values, len(self.frames) + 1)[1:].astype(np.float64)
@@ -144,7 +193,7 @@ class CostMeter(ABC):
     def _interval(self, totals: Floats, confidence: float, most: float) -> tuple[float, float]:
         means = self._batch_means(totals)
         interval = ordered_mean_interval if self._scenario.spans_the_day else mean_interval
-        return interval(means, confidence) if len(means) > 1 else (0.0, max(float(most), *means))
+        return interval(means, confidence) if len(means) > 1 else (min(0.0, *means), max(float(most), *means))
 
 
 class UsageMeter(CostMeter):
@@ -154,8 +203,8 @@ class UsageMeter(CostMeter):
         """Of the time, that in which any station was on."""
         return float(self._busy_frames / self.frames.sum())
 
-    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
-        super().add(batch, is_second_half, info)
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any], delivered_kbps: Floats) -> None:
+        super().add(batch, is_second_half, info, delivered_kbps)
         duty = checked(info, "duty", (len(batch), self._stations))
         self._busy_frames += np.ascontiguousarray(duty.T).max(axis=0).sum()  # NumPy is slow along a short last axis.
 
@@ -175,12 +224,26 @@ class PowerMeter(CostMeter):
         self._watts, self._parts_w = np.zeros(batches), np.zeros(len(POWER_PARTS))
         self._layouts = LayoutMeter(scenario, simulators)
 
-    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any]) -> None:
-        super().add(batch, is_second_half, info)
+    def add(self, batch: Ints, is_second_half: Bools, info: dict[str, Any], delivered_kbps: Floats) -> None:
+        super().add(batch, is_second_half, info, delivered_kbps)
         is_measured, watts = batch != NOT_MEASURED, checked(info, "power_w", batch.shape)
         self._watts += self._by_batch(batch, watts)
         self._parts_w += is_measured @ np.concatenate([each.stations.power_w for each in self._simulators])
-        self._layouts.add(is_measured, is_second_half, info)
+        self._layouts.add(batch, is_second_half, info, delivered_kbps)
+
+    def _built_in_totals(self) -> dict[str, Floats]:
+        """A figure that is no mean over frames is linearised around its value, as the delta method does."""
+        totals = super()._built_in_totals()
+        bits_a_second = 1000 * totals[THROUGHPUT]
+        if watts := self._mean(self._watts):
+            efficiency = self._mean(bits_a_second) / watts
+            totals["bits_per_joule"] = efficiency * self.frames + (bits_a_second - efficiency * self._watts) / watts
+        if self._scenario.has_new_layouts:
+            return totals | {"fairness": self._layouts.fairness_totals(len(self.frames))}
+        rates = self._delivered_kbps.sum(axis=0) / self.frames.sum()
+        index = float(jains_index(rates, len(rates)))
+        slopes = 2 * index * (1 / rates.sum() - rates / (rates @ rates)) if index else 0 * rates
+        return totals | {"fairness": index * self.frames + self._delivered_kbps @ slopes}
 
     def end_episode(self) -> None:
         self._layouts.end_episode()

@@ -1,15 +1,21 @@
 """The result of an evaluation."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 
 from dmimo_gym.arrays import Floats
 
-Verdict = Literal["meets", "misses", "undecided"]
+Verdict = Literal["meets", "misses", "undecided", "no target"]
+NO_TARGET: Final = "no target"
+PASSED = ("meets", NO_TARGET)  # The verdicts with which a policy counts.
+# The figures that a study can take as its metric, besides a user's own, and the fields of their intervals.
+THROUGHPUT = "throughput_kbps"
+BUILT_IN_METRICS = {THROUGHPUT: "throughput_ci", "bits_per_joule": "bits_per_joule_ci", "fairness": "fairness_ci"}
 _NOT_MEASURED = partial(np.zeros, 0)
 # What must lie under the target: its name in a text, and those of its field and its interval.
 JUDGED = (
@@ -42,21 +48,31 @@ class Report:
         delay_ccdf: the share of frames that end with data older than each level, shape (U, levels).
         mean_power: the mean power that the stations transmit, in the units of `p_ref`. In the cell-free
             environment it is `power_w`.
+        throughput_kbps: for each user, the data that is delivered. It is not pooled, and an empty slot counts as 0.
+        throughput_ci: the interval of its sum over the users.
+        metrics: the mean of each of the option `metrics`, by its name.
+        metrics_ci: their intervals.
         mean_reward: the mean reward of a frame, with the environment's wrappers.
         frames: the frames that were measured, after the warm-up.
         verdict: `meets` if the intervals of every violation rate, late share and share of late packets lie under the
-            target, `misses` if one lies above it, and otherwise `undecided`.
+            target, `misses` if one lies above it, and otherwise `undecided`. With full buffers it is `no target`.
         verdict_reason: unless it is `meets`, the figure that decided.
         pooled: whether the rates and the verdict are pooled over layouts, and over users who are alike. Single users in
             single layouts can then be above the target.
         class_names: for each user, what the texts call it, together with the users who are pooled with it.
         batch_costs: the usage, or the watts, in each independent batch of frames. Runs with the same frames and seed
             have the same batches, so the differences of these give a paired interval.
+        batch_metrics: the same for each of `metrics`, the summed throughput, `bits_per_joule` and `fairness`.
         frames_to_settle: if the run was too short for a queue to settle, about how many frames it would need.
         interfering_range_m2: the mean area in which the stations are heard above the noise, if it was asked for.
         power_w: the mean power that the network draws. This and the rest are only for the cell-free network.
         power_ci: its interval.
         power_parts_w: how much of it goes to sleeping, waking, ready and transmitting.
+        bits_per_joule: all the data that is delivered, over all the energy.
+        bits_per_joule_ci: its interval.
+        fairness: Jain's index of the users' throughputs in one layout, from 1 / U to 1, as a mean over the layouts.
+            Where users come and go, a slot counts with its throughput while it is taken. If nothing is sent, it is 0.
+        fairness_ci: its interval.
         given_up_share: the share of the users whose own violation rate, in their layout, is above ten times the target
             in both halves of the episode.
         layouts: their number, N. With fixed sites and gains it is 1.
@@ -86,6 +102,10 @@ class Report:
     delay_levels_ms: Floats = field(default_factory=_NOT_MEASURED)
     delay_ccdf: Floats = field(default_factory=_NOT_MEASURED)
     mean_power: float
+    throughput_kbps: Floats = field(default_factory=_NOT_MEASURED)
+    throughput_ci: tuple[float, float] | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
+    metrics_ci: dict[str, tuple[float, float]] = field(default_factory=dict)
     mean_reward: float
     frames: int
     verdict: Verdict
@@ -93,11 +113,16 @@ class Report:
     pooled: bool = False
     class_names: tuple[str, ...] = ()
     batch_costs: Floats = field(default_factory=_NOT_MEASURED)
+    batch_metrics: dict[str, Floats] = field(default_factory=dict)
     frames_to_settle: int | None = None
     interfering_range_m2: float | None = None
     power_w: float | None = None
     power_ci: tuple[float, float] | None = None
     power_parts_w: dict[str, float] | None = None
+    bits_per_joule: float | None = None
+    bits_per_joule_ci: tuple[float, float] | None = None
+    fairness: float | None = None
+    fairness_ci: tuple[float, float] | None = None
     given_up_share: float | None = None
     layouts: int | None = None
     by_layout: dict[str, Floats] | None = None
@@ -125,10 +150,14 @@ class Report:
         if self.power_ci and self.power_parts_w:
             spent = ", ".join(f"{name} {watts:.1f}" for name, watts in self.power_parts_w.items())
             lines.append(f"  power {self.power_w:.2f} W [{self.power_ci[0]:.2f}, {self.power_ci[1]:.2f}]: {spent}")
+        if self.given_up_share is not None:
             lines.append(f"  users who stay above ten times the target: {self.given_up_share:.2%}")
         if self.energy_kwh_per_day is not None:
             lines.append(f"  energy {self.energy_kwh_per_day:.3f} kWh a day")
-        lines += self._user_lines()
+        for name, (mean, least, most) in metrics_of(vars(self)).items():
+            lines.append(f"  {name} {short_figure(mean)} [{short_figure(least)}, {short_figure(most)}]")
+        if self.verdict != NO_TARGET:
+            lines += self._user_lines()
         if self.interfering_range_m2 is not None:
             lines.append(f"  interfering range {self.interfering_range_m2:,.0f} m^2")
         if self.frames_to_settle:
@@ -156,6 +185,21 @@ def judged_figures(rates: Mapping[str, Any]) -> list[tuple[str, Floats, Floats]]
     """The name, the values (U,) and the intervals (U, 2) of each that the fields of a report or a period hold."""
     measured = (each for each in JUDGED if rates.get(each[1]) is not None and len(rates[each[1]]))
     return [(name, np.asarray(rates[values]), np.asarray(rates[intervals])) for name, values, intervals in measured]
+
+
+def metrics_of(fields: Mapping[str, Any]) -> dict[str, tuple[float, float, float]]:
+    """The mean and the interval of each metric that a report's fields hold. The throughput is that of all users."""
+    built_in = ((name, fields[name], fields[ends]) for name, ends in BUILT_IN_METRICS.items() if fields.get(ends))
+    own = ((name, mean, fields["metrics_ci"][name]) for name, mean in (fields.get("metrics") or {}).items())
+    return {name: (float(np.sum(mean)), low, high) for name, mean, (low, high) in (*built_in, *own)}
+
+
+def short_figure(value: float, like: float | None = None) -> str:
+    """To four digits, or to the last place that `like` has then."""
+    size = abs(value if like is None else like)
+    if size and not 1e-3 <= size < 1e9:
+        return f"{value:z.3e}"
+    return f"{value:z,.{max(3 - math.floor(math.log10(size or 1)), 0)}f}"
 
 
 def target_used(rates: Mapping[str, Any], targets: Sequence[float], at_most: bool = False) -> Floats:

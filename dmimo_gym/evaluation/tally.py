@@ -8,7 +8,7 @@ import numpy as np
 from dmimo_gym.arrays import Bools, Floats, Ints
 from dmimo_gym.compiled.jit import kernel
 from dmimo_gym.core.packets import TOLERANCE_FRAMES
-from dmimo_gym.core.queues import ARRIVED, DROP_BOUNDS, DROPPED, LATE
+from dmimo_gym.core.queues import ARRIVED, DROP_BOUNDS, DROPPED, LATE, SERVED
 from dmimo_gym.core.scenario import BaseScenario
 from dmimo_gym.evaluation.copies import AnyVectorEnv, is_native, simulators_of
 from dmimo_gym.evaluation.costs import checked, cost_meter, presence
@@ -55,7 +55,7 @@ class Tally:
         groups = self.group.max() + 1
         self.totals = Totals._make(np.zeros((len(Totals._fields), batches, groups)))
         self.costs = cost_meter(scenario, self._simulators, batches)
-        self.packets = PacketMeter(scenario, self._simulators) if scenario.has_packets else None
+        self.packets = PacketMeter(scenario, self._simulators) if scenario.counts_packets else None
         self._no_packets = np.zeros((2, copies, users), np.int64)
         even = np.linspace(0, DROP_BOUNDS * bounds.max(), _TAIL_LEVELS + 1)
         self.levels_ms = np.union1d(even[~np.isclose(even[:, None], bounds).any(axis=1)], bounds)
@@ -74,15 +74,16 @@ class Tally:
         self.reward, self.episodes = 0.0, 0
         self._arrived_squares = np.zeros(users) if (~scenario.users_with("poisson", "video")).any() else None
         self._is_native, self._has_warned = is_native(envs), False
-        self._bits_per_frame = np.array(scenario.load_kbps) * scenario.frame_ms
+        self._load_kbps = np.array(scenario.load_kbps)
+        self._bits_per_frame = self._load_kbps * scenario.frame_ms
 
     def add(self, stretch: Ints, batch: Ints, rewards: Floats, info: dict[str, Any]) -> None:
         """`batch` (copies, U) says where each user's frame belongs, and `stretch` (copies,) where in its episode."""
         delay_ms, violation = (checked(info, name, batch.shape) for name in ("delay_ms", "violation"))
         is_measured = batch[:, 0] != NOT_MEASURED
         self.reward += np.sum(np.asarray(rewards)[is_measured])
-        self.costs.add(batch[:, 0], stretch >= STRETCHES // 2, info)
         data = np.concatenate([simulator.traffic.queues.data for simulator in self._simulators], axis=1)
+        self.costs.add(batch[:, 0], stretch >= STRETCHES // 2, info, data[SERVED] * self._load_kbps)
         if not self._is_native:
             data[DROPPED] = checked(info, "dropped_bits", batch.shape) / self._bits_per_frame
             self._warn_if_they_disagree(delay_ms, violation)

@@ -11,7 +11,7 @@ from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.core.queues import DROP_BOUNDS
 from dmimo_gym.evaluation.intervals import as_equal_batches, mean_interval, rate_interval, run_length
 from dmimo_gym.evaluation.plan import FEWEST_BATCHES, STRETCHES, frames_for_steps
-from dmimo_gym.evaluation.report import Report, Verdict, judged_figures, short_rate
+from dmimo_gym.evaluation.report import NO_TARGET, Report, Verdict, judged_figures, short_rate
 from dmimo_gym.evaluation.tally import Tally
 
 _UNKNOWN = (0.0, 1.0)
@@ -36,6 +36,10 @@ def summarise(tally: Tally, confidence: float = 0.95, judges_periods: bool = Tru
     scenario, totals, group, frames = tally.scenario, tally.totals, tally.group, tally.costs.frames.sum()
     own_frames, arrived = np.maximum(totals.frames.sum(axis=0), 1), np.maximum(totals.arrived.sum(axis=0), 1e-300)
     costs, is_quiet = tally.costs.fields(confidence), np.arange(len(totals.frames)) >= len(totals.frames) // 2
+    costs |= {"mean_reward": float(tally.reward / frames), "frames": int(frames), "class_names": scenario.class_names}
+    if not scenario.has_target:
+        none, ends = np.zeros(len(group)), np.zeros((len(group), 2))
+        return Report(violation_rate=none, violation_ci=ends, mean_delay_ms=none.copy(), verdict=NO_TARGET, **costs)
     rates, steps = _rates(tally, np.ones_like(is_quiet), confidence)
     periods = {}
     if judges_periods and scenario.spans_the_day:
@@ -52,14 +56,11 @@ def summarise(tally: Tally, confidence: float = 0.95, judges_periods: bool = Tru
         mean_delay_ms=(np.bincount(group, tally.delays.stretch_ms.sum(axis=(0, 1))) / own_frames)[group],
         delay_levels_ms=tally.levels_ms,
         delay_ccdf=(np.cumsum(tally.delays.tail[:, :0:-1], axis=1)[:, ::-1] / own_frames[:, None])[group],
-        mean_reward=float(tally.reward / frames),
-        frames=int(frames),
         verdict=verdict,
         verdict_reason=reason,
         pooled=scenario.has_new_layouts,
         frames_to_settle=frames_for_steps(scenario, steps.max()) if steps.any() and verdict == "undecided" else None,
         by_period=periods or None,
-        class_names=scenario.class_names,
         **rates | costs | (tally.packets.fields() if tally.packets else {}),
     )
 

@@ -133,7 +133,7 @@ class Penalty:
             _entry(info, name, kind, late.shape) if none is None else none for name, kind, none in self._entries
         )
         _reshape(self._terms, self._weights, frame, *before, late, roles, result, self._counts)
-        if self.tuning.rate:
+        if self.tuning.rate and self._task.scenario.has_target:
             self._follow(len(result))
         return result
 
@@ -203,7 +203,8 @@ def _terms_of(task: Task, tuning: Tuning) -> _Terms:
     """The bonus is a share of the price: about what a frame of a user's load costs to serve."""
     scenario = task.scenario
     if isinstance(scenario, CellFreeScenario):  # A frame of 1 nat/s/Hz takes about one station at full load.
-        price, own_weight = 1 / scenario.loads_per_nat, scenario.delay_weight
+        price = scenario.has_target / scenario.loads_per_nat  # Without a target there is nothing to add.
+        own_weight = 0.0 if scenario.reward else scenario.delay_weight
     else:
         price = np.full(scenario.user_count, find_start(task).price)
         own_weight = task.scenario_as(Scenario).resolved_delay_weight

@@ -147,6 +147,15 @@ def changed_models() -> Iterator[Row]:
     yield "Evaluating 100 stations and 40 users with clusters of 8", f"{peak:.0f} MB", "≤ 2000 MB", ""
 
 
+def own_problems() -> Iterator[Row]:
+    usual, options = _full_step(), dict[str, Any]()
+    for name, options in (
+        ("link powers with full buffers", {"control": "link_power", "traffic": "full-buffer"}),
+        ("one simple metric", {"metrics": {"sum_rate": lambda net: net.delivered_kbps.sum(axis=1)}}),
+    ):
+        yield ratio(f"CellFree, {name} / the default, all stations on", "≥ 0.5", _full_step(**options), usual, _COPIES)
+
+
 def _one_step(copies: int, **options: Any) -> None:
     stepper(gym.make_vec(CELL_FREE, copies, **options))()
 

@@ -23,6 +23,7 @@ def compare(
     frames: int | None = None,
     seed: int = 0,
     layouts: int | None = None,
+    metric: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     deterministic: bool = True,
     fresh: bool = False,
@@ -41,6 +42,9 @@ def compare(
         frames: to evaluate each policy on. By default, enough for the target.
         seed: of the evaluation.
         layouts: cell-free: spread the frames over so many layouts.
+        metric: the figure that picks the best rule, and is paired and plotted, where more is better. It is one of the
+            option `metrics`, "throughput_kbps" of all users, or cell-free "bits_per_joule" or "fairness". By default
+            that figure is the cost, and with full buffers the throughput.
         plot: a picture to draw every policy's delay tail into, and for cell-free, watts against the violation rate.
             Over a day, it also has both by the hour.
         deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
@@ -51,8 +55,9 @@ def compare(
 
     Returns:
         A dict for each policy, with `policy`, `status` and `gap_to_floor`, and then a `reason` or a report's fields
-        (but for `by_layout` and `batch_costs`). `difference` is its cost less that of the `best_rule` among the rows,
-        with the paired 95% interval `difference_ci`. Over a day, `by_hour` has `hour`, `power_w` and `violation_rate`.
+        (but for `by_layout` and the batches). `difference` is its cost, or its `metric`, less that of the `best_rule`
+        among the rows, with the paired 95% interval `difference_ci`. `actions` says what a baseline leaves undecided.
+        Over a day, `by_hour` has `hour`, `power_w` and `violation_rate`.
     """
     from dmimo_cli.plots.figure import save_figure
     from dmimo_cli.runner.study import Study
@@ -63,6 +68,7 @@ def compare(
         frames=frames,
         seed=seed,
         layouts=layouts,
+        metric=metric,
         deterministic=deterministic,
         fresh=fresh,
         workers=workers,
@@ -87,6 +93,7 @@ def sweep(
     seeds: int = 1,
     frames: int | None = None,
     steps: int | None = None,
+    metric: str | None = None,
     interference: bool = False,
     deterministic: bool = True,
     fresh: bool = False,
@@ -105,6 +112,7 @@ def sweep(
         seeds: runs of each point, with the seeds 0, 1 and so on for both training and evaluation.
         frames: to evaluate each run on. By default, enough for the target.
         steps: to train "PPO" for.
+        metric: the figure that is plotted, as for `compare`.
         interference: also measure the interfering range.
         deterministic: whether a model takes its most likely action, or samples. Its row says which, in `actions`.
         fresh: reuse nothing, neither a run in `out` nor how a baseline has tuned itself.
@@ -119,6 +127,7 @@ def sweep(
         seeds=seeds,
         frames=frames,
         steps=steps,
+        metric=metric,
         interference=interference,
         deterministic=deterministic,
         fresh=fresh,
@@ -136,6 +145,7 @@ def benchmark(
     out: str | os.PathLike[str] | None = None,
     frames: int | None = None,
     evaluation_frames: int | None = None,
+    metric: str | None = None,
     time_limit: float | None = None,
     references: bool = True,
     deterministic: bool = True,
@@ -164,6 +174,8 @@ def benchmark(
         out: the folder for results.json, the tables and the figures. A benchmark that was cut short goes on in it.
         frames: the budget of each run. With another than the suite's, the result is not official.
         evaluation_frames: to evaluate each policy on. With others than the suite's, the result is not official.
+        metric: the figure that is scored, as for `compare`. A run then scores its own value over the best rule's, and
+            the result is not official.
         time_limit: the seconds that a run may learn for. By default an hour, and 10 ms for each frame.
         references: whether the tables and figures of a suite also show the reference learners' stored results.
         deterministic: whether a model takes its most likely action, or samples.
@@ -173,9 +185,10 @@ def benchmark(
 
     Returns:
         A dict for each learner on each task, with `task`, `policy`, the mean `score`, `score_ci`, `cost`,
-        `target_used`, `met`, `official` and `runs`. Each run has `seed`, `status`, `verdict`, `reason`, `cost`,
-        `score`, `frames`, `seconds` and `curve`. Then comes a row for each learner with the task "all". Its score is
-        the interquartile mean of all runs, and `improves_on` has its probability of improvement over each other one.
+        `metrics`, `target_used`, `met`, `official` and `runs`. Each run has `seed`, `status`, `verdict`, `reason`,
+        `cost`, `metrics`, `score`, `frames`, `seconds` and `curve`. Then comes a row for each learner with the task
+        "all". Its score is the interquartile mean of all runs, and `improves_on` has its probability of improvement
+        over each other one.
     """
     from dmimo_cli.runner.study import Study
     from dmimo_cli.studies.benchmark.running import run_benchmark
@@ -187,6 +200,7 @@ def benchmark(
         frames=evaluation_frames
         if evaluation_frames is None
         else whole_number("evaluation_frames", evaluation_frames, 1),
+        metric=metric,
         time_limit=time_limit,
         deterministic=deterministic,
         fresh=fresh,
@@ -205,9 +219,10 @@ def plot(source: Any, panel: str | None = None, *, ax: "Axes | None" = None, see
     Args:
         source: what `compare`, `sweep` or `benchmark` returned, a run folder, or an environment as `compare` takes it.
         panel: draw only this one. A comparison has "delay_1" for user 1 and so on, with packets "packets_1", in the
-            cell-free family "trade_off", and over a day "watts_by_hour" and "violations_by_hour". A run has "cost" and
-            "violations", a sweep "cost", and an environment "map" and "links". A benchmark has "scores", "profile",
-            and for each task "cost_single-user", "violations_single-user" and so on.
+            cell-free family "trade_off", and over a day "watts_by_hour" and "violations_by_hour". With a metric, it has
+            "metric". A run has "cost" and "violations", and with another objective "reward". A sweep has "cost", and
+            with a metric "metric". An environment has "map" and "links". A benchmark has "scores", "profile", and for
+            each task "cost_single-user", "violations_single-user", with a metric "metric_single-user", and so on.
         ax: axes of your own to draw the panel into. The fonts are then your figure's, so set
             `matplotlib.rcParams["pdf.fonttype"] = 42`.
         seed: of an environment's layout, where it is random.

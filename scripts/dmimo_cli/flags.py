@@ -125,6 +125,7 @@ Policies for several:   PBS-BD-PT, PBS-TDMA-PT, Hybrid-BD-TDMA,
                         'PBS-BD-PT, silent when empty' (or silent), 'Partial-frame TDMA' (or partial)
 Policies for cell-free: AlwaysOn, SwitchOff, NearestStation, LookAhead, 'Plain PPO', 'Graph PPO'
 Policies for city:      the same, but for SwitchOff
+Policies for powers:    EqualPower, FractionalPower; with full buffers, MaxMinFairness, MaxSumRate
 Policies for all:       PPO, 'Shipped agent'; but for city, QueueAware; for the paper's, Floor
 Add ' (tightened)' to one of the paper's schemes to make it stricter until it meets its target.
 """

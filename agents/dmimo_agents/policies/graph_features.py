@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from dmimo_agents.policies.training_range import active_set_margin
+from dmimo_agents.policies.training_range import active_set_margin, require_usual_problem
 from dmimo_baselines.cell_free.active_set import ActiveSet, CheapestActiveSets
 from dmimo_baselines.cell_free.look_ahead.constants import Constants, Steering
 from dmimo_baselines.cell_free.look_ahead.costs import CostModel
@@ -225,6 +225,7 @@ class GraphBuilder:
     """
 
     def __init__(self, task: Task, basis: Basis, learned: tuple[str, ...] | None = None) -> None:
+        require_usual_problem(task, "A graph agent")
         scenario = task.scenario_as(CellFreeScenario)
         stations = task.scenario.station_count
         users = task.scenario.user_count

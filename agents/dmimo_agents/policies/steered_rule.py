@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmimo_agents.policies.agent import Agent
-from dmimo_agents.policies.training_range import active_set_margin
+from dmimo_agents.policies.training_range import active_set_margin, require_usual_problem
 from dmimo_agents.tensor_file import STEERING_VERSION, agent_bytes, part_of
 from dmimo_baselines.cell_free.look_ahead.constants import Constants, Steering, fitted, variant_of
 from dmimo_baselines.cell_free.look_ahead.policy import Night, Rule
@@ -93,6 +93,7 @@ class LookAheadSteerer:
     name = "LookAhead"
 
     def __init__(self, task: Task, rule: Weights) -> None:
+        require_usual_problem(task, "A steered rule")
         scenario, margin = task.scenario_as(CellFreeScenario), active_set_margin(task.scenario_as(CellFreeScenario))
         by_day, at_night = (Constants(*each)._replace(active_set_margin=margin) for each in rule["constants"].tolist())
         night = Night(float(rule["quiet_activity"][0]), at_night)

@@ -28,7 +28,14 @@ _SPARE_SPACINGS_M, _MARGINS, _MARGIN_WITH_GAINS = (-15.0, 4.0, 26.0, 40.0), (3.0
 # However dense they are, an active set that is too small for the total load falls behind in every layout.
 _TOTAL_LOADS_KBPS, _LEAST_MARGINS = (80_000, 128_000, 256_000, 384_000), (0.7, 0.9, 1.2, 1.4)
 # These change nothing for an agent, or are judged by their sizes.
-_FREE = ("delay_weight", "gain_db", *RANGE)
+_FREE = ("delay_weight", "reward", "metrics", "gain_db", *RANGE)
+
+
+def require_usual_problem(task: Task, agent: str) -> None:
+    if changed := task.scenario_as(CellFreeScenario).changed_problem:
+        raise ValueError(
+            f"{agent} cannot play a problem with {' and '.join(changed)}. Train an MlpPolicy, or a network of your own."
+        )
 
 
 def mixed_tasks(task: Task) -> list[Task]:

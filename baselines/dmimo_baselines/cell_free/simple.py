@@ -17,6 +17,7 @@ from dmimo_gym.core.task import Task
 class CellFreeBaseline(Baseline):
     _chooses_modes = True
     _follows_users = True
+    _needs_target = False
 
     def _check_task(self, task: Task) -> None:
         task.require(CellFreeScenario, self.name)
@@ -25,6 +26,11 @@ class CellFreeBaseline(Baseline):
 
     @classmethod
     def _refusal(cls, scenario: CellFreeScenario) -> str | None:
+        if cls._needs_target and not scenario.has_target:
+            return (
+                f"{cls.name} saves power under a delay target, and traffic='full-buffer' has none. Compare with "
+                "EqualPower, FractionalPower and MaxMinFairness."
+            )
         if cls._chooses_modes and "mode" not in scenario.control:
             return (
                 f"{cls.name} chooses the stations' modes, and control={scenario.control} has no 'mode'. "
@@ -36,6 +42,10 @@ class CellFreeBaseline(Baseline):
                 "newcomer needs meanwhile. Where users come and go, compare with LookAhead."
             )
         return None
+
+    def _left_as_usual(self) -> list[str]:
+        has_link_powers = self._task.scenario_as(CellFreeScenario).has_link_powers
+        return ["equal link powers"] * has_link_powers + super()._left_as_usual()
 
     def _warn_of_assumptions(self) -> None:
         """For a rule that plans with expected rates and watts."""

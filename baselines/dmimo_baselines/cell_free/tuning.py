@@ -78,6 +78,7 @@ class Found(NamedTuple):
 class TunedBaseline(CellFreeBaseline):
     """A rule whose setting is a safety margin, which trades power for late data."""
 
+    _needs_target = True
     _setting: Any
     _stand_in: CellFreeBaseline | None = None
 

@@ -25,7 +25,7 @@ from dmimo_cli.flags import (
 from dmimo_cli.runner.study import Study
 from dmimo_cli.storage import files
 from dmimo_cli.summary import announce, plain_console
-from dmimo_cli.tasks import env_id_of
+from dmimo_cli.tasks import env_id_of, make_env, task_from
 from dmimo_gym.checks import known_options
 
 
@@ -41,7 +41,7 @@ from dmimo_gym.checks import known_options
     "Over a day, it also draws both by the hour.",
 )
 @table_flag
-@study_flags("frames", "seed", "layouts", "deterministic", "fresh", "workers", "scheduler")
+@study_flags("frames", "seed", "layouts", "metric", "deterministic", "fresh", "workers", "scheduler")
 @env_flags
 def compare(
     env: str | None,
@@ -96,7 +96,7 @@ def compare(
     required=True,
     help="The folder. A sweep that was cut short goes on in it.",
 )
-@study_flags("frames", "seeds", "steps", "interference", "deterministic", "fresh", "workers", "scheduler")
+@study_flags("frames", "seeds", "steps", "metric", "interference", "deterministic", "fresh", "workers", "scheduler")
 @env_flags
 def sweep(
     env: str | None, vary: tuple[str, ...], policies: tuple[str, ...], out: Path, study: Study, **flags: Any
@@ -154,7 +154,8 @@ def _parse_grid(entries: tuple[str, ...]) -> dict[str, list[Any]]:
 @click.option("--frames", type=COUNT, metavar="N", help="Another budget than the suite's. It is not official.")
 @click.option("--evaluation-frames", type=COUNT, metavar="N", help="To evaluate each policy on. It is not official.")
 @click.option("--references/--no-references", default=True, help="Whether the reference learners are shown too.")
-@study_flags("time_limit", "deterministic", "fresh", "workers", "scheduler")
+@study_flags("metric", "time_limit", "deterministic", "fresh", "workers", "scheduler")
+@env_flags
 def benchmark(
     learners: tuple[str, ...],
     tasks: tuple[str, ...],
@@ -165,12 +166,13 @@ def benchmark(
     evaluation_frames: int | None,
     references: bool,
     study: Study,
+    **flags: Any,
 ) -> None:
     """Score a learning algorithm, with a budget of frames and over several seeds, into tables and figures.
 
     A LEARNER is a function `learn(make_envs, frames, seed)` that returns a policy, such as mine.py:learn. It may also
     be one of the reference learners ppo, lagrangian_ppo and sac, or a results file or its folder, to merge. Without
-    any, it prints the reference learners' results.
+    any, it prints the reference learners' results. An environment's options apply to each of the --tasks.
 
     Example: dmimo benchmark mine.py:learn --tasks paper --out study
     """
@@ -181,7 +183,11 @@ def benchmark(
         raise ValueError(f"--name must be given once for each of the {len(learners)} learners, with different names.")
     study = dataclasses.replace(study, seeds=seeds, steps=frames, frames=evaluation_frames)
     named = dict(zip(names, learners, strict=True)) if names else learners
-    rows = run_benchmark(named, (tasks[0] if len(tasks) == 1 else tasks) or None, out, study, references)
+    own: Any = (tasks[0] if len(tasks) == 1 else tasks) or None
+    if options := given(flags):
+        # cell-free names both a suite and an environment. With options, it is the environment.
+        own = [make_env(task_from(each, options)) for each in tasks or [None]]
+    rows = run_benchmark(named, own, out, study, references)
     show_benchmark(rows)
     if out:
         click.echo(f"Saved results.json, table.tex, .md and .csv, and the figures in {out}.")

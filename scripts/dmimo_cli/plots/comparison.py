@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dmimo_cli.plots.figure import TARGET, Panel, Panels, label_of, style_of, uncover
+from dmimo_cli.plots.figure import TARGET, Panel, Panels, axis_label, label_of, style_of, uncover
 from dmimo_cli.runner.result import Result
 from dmimo_cli.tasks import distinct_users
 from dmimo_gym.cell_free.scenario import CellFreeScenario
@@ -16,7 +16,7 @@ from dmimo_gym.core.packets import TOLERANCE_FRAMES
 from dmimo_gym.core.picture import GREY
 from dmimo_gym.core.queues import DROP_BOUNDS
 from dmimo_gym.core.task import Task
-from dmimo_gym.evaluation.report import judged_figures, target_used
+from dmimo_gym.evaluation.report import NO_TARGET, judged_figures, target_used
 
 _MOST_USERS, _TALLEST_IN, _PANEL_IN = 3, 8.0, 2.0
 # A policy that needs this many times the least watts is left off, so that the others can be told apart.
@@ -27,14 +27,18 @@ _UNDER_THE_TARGET = 100  # Rates this many times under it, and hours without a v
 
 def comparison_panels(task: Task, rows: Sequence[Result]) -> Panels:
     """The whole figure shows the packets' tails if there are any, and of many users those nearest their target."""
-    if not (rows := [row for row in rows if row.delay_ccdf]):
+    if not (rows := [row for row in rows if row.delay_ccdf or row.verdict == NO_TARGET]):
         raise ValueError("No policy could be evaluated, so there is nothing to draw.")
+    if not task.scenario.has_target:
+        return {"metric": Panel(partial(_draw_metric, task=task, rows=rows))}
     used = np.max([target_used(row.record, task.scenario.violation_prob) for row in rows], axis=0)
     users, tails = distinct_users(task), {"delay": _draw_ages}
     tails |= {"packets": _draw_packet_delays} if task.scenario.has_packets else {}
     shown = sorted(users, key=lambda user: -used[user])[:_MOST_USERS]
     hidden = {f"{name}_{user + 1}" for name in tails for user in users if name != [*tails][-1] or user not in shown}
     drawers: dict[str, Any] = {"trade_off": draw_trade_off} if task.is_cell_free else {}
+    if rows[0].metric:
+        drawers, hidden = {"metric": _draw_metric} | drawers, hidden | drawers.keys()
     if rows[0].by_hour:
         drawers |= {"watts_by_hour": draw_watts_by_hour, "violations_by_hour": draw_violations_by_hour}
     drawers |= {f"{name}_{user + 1}": partial(each, user=user) for name, each in tails.items() for user in users}
@@ -42,6 +46,17 @@ def comparison_panels(task: Task, rows: Sequence[Result]) -> Panels:
     return {
         name: Panel(partial(each, task=task, rows=rows), height, name not in hidden) for name, each in drawers.items()
     }
+
+
+def _draw_metric(axes: Axes, task: Task, rows: Sequence[Result]) -> None:
+    """Against the cost, with its interval."""
+    for index, row in enumerate(rows):
+        mean, low, high = row.metrics[row.metric]
+        point: dict[str, Any] = style_of(row.policy, index) | {"linestyle": "", "markersize": 6, "elinewidth": 0.8}
+        axes.errorbar(row.cost, mean, [[max(mean - low, 0)], [max(high - mean, 0)]], label=label_of(row), **point)
+    axes.set(xlabel=axis_label(task.scenario.cost), ylabel=axis_label(rows[0].metric))
+    axes.set_xlim(0, 1.08 * max(row.cost for row in rows) or 1)
+    axes.grid(alpha=0.25)
 
 
 def _draw_ages(axes: Axes, task: Task, rows: Sequence[Result], user: int) -> None:

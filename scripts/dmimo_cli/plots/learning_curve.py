@@ -34,15 +34,32 @@ def run_panels(folder: Path) -> Panels:
     rows = [Result.of(each).as_stored_for(task) for each in results.get("policies", [])]
     if results.get("floor"):
         rows.append(Result.of({"policy": "Floor", "usage": results["floor"]}))
-    points = np.array(
-        [[point[name] for name in ("steps", task.scenario.cost, "violation_rate")] for point in curve], float
-    )
+    names = ("steps", task.scenario.cost, "violation_rate", "reward")
+    points = np.array([[point[name] for name in names] for point in curve], float)
     groups = np.array_split(points, min(len(curve), _SMOOTHING_POINTS))
-    steps, costs, rates = np.array([group.mean(axis=0) for group in groups]).T
-    return {
-        "cost": Panel(lambda axes: _draw_costs(axes, task, steps / 1e6, costs, rows)),
-        "violations": Panel(lambda axes: _draw_rates(axes, task, steps / 1e6, rates), 1.3),
-    }
+    steps, costs, rates, rewards = np.array([group.mean(axis=0) for group in groups]).T
+    panels = {"cost": Panel(lambda axes: _draw_costs(axes, task, steps / 1e6, costs, rows))}
+    if task.scenario.has_target:
+        panels["violations"] = Panel(lambda axes: _draw_rates(axes, task, steps / 1e6, rates), 1.3)
+    if "reward" in task.scenario.own_stages or not task.scenario.has_target:
+        panels["reward"] = Panel(lambda axes: _draw_rewards(axes, steps / 1e6, rewards, rows), 1.7)
+    return panels
+
+
+def _draw_rewards(axes: Axes, steps: Floats, rewards: Floats, rows: Sequence[Result]) -> None:
+    axes.plot(steps, rewards, **_CURVE)
+    for index, row in ((index, row) for index, row in enumerate(rows) if row.status == "ok"):
+        _draw_level(axes, row, index, steps[-1], row.record["mean_reward"])
+    axes.set(xlim=(0, 1.04 * steps[-1]), xlabel=_STEPS, ylabel=axis_label("reward"))
+
+
+def _draw_level(axes: Axes, row: Result, index: int, end: float, level: float, label: str | None = None) -> None:
+    """The agent is a star at the end, and a baseline is a line."""
+    if index == 0:
+        axes.plot(end, level, "*", color=VERMILION, markersize=10, mec="white", label=label, zorder=5)
+    else:
+        marks: dict[str, Any] = {"markevery": (1 + index % 4, 4), "label": label}
+        axes.plot(np.linspace(0, end, 17), np.full(17, level), **style_of(row.policy) | marks)
 
 
 def _draw_costs(axes: Axes, task: Task, steps: Floats, costs: Floats, rows: Sequence[Result]) -> None:
@@ -51,11 +68,7 @@ def _draw_costs(axes: Axes, task: Task, steps: Floats, costs: Floats, rows: Sequ
     for index, row in ((index, row) for index, row in enumerate(rows) if row.status == "ok"):
         is_near = bool(row.cost < _FAR_ABOVE * costs[-1])
         label = label_of(row) if is_near else f"{label_of(row)} (above)"
-        if index == 0:
-            axes.plot(steps[-1], row.cost, "*", color=VERMILION, markersize=10, mec="white", label=label, zorder=5)
-        else:
-            marks: dict[str, Any] = {"markevery": (1 + index % 4, 4), "label": label}
-            axes.plot(np.linspace(0, steps[-1], 17), np.full(17, row.cost), **style_of(row.policy) | marks)
+        _draw_level(axes, row, index, steps[-1], row.cost, label)
         if is_near:
             levels.append(row.cost)
     margin = max(0.12 * np.ptp(levels), 0.01 * max(levels), 1e-3)

@@ -1,4 +1,4 @@
-"""The plot of a sweep: usage or power against the first varied option, with 95% intervals."""
+"""The plot of a sweep: usage, power or a metric against the first varied option, with 95% intervals."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,14 +16,14 @@ Row = dict[str, Any]
 _LOGARITHMIC_FROM = 50
 
 
-def sweep_panels(rows: Sequence[Row], varied: Sequence[str]) -> Panels:
-    return {"cost": Panel(lambda axes: _draw(axes, rows, varied))}
+def sweep_panels(rows: Sequence[Row], varied: Sequence[str], metric: str = "") -> Panels:
+    panels = {"metric": Panel(lambda axes: _draw(axes, rows, varied, metric))} if metric else {}
+    return panels | {"cost": Panel(lambda axes: _draw(axes, rows, varied, _shared_cost(rows)), is_shown=not metric)}
 
 
-def _draw(axes: Axes, rows: Sequence[Row], varied: Sequence[str]) -> None:
+def _draw(axes: Axes, rows: Sequence[Row], varied: Sequence[str], cost: str) -> None:
     """Each policy has a curve for each combination of the other varied options."""
     x_name, others = (varied[0], varied[1:]) if varied else ("env_id", [])
-    cost = _shared_cost(rows)
     values = list(dict.fromkeys(row[x_name] for row in rows))
     is_numeric = all(isinstance(value, int | float) for value in values)
     positions = (
@@ -56,12 +56,12 @@ def _shared_cost(rows: Sequence[Row]) -> str:
 
 
 def summarise(runs: Sequence[Row], cost: str) -> tuple[float, float, float, str]:
-    """The mean usage or power of one point's seeds, its interval, and the status to mark it with."""
+    """The mean figure of one point's seeds, its interval, and the status to mark it with."""
     good = [run for run in runs if run["status"] == "ok"]
     if not good:
         return np.nan, np.nan, np.nan, runs[0]["status"]
     usages = np.array([run[cost] for run in good])
-    low, high = (good[0][f"{cost.removesuffix('_w')}_ci_{end}"] for end in ("low", "high"))
+    low, high = (good[0][f"{'power' if cost == 'power_w' else cost}_ci_{end}"] for end in ("low", "high"))
     own = (usages[0], usages[0]) if low is None else (low, high)
     low, high = mean_interval(usages, 0.95) if len(good) > 1 else own
     return (

@@ -15,9 +15,13 @@ from dmimo_baselines import (
     PBSBDPT,
     PBSTDMAPT,
     AlwaysOn,
+    EqualPower,
     FixedCardinality,
+    FractionalPower,
     HybridBDTDMA,
     LookAhead,
+    MaxMinFairness,
+    MaxSumRate,
     NearestStation,
     PartialFrameTDMA,
     QueueAware,
@@ -49,6 +53,8 @@ LOWER_BOUND, OPTIMAL, TIGHTENED = "Floor", "Optimal-TS", " (tightened)"
 _ONE_USER_FRAMES, _SEVERAL_USERS_FRAMES, _MOST_FRAMES = 5_000_000, 2_500_000, 100_000_000
 _TYPICAL_RUN_FRAMES, _RUNS_AT_TARGET = 8, 8
 _CELL_FREE_FRAMES = 1_000_000  # For the default's target and users: 4000 layouts.
+_FULL_BUFFER_FRAMES = 250_000  # There is no rare event to wait for.
+_POWER_RULES = (EqualPower, FractionalPower, MaxMinFairness, MaxSumRate)
 _DAY_FACTOR = 2  # The quiet hours have few users, and a verdict of their own.
 
 
@@ -186,15 +192,21 @@ def _for_the_paper(task: Task) -> KnownPolicies:
 
 def _for_cell_free(task: Task) -> KnownPolicies:
     scenario = task.scenario_as(CellFreeScenario)
-    baselines: dict[str, Any] = {
-        each.name: each for each in (AlwaysOn, SwitchOff, NearestStation, QueueAware, LookAhead)
-    }
+    rules = (AlwaysOn, SwitchOff, NearestStation, QueueAware, LookAhead)
+    baselines: dict[str, Any] = {each.name: each for each in (*rules, *_POWER_RULES)}
     fewest_pooled = np.bincount(scenario.user_classes).min()
     scale = 1e-3 / min(scenario.violation_prob) * (max(4 / fewest_pooled, 1) if scenario.has_new_layouts else 1)
     frames = int(np.clip(np.ceil(scale), 1, _MOST_FRAMES / _CELL_FREE_FRAMES) * _CELL_FREE_FRAMES)
     frames *= _DAY_FACTOR if scenario.spans_the_day else 1
-    usual = [name for name, each in baselines.items() if each._refusal(scenario) is None]
-    plain = NearestStation.name if NearestStation.name in usual else AlwaysOn.name
+    listed: list[Any] = [*rules]
+    if not scenario.has_target:
+        listed, frames = [*rules, *_POWER_RULES], _FULL_BUFFER_FRAMES
+    elif scenario.has_link_powers:
+        listed = [FractionalPower, *rules]
+    usual = [each.name for each in listed if each._refusal(scenario) is None]
+    if EqualPower.name in usual:  # AlwaysOn is then one of the power rules.
+        usual.remove(AlwaysOn.name)
+    plain = next(name for name in (NearestStation.name, AlwaysOn.name, EqualPower.name) if name in usual)
     return KnownPolicies(baselines, usual, plain, task, frames, schemes={})
 
 

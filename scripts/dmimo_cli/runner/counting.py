@@ -12,6 +12,7 @@ from dmimo_gym.core.seeding import Purpose, first_seed
 from dmimo_gym.core.task import Task, what_differs
 from dmimo_gym.core.watching import Watcher, watch
 from dmimo_gym.evaluation.copies import AnyVectorEnv
+from dmimo_gym.evaluation.report import BUILT_IN_METRICS
 
 OVERRUN = 0.05  # Of the budget. Libraries finish a roll-out.
 CURVE_POINTS = 40
@@ -27,8 +28,9 @@ class OverBudgetError(RuntimeError):
 class FrameCounter(Watcher):
     """Its memory does not grow with the frames: each point of the curve is a mean over its share of the budget."""
 
-    def __init__(self, task: Task, budget: int, seed: int) -> None:
+    def __init__(self, task: Task, budget: int, seed: int, metric: str | None = None) -> None:
         super().__init__()
+        self._metric, self._metric_sum = metric if metric != "fairness" else None, 0.0  # That takes whole episodes.
         self._task, self._budget, self._seed = task, budget, seed
         self._cost_name, self._classes = task.scenario.cost, np.array(task.scenario.user_classes)
         self._has_packets, self._has_presence = task.scenario.has_packets, task.scenario.users_come_and_go
@@ -45,7 +47,7 @@ class FrameCounter(Watcher):
         passed = {name: options.pop(name) for name in _OF_THE_ENVIRONMENT if name in options}
         passed.pop("disable_env_checker", None)  # The native vector environment has no checker.
         task = self._task.with_options(**options)
-        if changed := what_differs(self._task, task):
+        if changed := what_differs(self._task, task) + [name for name in ("reward", "metrics") if name in options]:
             raise ValueError(
                 f"make_envs refuses {', '.join([name for name in options if name in changed] or options)}, which "
                 "would change the task. To learn another task, give its environment to the benchmark's tasks."
@@ -64,8 +66,12 @@ class FrameCounter(Watcher):
         own = [None if each is None else self._own(2 * each) for each in seeds]
         return [self._next_seed() if each is None and is_first_reset else each for each in own]
 
-    def stepped(self, outcome: Any, running: Bools) -> None:
-        super().stepped(outcome, running)
+    def stepped(self, simulator: Any, outcome: Any, running: Bools) -> None:
+        super().stepped(simulator, outcome, running)
+        if self._metric in BUILT_IN_METRICS:
+            self._metric_sum += simulator.traffic.delivered_kbps()[running].sum()
+        elif self._metric:
+            self._metric_sum += simulator.info_of(outcome)[self._metric][running].sum()
         present = outcome.present if self._has_presence else _NOBODY
         packets, late = (outcome.packets, outcome.late_packets) if self._has_packets else (_NO_PACKETS, _NO_PACKETS)
         costs = getattr(outcome, self._cost_name)
@@ -95,8 +101,12 @@ class FrameCounter(Watcher):
         used = np.maximum(rates, counts[_LATE_PACKETS] / np.maximum(counts[_PACKETS], 1)) / targets
         figures = {"cost": self._cost / (self.frames - self._point_starts), "violation_rate": rates[used.argmax()]}
         figures["target_used"] = used.max()
+        if self._metric == "bits_per_joule":
+            figures["metric"] = 1000 * self._metric_sum / max(self._cost, 1e-300)
+        elif self._metric:
+            figures["metric"] = self._metric_sum / (self.frames - self._point_starts)
         self._points.append({"frames": self.frames} | {name: float(f"{each:.5g}") for name, each in figures.items()})
-        counts[:], self._cost, self._point_starts = 0.0, 0.0, self.frames
+        counts[:], self._cost, self._metric_sum, self._point_starts = 0.0, 0.0, 0.0, self.frames
         self._point_ends = (self.frames * CURVE_POINTS // self._budget + 1) * self._budget / CURVE_POINTS
 
     def _next_seed(self) -> int:

@@ -38,7 +38,7 @@ class Watchdog(Watcher):
         self.start(_LEAST_STEP_SECONDS)
         watch(env, self)
 
-    def stepped(self, outcome: Any, running: Bools) -> None:
+    def stepped(self, simulator: Any, outcome: Any, running: Bools) -> None:
         if time.monotonic() > self._started + 1:
             self.start(_LEAST_STEP_SECONDS)
 

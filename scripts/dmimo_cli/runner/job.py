@@ -47,6 +47,7 @@ Record = dict[str, Any]
 _SHARED = "stations users station_antennas load_kbps delay_ms violation_prob frame_ms bandwidth_hz observation"
 _PAPERS = "user_antennas p_ref kappa path_loss_exponent unit_gain_distance_m carrier_ghz noise_power"
 _FIRST_OPTIONS = {"paper": f"{_SHARED} {_PAPERS}".split(), "cell-free": _SHARED.split()}
+_TOO_LARGE = ("by_layout", "batch_metrics")  # Of a report, to be stored.
 _MOST_WARNINGS, _PROBED_FRAMES = 5, 200
 _TRADE_OFF_SHARE = 4  # A rule's other settings are measured on one part in so many of the frames.
 # Training seeds torch and NumPy for the whole process, so a worker with several threads takes turns.
@@ -132,6 +133,8 @@ class Job:
             settings += [study.layouts, self.trade_off]
         if not study.deterministic:
             settings.append("sampled")
+        if study.metric and self.has_learner:  # Its curve shows it.
+            settings.append(study.metric)
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
     def afresh(self, fresh: bool) -> Self:
@@ -196,7 +199,8 @@ def _run_learner(job: Job, watchdog: Watchdog) -> Record:
     frames, seed = (budget, job.training_seed) if job.measures else (trial_frames(budget), TRIAL_SEED)
 
     def run(noted: Record) -> Record:
-        counter, env = FrameCounter(task.with_unused_stages(), budget, seed), make_env(task.with_unused_stages())
+        counter = FrameCounter(task.with_unused_stages(), budget, seed, job.study.metric)
+        env = make_env(task.with_unused_stages())
         with learned(learner, counter, frames, seed, watchdog, noted) as policy:
             watchdog.limit_each_step(env)
             if job.measures:
@@ -242,11 +246,13 @@ def _measure(job: Job, made: tuple[Any, Any] | None) -> Record:
         policy, env = made or stack.enter_context(_ready(job))
         run = partial(evaluate, env=env, seed=study.seed, deterministic=study.deterministic, progress=False)
         report = run(policy, frames=study.frames, interference=study.interference, layouts=study.layouts)
-        result = {name: value for name, value in report.to_dict().items() if name != "by_layout"}  # That is megabytes.
+        result = {name: value for name, value in report.to_dict().items() if name not in _TOO_LARGE}
+        if study.metric:
+            result |= {"metric": study.metric, "batch_metric": report.batch_metrics[study.metric].tolist()}
         result |= {"by_hour": by_hour(report.by_layout, job.task)} if report.by_period and report.by_layout else {}
         if (
             job.trade_off
-            and not report.by_period
+            and not (report.by_period or study.metric)
             and isinstance(policy, Baseline)
             and (neighbours := policy._neighbours())
         ):
@@ -255,7 +261,9 @@ def _measure(job: Job, made: tuple[Any, Any] | None) -> Record:
             result["trade_off"] = [
                 [each.power_w, (target_used(vars(each), targets) * targets).tolist()] for each in others
             ]
-        if not isinstance(policy, Baseline):
+        if isinstance(policy, Baseline):
+            result |= {"actions": ", ".join(left)} if (left := policy._left_as_usual()) else {}
+        else:
             result |= _kind_of_actions(policy, env, study.deterministic)
         if isinstance(job.policy, str) and not isinstance(policy, Baseline):
             result["builds_on"] = getattr(getattr(policy, "policy", policy), "builds_on", None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dmimo_gym.core.task import Task
 from dmimo_gym.evaluation.intervals import mean_interval, ordered_mean_interval
-from dmimo_gym.evaluation.report import JUDGED, target_used
+from dmimo_gym.evaluation.report import JUDGED, PASSED, THROUGHPUT, metrics_of, short_figure, target_used
 
 Interval = Sequence[float]
 _ALWAYS_IN_A_ROW = ("verdict", "mean_power", "mean_reward", "interfering_range_m2", "frames", "tightening", "reason")
@@ -59,6 +59,9 @@ class Result:
     mean_power: float | None = None
     interfering_range_m2: float | None = None
     batch_costs: Sequence[float] = ()
+    throughput_kbps: Sequence[float] = ()
+    metric: str = ""  # The study's, if it does not go by the cost.
+    batch_metric: Sequence[float] = ()
     # For each user.
     violation_rate: Sequence[float] = ()
     violation_ci: Sequence[Interval] = ()
@@ -110,12 +113,24 @@ class Result:
 
     def as_stored_for(self, task: Task) -> Self:
         """A stored result keeps its verdict, and says so if that ignored packets."""
-        lacks_packets = task.scenario.has_packets and self.verdict and not self.late_packet_share
+        lacks_packets = task.scenario.counts_packets and self.verdict and not self.late_packet_share
         return self.adding(packets_counted=False) if lacks_packets else self
 
     def target_used(self, task: Task) -> float | None:
         """By the user, the period and the figure that come closest to it."""
-        return float(target_used(self.record, task.scenario.violation_prob).max()) if self.violation_ci else None
+        if not self.violation_ci or not task.scenario.has_target:
+            return None
+        return float(target_used(self.record, task.scenario.violation_prob).max())
+
+    @property
+    def metrics(self) -> dict[str, tuple[float, float, float]]:
+        """The mean and the interval of each, built in or a user's."""
+        return metrics_of(self.record)
+
+    @property
+    def batches(self) -> Sequence[float]:
+        """Of the figure that the study goes by."""
+        return self.batch_metric if self.metric else self.batch_costs
 
     @property
     def cost(self) -> float:
@@ -140,9 +155,11 @@ class Result:
         """Its paired difference from the best rule. That rule's own is 0."""
         if self.difference is None:
             return ""
-        return (
-            "0" if self.policy == self.best_rule else plus_minus(self.difference, self.difference_ci[1], digits, "+z")
-        )
+        if self.policy == self.best_rule:
+            return "0"
+        if self.metric:
+            return metric_text(self.difference, self.difference_ci[1], like=self.metrics[self.metric][0])
+        return plus_minus(self.difference, self.difference_ci[1], digits, "+z")
 
     def gap_to(self, lower_bound: Self | None) -> float | None:
         if self.status != "ok" or lower_bound is None or not lower_bound.usage > 0:
@@ -150,31 +167,36 @@ class Result:
         return self.usage / lower_bound.usage - 1
 
     def paired_with(self, rule: Self | None) -> Self:
-        """With the difference of their costs. Both met the same layouts and channels, so what those add cancels."""
-        if rule is None or not len(self.batch_costs) == len(rule.batch_costs) >= 2 or self.frames != rule.frames:
+        """With the difference of their costs or metrics. Both met the same layouts, so what those add cancels."""
+        if rule is None or not len(self.batches) == len(rule.batches) >= 2 or self.frames != rule.frames:
             return self.adding(difference=None, difference_ci=None)
-        differences = np.subtract(self.batch_costs, rule.batch_costs)
-        interval = ordered_mean_interval if self.by_period else mean_interval
+        differences = np.subtract(self.batches, rule.batches)
+        interval = ordered_mean_interval if self.energy_kwh_per_day else mean_interval
         return self.adding(difference=float(differences.mean()), difference_ci=list(interval(differences, 0.95)))
 
     def flat(self) -> dict[str, Any]:
-        """A row of a tidy table. The bare columns hold the highest user's figure, and `_user1` and so on hold each."""
+        """A row of a tidy table. `_user1` and so on hold each user's figure, and the bare columns the highest.
+
+        The bare throughput is their sum.
+        """
         low, high = self.usage_ci or (None, None)
         row = {"status": self.status, "usage": self.record.get("usage"), "usage_ci_low": low, "usage_ci_high": high}
         if self.power_ci:
             row |= {"power_w": self.power_w, "power_ci_low": self.power_ci[0], "power_ci_high": self.power_ci[1]}
             row |= {f"{name}_w": watts for name, watts in self.power_parts_w.items()}
-            row["given_up_share"] = self.given_up_share
+            row["given_up_share"] = self.record.get("given_up_share")
         if self.energy_kwh_per_day:
             row["energy_kwh_per_day"] = self.energy_kwh_per_day
         by_user = self._by_user()
         row |= {name: max(values, default=None) for name, values in by_user.items()}
         row |= {name: self.record.get(name) for name in _ALWAYS_IN_A_ROW}
         row |= {name: self.record[name] for name in _IN_A_ROW_IF_KNOWN if name in self.record}
+        for name, figures in self.metrics.items():
+            row |= zip((name, f"{name}_ci_low", f"{name}_ci_high"), figures, strict=True)
         if self.warnings:
             row["warnings"] = " ".join(self.warnings)
         if len(self.violation_ci) > 1:
-            for name, values in by_user.items():
+            for name, values in (by_user | {THROUGHPUT: self.throughput_kbps}).items():
                 row |= {f"{name}_user{user}": value for user, value in enumerate(values, start=1)}
         return row
 
@@ -198,12 +220,23 @@ def _ends(name: str, intervals: Sequence[Interval]) -> dict[str, Sequence[float]
     return {f"{name}_low": [low for low, _ in intervals], f"{name}_high": [high for _, high in intervals]}
 
 
-def best_rule(results: Mapping[str, Result]) -> str | None:
-    """Of these rules, the cheapest that meets the target. If none is shown to, the cheapest that may."""
+def best_rule(results: Mapping[str, Result], metric: str | None = None) -> str | None:
+    """Of the rules that meet the target, the cheapest or the best in the metric. If none does, of those that may."""
     usable = {name: each for name, each in results.items() if each.verdict != "misses" and each.batch_costs}
-    return min(
-        usable, key=lambda name: (usable[name].verdict != "meets", np.mean(usable[name].batch_costs)), default=None
-    )
+
+    def rank(name: str) -> tuple[bool, float]:
+        result = usable[name]
+        return result.verdict not in PASSED, -result.metrics[metric][0] if metric else float(
+            np.mean(result.batch_costs)
+        )
+
+    return min(usable, key=rank, default=None)
+
+
+def metric_text(value: float, upper_end: float, like: float | None = None) -> str:
+    """A difference has its sign, and the last digit of the value that it is `like`."""
+    sign, like = "+" * (like is not None and value >= 0), value if like is None else like
+    return f"{sign}{short_figure(value, like)} ± {short_figure(upper_end - value, like)}"
 
 
 def plus_minus(value: float, upper_end: float, digits: int, sign: str = "") -> str:

@@ -66,6 +66,8 @@ class FolderStore:
         result, version = Result.of(stored["result"]), stored.get("version", _BEFORE_VERSIONS_WERE_STORED)
         if is_outdated(job, result, stored.get("revision", 1)):
             return None
+        if job.study.metric and result.status == "ok" and job.study.metric not in result.metrics:
+            return None  # It is from before that figure was measured.
         if version != this_version() and not self._keeps_earlier_versions:
             return None
         return result.as_stored_for(job.task).record | {"version": version, "code": stored.get("code")}

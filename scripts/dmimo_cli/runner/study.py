@@ -1,13 +1,17 @@
 """How a study measures its policies, and where. The flags and the checks come from this one declaration."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 from dmimo_gym import checks
 from dmimo_gym.checks import parse_number
 from dmimo_gym.core import kinds
 from dmimo_gym.core.kinds import Kind
 from dmimo_gym.core.options import option, options_of
+from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.report import BUILT_IN_METRICS, THROUGHPUT
 
 MAX_RUNS, MAX_SEED = 100_000, 2**32 - 1
 
@@ -32,6 +36,7 @@ _SEED = Kind(partial(checks.whole_number, low=0), _parse_seed, "N", "0 or more")
 _SECONDS = kinds.number(0.001, 1e7)._replace(placeholder="SECONDS")
 _SWITCH = Kind(lambda name, value: bool(value), bool, "", "true, false")
 _ADDRESS = Kind(lambda name, value: value, str, "ADDRESS", "an address")
+_NAME = Kind(lambda name, value: value, str, "NAME", "a name")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +50,12 @@ class Study:
     deterministic: bool = option(
         True, _SWITCH, "Whether a trained model takes its most likely action, as by default, or samples one."
     )
+    metric: str | None = option(
+        None,
+        _NAME,
+        "The figure to rank by, where more is better: one of your --metrics, throughput_kbps, bits_per_joule or "
+        "fairness. By default policies are ranked by their cost, and with full buffers by throughput_kbps.",
+    )
     fresh: bool = option(False, _SWITCH, "Reuse nothing: neither a stored run, nor how a baseline has tuned itself.")
     time_limit: float | None = option(
         None, _SECONDS, "Seconds that a learner may take for one run. By default an hour, and 10 ms for each frame."
@@ -57,3 +68,11 @@ class Study:
             object.__setattr__(self, name, declared.check(name, getattr(self, name)))
         if self.workers and self.scheduler:
             raise ValueError("workers is for the local cores. With a scheduler, the cluster's own workers are used.")
+
+    def for_task(self, task: Task) -> Self:
+        """With its metric checked. Without a target, the cheapest policy would be the one that sends nothing."""
+        if self.metric is None:
+            return self if task.scenario.has_target else dataclasses.replace(self, metric=THROUGHPUT)
+        known = [*(BUILT_IN_METRICS if task.is_cell_free else [THROUGHPUT]), *task.scenario.metric_names]
+        checks.choice("metric", self.metric, known)
+        return self

@@ -20,6 +20,7 @@ class Column(NamedTuple, Generic[Row]):
     cell: Callable[[Row], Any]
     is_text: bool = False  # Text may be a user's. It is escaped, and set flush left.
     colour: Callable[[Row], str] = lambda row: ""  # In a terminal.
+    is_named: bool = False  # Whether a user may have chosen the heading, though the cells are numbers.
 
 
 class Table(NamedTuple, Generic[Row]):
@@ -42,7 +43,8 @@ class Table(NamedTuple, Generic[Row]):
 
     def markdown(self) -> str:
         headings = [
-            literal(column.heading) if column.is_text else column.heading.replace("\n", " ") for column in self.columns
+            literal(column.heading) if column.is_text or column.is_named else column.heading.replace("\n", " ")
+            for column in self.columns
         ]
         return markdown_table(headings, self._cells(literal, lambda text: text.replace("\n", "<br>")))
 

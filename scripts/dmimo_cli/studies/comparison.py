@@ -15,24 +15,26 @@ from dmimo_cli.policies.agent_files import AgentFile, check_agent
 from dmimo_cli.policies.entries import Entries, Entry
 from dmimo_cli.runner.execute import open_backend, run_jobs
 from dmimo_cli.runner.job import Job
-from dmimo_cli.runner.result import Result, best_rule
+from dmimo_cli.runner.result import Result, best_rule, metric_text
 from dmimo_cli.runner.study import Study
 from dmimo_cli.storage.table import Column, Table
-from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line, packet_columns
+from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line, packet_columns, shown_metrics
 from dmimo_cli.summary import announce, describe, plain_console
 from dmimo_cli.tasks import distinct_users, short_class_names
 from dmimo_gym.cell_free.scenario import CellFreeScenario
 from dmimo_gym.cell_free.state import POWER_PARTS
 from dmimo_gym.core.task import Task, task_to_json
 from dmimo_gym.evaluation.plan import frames_for_layouts
-from dmimo_gym.evaluation.report import short_rate
+from dmimo_gym.evaluation.report import NO_TARGET, short_rate
 from dmimo_gym.paper.scenario import Scenario
 
 FORMAT_VERSION = 1
 NO_LOWER_BOUND = "The paper's schemes and the lower bound do not apply to the cell-free environment."
 
+_ABOVE = "Above the\nbest rule"
+_BATCHES = ("batch_costs", "batch_metric")
 _WIDE_COLUMNS = {"usage": 92, "power_w": 140}  # In a narrower terminal, padding would break the policies' names.
-_VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow"}
+_VERDICT_COLOURS = {"meets": "green", "misses": "red", "undecided": "yellow", NO_TARGET: ""}
 _AT_THE_TARGET = "The paper's schemes are calibrated to sit right at their target, so 'undecided' is normal for them."
 _ASSUMPTIONS = (
     "They assume independent frames and steady traffic; the tightened rows are made stricter until they meet it."
@@ -89,7 +91,7 @@ def compare_policies(task: Task, entries: Sequence[Entry], study: Study, trade_o
     """
     known, jobs = named.policies_for(task), []
     frames = study.frames or known.frames
-    study = dataclasses.replace(study, frames=frames, interference=known.has_range)
+    study = dataclasses.replace(study.for_task(task), frames=frames, interference=known.has_range)
     for entry in entries:
         if entry != named.LOWER_BOUND:
             jobs.append(Job(task, entry, study, study.seed, trade_off))
@@ -100,11 +102,11 @@ def compare_policies(task: Task, entries: Sequence[Entry], study: Study, trade_o
     bound = results.pop().named(named.LOWER_BOUND) if known.bounds else None
     runs = list(zip(jobs, results, strict=True))
     rules = {job.label: result for job, result in runs if isinstance(job.policy, str) and job.policy in known.baselines}
-    best, rows = best_rule(rules), []
+    best, rows = best_rule(rules, study.metric), []
     for job, result in runs:
         row = result.named(job.label).paired_with(rules[best] if best else None)
         record = row.adding(gap_to_floor=result.gap_to(bound), best_rule=best).record
-        rows.append(Result.of({name: value for name, value in record.items() if name != "batch_costs"}))
+        rows.append(Result.of({name: value for name, value in record.items() if name not in _BATCHES}))
     return Comparison(task, frames, study.seed, rows, bound)
 
 
@@ -112,6 +114,7 @@ def run_comparison(
     task: Task, agents: Sequence[AgentFile], policies: Any, study: Study, plot: Path | None
 ) -> Comparison:
     """What the command and the function share. The plot's path is checked here, and the caller draws it."""
+    study = study.for_task(task)
     if study.layouts:
         task.require(CellFreeScenario, "layouts")
         frames_for_layouts(task.scenario, study.layouts, study.frames or named.policies_for(task).frames)
@@ -132,12 +135,16 @@ def show_comparison(comparison: Comparison) -> None:
         for values in (scenario.load_kbps, scenario.delay_ms, scenario.violation_prob)
     )
     counted = "frames, data and packets" if scenario.has_packets else "frames"
+    demand = f"{loads} kbps, late by over {bounds} ms in at most {targets} of {counted}"
     console.print(
-        f"{comparison.task.env_id}: {loads} kbps, late by over {bounds} ms in at most {targets} of {counted}. "
+        f"{comparison.task.env_id}: {demand if scenario.has_target else 'full buffers, with no delay target'}. "
         f"{comparison.frames:,} frames, seed {comparison.seed}."
     )
     is_narrow = console.width < _WIDE_COLUMNS[scenario.cost]
-    console.print(_table(comparison, is_narrow).terminal(is_narrow))
+    if scenario.has_target:
+        console.print(_table(comparison, is_narrow).terminal(is_narrow))
+    if names := shown_metrics(comparison.task, comparison.rows):
+        console.print(*[""] * scenario.has_target, _metrics_table(comparison, names).terminal(is_narrow), sep="")
     if measured := [row for row in comparison.rows if row.packet_delay_ms]:
         console.print("", _packets_table(comparison.task, measured).terminal(is_narrow), sep="")
     for note in _notes(comparison):
@@ -148,7 +155,21 @@ def _table(comparison: Comparison, is_narrow: bool) -> Table[Result]:
     task, bound = comparison.task, comparison.lower_bound
     columns = _cell_free_columns(task, is_narrow) if task.is_cell_free else _papers_columns(task)
     rows = comparison.rows_with_bound if bound and bound.status == "ok" else comparison.rows
+    if any(row.metric for row in rows):  # The difference is then beside the metric.
+        columns = [each for each in columns if each.heading != _ABOVE]
     return Table([Column("Policy", _title, is_text=True), *columns], rows)
+
+
+def _metrics_table(comparison: Comparison, names: Sequence[str]) -> Table[Result]:
+    def column(name: str) -> Column[Result]:
+        return Column(name, lambda row: metric_text(*row.metrics[name][::2]) if name in row.metrics else "")
+
+    columns = [column(name) for name in names]
+    if metric := next((row.metric for row in comparison.rows if row.metric), None):
+        columns.insert(names.index(metric) + 1, Column(_ABOVE, lambda row: row.difference_text(0)))
+    if not comparison.task.scenario.has_target:
+        columns += [_figure("Watts", lambda row: row.power_w, ".2f"), _verdict_column("Verdict")]
+    return Table([Column("Policy", _title, is_text=True), *columns], comparison.rows)
 
 
 def _packets_table(task: Task, rows: Sequence[Result]) -> Table[Result]:
@@ -174,7 +195,7 @@ def _papers_columns(task: Task) -> list[Column[Result]]:
 
 def _cell_free_columns(task: Task, is_narrow: bool) -> list[Column[Result]]:
     watts = _figure("Watts", lambda row: row.power_w, ".2f")
-    above = Column[Result]("Above the\nbest rule", lambda row: row.difference_text(2))
+    above = Column[Result](_ABOVE, lambda row: row.difference_text(2))
     verdict = _verdict_column("Verdict\n(pooled)" if task.scenario.has_new_layouts else "Verdict")
     parts = [] if is_narrow else [_power_part_column(part) for part in POWER_PARTS]
     if task.scenario.spans_the_day:  # The late share often decides at night, and few stay long enough to be given up.
@@ -265,7 +286,12 @@ def _notes(comparison: Comparison) -> Iterator[str]:
 
 def _cell_free_notes(comparison: Comparison) -> Iterator[str]:
     if best := next((row.best_rule for row in comparison.rows), None):
-        yield f"The best rule here is {best}. Differences from it are paired on the same layouts, with 95% intervals."
+        by = next((f" by {row.metric}" for row in comparison.rows if row.metric), "")
+        paired = "Differences from it are paired on the same layouts, with 95% intervals."
+        yield f"The best rule here{by} is {best}. {paired}"
+    if not comparison.task.scenario.has_target:
+        yield "The throughput is that of all users. The fairness is Jain's index of the users in one layout."
+        return
     if comparison.task.scenario.has_new_layouts:
         yield "Rates and verdicts are pooled over layouts, and over users who are placed at random and ask alike."
     else:

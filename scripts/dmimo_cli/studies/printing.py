@@ -4,26 +4,28 @@ import contextlib
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmimo_cli.plots.figure import Panels
-from dmimo_cli.runner.result import Result, plus_minus
+from dmimo_cli.runner.result import Result, metric_text, plus_minus
 from dmimo_cli.storage import files
 from dmimo_cli.storage.table import Column, Row, Table, literal
 from dmimo_cli.tasks import distinct_users, short_class_names
 from dmimo_gym.core import kinds
+from dmimo_gym.core.own_code import is_stored_stage
 from dmimo_gym.core.task import Task, make_task, task_to_json
 from dmimo_gym.evaluation.intervals import mean_interval
-from dmimo_gym.evaluation.report import short_rate, target_used
+from dmimo_gym.evaluation.report import BUILT_IN_METRICS, short_rate, target_used
 
 _LONGEST_VALUE = 40
 _FORMS = {".tex": "latex", ".md": "markdown", ".csv": "csv"}
+_NO_COLUMNS = ("labels", "metrics", "metric")
 COSTS = {"usage": ("Usage", 4), "power_w": ("Power (W)", 2)}  # The heading, and the digits.
 
 
@@ -46,6 +48,8 @@ class Line(NamedTuple):
     target: float | None = None
     late_packet_share: float | None = None
     target_used: float | None = None  # The highest of all the judged figures, over its target.
+    metrics: Mapping[str, tuple[float, float, float]] = {}  # Those that are shown, with their intervals.
+    metric: str = ""  # The one that the difference is of, in place of the cost.
 
     def cost_text(self, name: str) -> str:
         if self.cost is None or name != self.cost_name:
@@ -59,6 +63,8 @@ class Line(NamedTuple):
         if self.difference is None or self.difference_ci_high is None:
             return ""
         text = plus_minus(self.difference, self.difference_ci_high, COSTS[self.cost_name][1], "+z")
+        if self.metric:
+            text = metric_text(self.difference, self.difference_ci_high, like=self.metrics[self.metric][0])
         return text if self.difference or self.difference_ci_high else "0"
 
     def violation_text(self) -> str:
@@ -71,10 +77,19 @@ class PrintTable(NamedTuple):
     methods: str
 
     def text(self, form: str) -> str:
-        fields = [Column(name, attrgetter(name)) for name in Line._fields if name != "labels"]
+        fields = [Column(name, attrgetter(name)) for name in Line._fields if name not in _NO_COLUMNS]
+        names = list(dict.fromkeys(name for line in self.lines for name in line.metrics))
+        fields += [
+            Column(name + end, partial(_metric_cell, name=name, text=itemgetter(index)))
+            for name in names
+            for index, end in enumerate(("", "_ci_low", "_ci_high"))
+        ]
+        metric = next((line.metric for line in self.lines if line.metric), "")
+        fields += [Column("metric", lambda line: metric)] if metric else []
         figures: list[Column[Line]] = [
             *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in COSTS.items()),
-            Column("Above the best rule", Line.difference_text),
+            *(Column(name, partial(_metric_cell, name=name, text=_with_error), is_named=True) for name in names),
+            Column(f"Above the best rule{metric and ' in '}{metric}", Line.difference_text, is_named=bool(metric)),
             Column("Violation rate", Line.violation_text),
             _rate_column("Late share", "late_share"),
             _rate_column("Late packets", "late_packet_share"),
@@ -102,6 +117,22 @@ def table_text(form: str, printed: Table[Row], plain: Table[Row], methods: str) 
     if kinds.choice(*_FORMS.values()).check("form", form) == "csv":
         return Table([*plain.columns, Column("methods", lambda row: methods)], plain.rows).csv()
     return printed.latex(methods) if form == "latex" else f"{printed.markdown()}\n{literal(methods)}\n"
+
+
+def _metric_cell(line: Line, name: str, text: Callable[[tuple[float, float, float]], Any]) -> Any:
+    return text(line.metrics[name]) if name in line.metrics else ""
+
+
+def _with_error(figures: tuple[float, float, float]) -> str:
+    mean, _, high = figures
+    return metric_text(mean, high)
+
+
+def shown_metrics(task: Task, results: Sequence[Result]) -> list[str]:
+    """The study's, then the user's own, and without a target all that are built in."""
+    built_in = () if task.scenario.has_target else BUILT_IN_METRICS
+    names = (*(each.metric for each in results), *task.scenario.metric_names, *built_in)
+    return [name for name in dict.fromkeys(names) if any(name in each.metrics for each in results)]
 
 
 def _rate_column(heading: str, name: str) -> Column[Line]:
@@ -166,7 +197,17 @@ def line_of(labels: dict[str, Any], task: Task, runs: Sequence[Result]) -> Line:
         return Line(labels, name, "computed, not run", first.cost)
     interval = mean_interval(costs, 0.95) if len(good) > 1 else first.cost_ci
     difference = (first.difference, *first.difference_ci) if len(runs) == 1 and first.difference_ci else (None,) * 3
-    return Line._make([labels, name, verdict, float(costs.mean()), *interval, *difference, *_worst_rates(task, good)])
+    rates = _worst_rates(task, good) if task.scenario.has_target else (None,) * 7
+    metrics = {each: _over_seeds(good, each) for each in shown_metrics(task, good)}
+    return Line._make(
+        [labels, name, verdict, float(costs.mean()), *interval, *difference, *rates, metrics, first.metric]
+    )
+
+
+def _over_seeds(runs: Sequence[Result], metric: str) -> tuple[float, float, float]:
+    figures = [run.metrics[metric] for run in runs]
+    means = np.array([mean for mean, _, _ in figures])
+    return figures[0] if len(runs) == 1 else (float(means.mean()), *mean_interval(means, 0.95))
 
 
 def counted_verdicts(verdicts: Sequence[str]) -> str:
@@ -226,8 +267,10 @@ def changed_options(task: Task) -> list[str]:
 
 def _value_text(value: Any) -> str:
     """A long one is given by its digest, which still tells two studies apart."""
-    if isinstance(value, dict) and "name" in value:
+    if is_stored_stage(value):
         return f"{value['name']} (sha256:{value['sha256'][:8]})"
+    if isinstance(value, dict) and all(map(is_stored_stage, value.values())):
+        return " and ".join(f"{name}: {_value_text(each)}" for name, each in value.items())
     if isinstance(value, list | tuple) and value and all(np.isscalar(each) for each in value):
         text = "/".join(map(_value_text, value[:1] if len(set(value)) == 1 else value))
     else:

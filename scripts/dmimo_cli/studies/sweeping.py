@@ -27,7 +27,7 @@ from dmimo_cli.studies.printing import PrintTable, Rows, line_of, methods_line
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
 from dmimo_gym.checks import invalid
-from dmimo_gym.core.own_code import OwnStage
+from dmimo_gym.core.own_code import OwnMetrics, OwnStage
 from dmimo_gym.core.task import Task
 
 FORMAT_VERSION = 1
@@ -45,7 +45,9 @@ def run_sweep(
     tasks = [task_from(env, options | point) for point in points]
     labelled = [(point, job) for point, task in zip(points, tasks, strict=True) for job in _jobs(task, entries, study)]
     jobs = [job for _, job in labelled]
-    results = _run_in(folder, jobs, list(vary), study)
+    # Where some points have full buffers, their throughput is plotted for all.
+    metric = next((job.study.metric for job in jobs if job.study.metric), "")
+    results = [each.adding(metric=metric) for each in _run_in(folder, jobs, list(vary), study)]
     rows = [
         {"env_id": job.task.env_id}
         | {name: _as_cell(value) for name, value in point.items()}
@@ -60,7 +62,7 @@ def run_sweep(
     methods = methods_line(tasks, range(seeds), lengths, results, vary)
     groups = [(rows[first], jobs[first].task, results[first : first + seeds]) for first in range(0, len(jobs), seeds)]
     table = partial(_print_table, groups, [*vary, "policy"], methods)
-    printable = Rows(rows, table, partial(sweep_panels, rows, list(vary)))
+    printable = Rows(rows, table, partial(sweep_panels, rows, list(vary), metric))
     save_figure(printable.panels(), folder / PLOT, (folder / PLOT).with_suffix(".pdf"))
     printed = table()
     for name in TABLES:
@@ -69,7 +71,7 @@ def run_sweep(
 
 
 def _jobs(task: Task, entries: Entries, study: Study) -> list[Job]:
-    known = named.policies_for(task)
+    known, study = named.policies_for(task), study.for_task(task)
     return [
         Job(task, entry, dataclasses.replace(study, frames=study.frames or known.frames, seed=seed), seed)
         for entry in entries.for_task(task) or known.schemes or known.usual
@@ -113,7 +115,7 @@ def _with_own_names(option: str, values: Any) -> Any:
     stages = [declared.check(option, value) for value in values]
     taken = {each for each in stages if isinstance(each, str)} | set(declared.kind.allowed.split(", "))
     for index, stage in enumerate(stages):
-        if isinstance(stage, OwnStage) and not isinstance(values[index], str):
+        if isinstance(stage, OwnStage | OwnMetrics) and not isinstance(values[index], str):
             names = (stage.name, *(f"{stage.name} ({number})" for number in range(2, len(values) + 2)))
             stages[index] = stage.pinned(name := next(name for name in names if name not in taken))
             taken.add(name)

@@ -33,18 +33,20 @@ from dmimo_gym.core.options import read_keys
 from dmimo_gym.core.own_code import Code, importable
 from dmimo_gym.core.task import Task, task_from_json, task_to_json, what_differs
 from dmimo_gym.evaluation.behaviour import Behaviour, behaviour_of_stages, is_same
+from dmimo_gym.evaluation.report import NO_TARGET
 from dmimo_gym.progress import progress_bar
 
 _VERDICTS = {
     "meets": "The agent meets its target{}.",
     "undecided": "It is undecided whether the agent meets its target{}. Evaluate more --frames, or train more --steps.",
     "misses": "The agent MISSES its target{}. Train more --steps, or lower the load.",
+    NO_TARGET: "With full buffers, there is no target to meet.",
 }
 _CALLBACK_FORM = (
     "It must be a Stable-Baselines3 callback, or its class, or a function without arguments that returns one."
 )
 
-
+_OBJECTIVES = ("delay_weight", "reward", "metrics")  # Two tasks that differ only in these are the same problem.
 _ABOUT = ("start_from", "callbacks", "tensorboard", "settings", "behaviour")
 
 
@@ -231,7 +233,7 @@ def _resumed_run(folder: Path, env: str | None, options: dict[str, Any], given: 
     else:
         task = runnable(own.with_options(**options))
     then, now = stored["portable_options"], task_to_json(task, portable=True)["options"]
-    differences = what_differs(own, task) + [name for name in ("delay_weight",) if then[name] != now[name]]
+    differences = what_differs(own, task) + [name for name in _OBJECTIVES if then.get(name) != now.get(name)]
     differences += [name for name, value in then.items() if str(value).startswith("sha256:") and value != now[name]]
     if env is not None and env_id_of(env) != own.env_id:
         differences.append("environment")

@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from dmimo_cli.plots.figure import TARGET, Panel, Panels, axis_label, literal, set_title
+from dmimo_cli.plots.figure import TARGET, Panel, Panels, axis_label, literal, set_title, style_of
 from dmimo_cli.studies.benchmark import statistics
 from dmimo_cli.studies.benchmark.results import Problem
 from dmimo_cli.studies.benchmark.scoring import ALL, Row, scores_of
 from dmimo_gym.arrays import Floats
 from dmimo_gym.core.picture import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+from dmimo_gym.evaluation.report import NO_TARGET
 
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 _DASHES = ("-", "--", "-.", (0, (1, 1)))  # So that a figure can be read in grey.
@@ -37,8 +38,12 @@ def benchmark_panels(problems: Sequence[Problem], rows: Sequence[Row]) -> Panels
         panels["profile"] = Panel(partial(_draw_profile, rows=overall, styles=styles))
     for problem in problems:
         own: Any = {"problem": problem, "rows": [row for row in rows if row["task"] == problem.task], "styles": styles}
+        runs = [run for row in own["rows"] for run in row["runs"]]
+        if any("metric" in point for run in runs for point in run["curve"]):
+            panels[f"metric_{problem.short_name}"] = Panel(partial(_draw_metrics, **own), 1.9, not overall)
         panels[f"cost_{problem.short_name}"] = Panel(partial(_draw_costs, **own), 1.9, not overall)
-        panels[f"violations_{problem.short_name}"] = Panel(partial(_draw_violations, **own), 1.7, not overall)
+        if not any(run["verdict"] == NO_TARGET for run in runs):
+            panels[f"violations_{problem.short_name}"] = Panel(partial(_draw_violations, **own), 1.7, not overall)
     return panels
 
 
@@ -77,6 +82,15 @@ def _draw_profile(axes: Axes, rows: Sequence[Row], styles: Styles) -> None:
     axes.grid(alpha=0.25)
 
 
+def _draw_metrics(axes: Axes, problem: Problem, rows: Sequence[Row], styles: Styles) -> None:
+    _draw_curves(axes, rows, styles, "metric", -np.inf)
+    for name, value in problem.rules.items():
+        other = style_of(name.partition(" (")[0]) | {"marker": "", "linewidth": 0.7, "label": literal(name)}
+        axes.axhline(value, **_RULE if name == problem.rule else other)
+    axes.set_ylabel(axis_label(problem.metric))
+    set_title(axes, literal(problem.title))
+
+
 def _draw_costs(axes: Axes, problem: Problem, rows: Sequence[Row], styles: Styles) -> None:
     """The first frames cost so much that they would squeeze the rest, so the top is set by the later ones."""
     later = [each[len(each) // 8 :] for each in _draw_curves(axes, rows, styles, "cost")]
@@ -85,7 +99,7 @@ def _draw_costs(axes: Axes, problem: Problem, rows: Sequence[Row], styles: Style
         lowest = min(problem.rule_cost, axes.dataLim.ymin)
         axes.set_ylim(lowest - 0.05 * (top - lowest), top)
     axes.set_ylabel(axis_label(problem.cost_name))
-    set_title(axes, literal(problem.task))
+    set_title(axes, literal(problem.title))
 
 
 def _draw_violations(axes: Axes, problem: Problem, rows: Sequence[Row], styles: Styles) -> None:
@@ -104,7 +118,9 @@ def _draw_curves(axes: Axes, rows: Sequence[Row], styles: Styles, name: str, lea
             continue
         frames = [point["frames"] for point in max(curves, key=lambda curve: curve[-1]["frames"])]
         by_seed = [
-            np.interp(frames, [point["frames"] for point in curve], [point[name] for point in curve], right=np.nan)
+            np.interp(
+                frames, [point["frames"] for point in curve], [point.get(name, np.nan) for point in curve], right=np.nan
+            )
             for curve in curves
         ]
         low, middle, high = np.maximum(np.nanquantile(by_seed, [0, 0.5, 1], axis=0), least)

@@ -10,10 +10,11 @@ from dmimo_cli.plots.figure import save_figure
 from dmimo_cli.storage import files
 from dmimo_cli.storage.table import Column, Table
 from dmimo_cli.studies.benchmark.figures import benchmark_panels
-from dmimo_cli.studies.benchmark.results import Results, Run
+from dmimo_cli.studies.benchmark.results import Problem, Results, Run
 from dmimo_cli.studies.benchmark.scoring import ALL, Row, has_interval, improvements, rows_of
 from dmimo_cli.studies.printing import COSTS, Rows, table_text
 from dmimo_cli.summary import plain_console
+from dmimo_gym.evaluation.report import NO_TARGET, short_figure
 
 FORMS = {"tex": "latex", "md": "markdown", "csv": "csv"}
 _FEWEST_SEEDS = 5
@@ -45,14 +46,16 @@ class ScoreTable(NamedTuple):
 
     def scores(self) -> Table[Row]:
         """Task by task, and within a task by the score."""
+        titles = {each.task: each.title.removeprefix("DMIMO-").replace("-v0", "") for each in self.results.problems}
         columns = [
-            Column[Row]("Task", lambda row: row["task"].removeprefix("DMIMO-").replace("-v0", ""), is_text=True),
+            Column[Row]("Task", lambda row: titles.get(row["task"], ALL), is_text=True),
             Column[Row]("Learner", itemgetter("policy"), is_text=True),
             Column[Row]("Score [95% interval]", score_text),
             Column[Row]("Cost ± sd", _cost_text),
-            Column[Row]("Best rule", lambda row: _digits(row, row.get("best_rule_cost"))),
+            *(Column[Row](name, partial(_metric_text, name=name), is_named=True) for name in self._metrics()),
+            Column[Row]("Best rule", _best_rule_text),
             Column[Row]("Target used", lambda row: _used_text(row.get("target_used"))),
-            Column[Row]("Met", lambda row: f"{row['met']}/{len(row['runs'])}"),
+            Column[Row]("Met", _met_text),
             Column[Row]("Remarks", itemgetter("remarks"), is_text=True),
         ]
         return Table([each for each in columns if any(map(each.cell, self.rows))], self._ordered())
@@ -81,11 +84,17 @@ class ScoreTable(NamedTuple):
         costs = " or ".join(
             dict.fromkeys("watts" if each.cost_name == "power_w" else "stations on" for each in results.problems)
         )
+        score = f"the cost of {rules} over its own"
+        if metrics := " or ".join(dict.fromkeys(each.metric for each in results.problems if each.metric)):
+            own = f"its {metrics} over that of {rules}"
+            score = own if all(each.metric for each in results.problems) else f"{score}, or {own},"
+        if any(run["verdict"] != NO_TARGET for run in runs):
+            score += " if it meets the target, and otherwise 0"
         return (
             f"dmimo-gym {versions}; {suite} version {results.suite_version}; {results.frames:,} frames to learn from. "
-            f"The cost is in {costs}. A run scores the cost of {rules} over its own if it meets the target, and "
-            "otherwise 0. A task has the mean score over the seeds, and 'all' the interquartile mean of all runs, with "
-            "stratified bootstrap intervals."
+            f"The cost is in {costs}. A run scores {score}. {''.join(map(_about, results.problems))}"
+            "A task has the mean score over the seeds, and 'all' the interquartile mean of all runs, with stratified "
+            "bootstrap intervals."
         )
 
     def notes(self) -> Iterator[str]:
@@ -108,6 +117,9 @@ class ScoreTable(NamedTuple):
         if any(len(row["runs"]) < _FEWEST_SEEDS for row in own):
             yield f"With fewer than {_FEWEST_SEEDS} seeds the intervals are too narrow, and one seed gives none."
 
+    def _metrics(self) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows for name in row.get("metrics", ())))
+
     def _ordered(self) -> list[Row]:
         tasks = [*(each.task for each in self.results.problems), ALL]
         return sorted(self.rows, key=lambda row: (tasks.index(row["task"]), -row["score"]))
@@ -116,9 +128,11 @@ class ScoreTable(NamedTuple):
         def flat(row: Row) -> Row:
             low, high = row["score_ci"] if has_interval(row) else (None, None)
             frames = max(run["frames"] or 0 for run in row["runs"])
+            row = row | row.get("metrics", {})
             return row | {"score_ci_low": low, "score_ci_high": high, "runs": len(row["runs"]), "most_frames": frames}
 
-        columns = [Column[Row](name, partial(lambda row, name: row.get(name), name=name)) for name in _IN_A_CSV.split()]
+        names = [*_IN_A_CSV.split(), *self._metrics(), *(("metric", "best_rule_metric") if self._metrics() else ())]
+        columns = [Column[Row](name, partial(lambda row, name: row.get(name), name=name)) for name in names]
         return Table(columns, [flat(row) for row in self._ordered()])
 
 
@@ -128,6 +142,25 @@ def score_text(row: Row) -> str:
 
 def _digits(row: Row, cost: float | None) -> str:
     return "" if cost is None else f"{cost:.{COSTS[row['cost_name']][1]}f}"
+
+
+def _metric_text(row: Row, name: str) -> str:
+    return short_figure(row["metrics"][name]) if name in row.get("metrics", ()) else ""
+
+
+def _best_rule_text(row: Row) -> str:
+    """Of the figure that is scored."""
+    return short_figure(row["best_rule_metric"]) if row.get("metric") else _digits(row, row.get("best_rule_cost"))
+
+
+def _about(problem: Problem) -> str:
+    text = "" if problem.title == problem.task else f"'{problem.title}' is {problem.task}. "
+    values = ", ".join(f"{name} {short_figure(value)}" for name, value in problem.rules.items())
+    return text + (values and f"On {problem.short_name}, the rules' {problem.metric}: {values}. ")
+
+
+def _met_text(row: Row) -> str:
+    return "" if all(run["verdict"] == NO_TARGET for run in row["runs"]) else f"{row['met']}/{len(row['runs'])}"
 
 
 def _cost_text(row: Row) -> str:
@@ -148,7 +181,8 @@ def save_outputs(folder: Path, rows: Rows) -> None:
             files.write_text(folder / f"improvement.{suffix}", table_text(form, pairs, pairs, about))
     figures = {name: [name] for name in ("scores", "profile") if name in panels}
     for problem in table.results.problems:
-        figures[f"curves_{problem.short_name}"] = [f"{kind}_{problem.short_name}" for kind in ("cost", "violations")]
+        names = [f"{kind}_{problem.short_name}" for kind in ("metric", "cost", "violations")]
+        figures[f"curves_{problem.short_name}"] = [name for name in names if name in panels]
     for figure, names in figures.items():
         own = {name: panels[name]._replace(is_shown=True) for name in names}
         save_figure(own, folder / f"{figure}.png", folder / f"{figure}.pdf")

@@ -18,9 +18,11 @@ from dmimo_cli.studies.printing import COSTS, changed_options
 from dmimo_cli.studies.protocol import PROTOCOLS, SEED
 from dmimo_cli.tasks import short_name
 from dmimo_gym.core.task import Task, make_task
+from dmimo_gym.evaluation.report import NO_TARGET, PASSED
 
 RESULTS, FORMAT_VERSION = "results.json", 1
 Run = dict[str, Any]  # docs/benchmark.md lists its entries.
+_LONGEST_TITLE = 60
 _NUMBER, _NOTHING = (int, float), type(None)
 # What the tables and the figures read of a run, and of a point of its curve.
 _RUN_TYPES: dict[str, Any] = {"task": str, "policy": str, "seed": int, "status": str, "counted": bool, "curve": list}
@@ -39,12 +41,24 @@ class Problem(NamedTuple):
     evaluation_seed: int
     rule: str = ""
     rule_cost: float = math.nan
+    metric: str = ""  # What is scored in place of the cost.
+    rules: Mapping[str, float] = {}  # With one, its value for each rule that did not miss the target.
+
+    @property
+    def title(self) -> str:
+        """Many options would fill a table or a figure. The table's caption then has them."""
+        return self.task if len(self.task) <= _LONGEST_TITLE else f"{self.short_name}, changed"
 
     def score(self, run: Run) -> float:
-        return self.rule_cost / max(run["cost"], 1e-12) if run["verdict"] == "meets" else 0.0
+        if run["verdict"] not in PASSED:
+            return 0.0
+        if not self.metric:
+            return float(self.rule_cost / max(run["cost"], 1e-12))
+        best = self.rules[self.rule]  # Where that is positive, this is the ratio to it.
+        return float(max(1 + (run["metrics"][self.metric] - best) / abs(best), 0.0))
 
     def is_same_as(self, other: Self) -> bool:
-        return self._replace(rule="", rule_cost=0) == other._replace(rule="", rule_cost=0)
+        return self._replace(rule="", rule_cost=0, rules={}) == other._replace(rule="", rule_cost=0, rules={})
 
 
 @dataclass(frozen=True)
@@ -70,7 +84,9 @@ class Results:
     def about(self) -> str:
         if self.suite:
             return f"the suite {self.suite}, version {self.suite_version}"
-        tasks = ", ".join(f"{each.task} (evaluated on {each.evaluation_frames:,} frames)" for each in self.problems)
+        tasks = ", ".join(
+            f"{each.task} ({each.metric or 'evaluated'} on {each.evaluation_frames:,} frames)" for each in self.problems
+        )
         return f"{tasks}, with a budget of {self.frames:,} frames"
 
     def adding(self, learners: Mapping[str, list[Run]]) -> Self:
@@ -116,13 +132,13 @@ def official(suite: str) -> Results:
     return Results(suite, SUITES[suite].frames, [problem_of(make_task(each)) for each in SUITES[suite].env_ids])
 
 
-def problem_of(task: Task, evaluation_frames: int | None = None) -> Problem:
+def problem_of(task: Task, evaluation_frames: int | None = None, metric: str | None = None) -> Problem:
     """It has its rule only where that is stored: for a suite's task, evaluated as the suites do."""
     options = changed_options(task)
     usual = PROTOCOLS[task.env_id].frames if not options else named.policies_for(task).frames
     name = f"{task.env_id} ({', '.join(options)})" if options else task.env_id
-    problem = Problem(name, short_name(task), task.scenario.cost, evaluation_frames or usual, SEED)
-    if name not in BEST_RULES or problem.evaluation_frames != usual:
+    problem = Problem(name, short_name(task), task.scenario.cost, evaluation_frames or usual, SEED, metric=metric or "")
+    if metric or name not in BEST_RULES or problem.evaluation_frames != usual:
         return problem
     return problem._replace(rule=BEST_RULES[name][0], rule_cost=BEST_RULES[name][1])
 
@@ -147,20 +163,27 @@ def read_results(path: Path) -> Results:
 
 def _results_of(stored: dict[str, Any]) -> Results:
     _check_types(stored, {"suite": (str, _NOTHING), "suite_version": int, "frames": int, "tasks": list, "runs": list})
-    for each in stored["tasks"]:
-        _check_types(each, Problem.__annotations__ | {"rule_cost": _NUMBER})
+    tasks = [{"metric": "", "rules": {}} | each for each in stored["tasks"]]
+    for each in tasks:
+        _check_types(each, Problem.__annotations__ | {"rule_cost": _NUMBER, "rules": dict})
+        _check_metrics(each["rules"])
+        if each["metric"] and not each["rules"][each["rule"]]:
+            raise ValueError(f"the best rule of {each['task']} has a metric of 0")
         if not re.fullmatch(r"[\w-]+", each["short_name"]) or each["cost_name"] not in COSTS:
             raise ValueError(f"the task {each['task']} has an unknown short_name or cost_name")
-    problems = [Problem._make(each[name] for name in Problem._fields) for each in stored["tasks"]]
+    problems = [Problem._make(each[name] for name in Problem._fields) for each in tasks]
     learners, seen = dict[str, list[Run]](), set()
     for run in stored["runs"]:
         _check_types(run, _RUN_TYPES)
         for point in run["curve"]:
             _check_types(point, _POINT_TYPES)
-        if run["task"] not in (each.task for each in problems):
+            _check_metrics({"metric": point.get("metric", 0)})
+        _check_metrics(run.setdefault("metrics", {}))
+        if (problem := next((each for each in problems if each.task == run["task"]), None)) is None:
             raise ValueError(f"a run is of {run['task']}, which is not among its tasks")
-        if run["verdict"] is not None and None in (run["cost"], run["target_used"]):
-            raise ValueError("a run has a verdict, but no cost or no target_used")
+        needed = [run["cost"], *([] if run["verdict"] == NO_TARGET else [run["target_used"]])]
+        if run["verdict"] is not None and (None in needed or problem.metric not in ("", *run["metrics"])):
+            raise ValueError("a run has a verdict, but no cost, no target_used or no metric")
         if (key := (run["policy"], run["task"], run["seed"])) in seen:
             raise ValueError(f"it has seed {run['seed']} of {run['policy']} on {run['task']} twice")
         seen.add(key)
@@ -175,6 +198,12 @@ def _check_types(record: Any, types: Mapping[str, Any]) -> None:
         value = record[name]
         if not isinstance(value, kind) or (isinstance(value, _NUMBER) and not 0 <= value < math.inf):
             raise ValueError(f"{name} cannot be {reprlib.repr(value)}")
+
+
+def _check_metrics(values: Any) -> None:
+    """They may be negative."""
+    if not isinstance(values, dict) or not all(isinstance(x, _NUMBER) and math.isfinite(x) for x in values.values()):
+        raise ValueError(f"metrics cannot be {reprlib.repr(values)}")
 
 
 def references_for(results: Results, suffix: str = " (reference)") -> dict[str, list[Run]]:

@@ -28,11 +28,12 @@ from dmimo_cli.studies.benchmark.results import (
     references_for,
 )
 from dmimo_cli.studies.benchmark.suites import SUITES
-from dmimo_cli.studies.printing import Rows
+from dmimo_cli.studies.printing import Rows, shown_metrics
 from dmimo_cli.summary import announce
 from dmimo_cli.tasks import task_from
 from dmimo_gym.checks import invalid
 from dmimo_gym.core.task import Task
+from dmimo_gym.evaluation.report import PASSED
 
 STORE = "runs"
 DEFAULT_SUITE = "quick"
@@ -41,7 +42,7 @@ DEFAULT_SUITE = "quick"
 def run_benchmark(learners: Any, tasks: Any, folder: Path | None, study: Study, references: bool = True) -> Rows:
     """`study.steps` is the budget, and `study.frames` are those of each evaluation. None is the suite's."""
     to_run, stored = _opened(learners)
-    if to_run or tasks is not None or study.steps or study.frames or not stored:
+    if to_run or tasks is not None or study.steps or study.frames or study.metric or not stored:
         suite = next((each.suite for each in stored.values() if each.suite in SUITES), DEFAULT_SUITE)
         results, own_tasks = _plan(suite if tasks is None else tasks, study)
     else:
@@ -103,7 +104,7 @@ def _plan(tasks: Any, study: Study) -> tuple[Results, list[Task]]:
         hint = f" The suites are {', '.join(SUITES)}." if str(error).startswith("Unknown environment") else ""
         raise ValueError(f"{error}{hint}") from error
     problems: list[Problem] = []
-    for problem in (problem_of(task, study.frames) for task in own):
+    for problem in (problem_of(task, study.frames, study.for_task(task).metric) for task in own):
         if any(problem.task == each.task for each in problems):
             raise ValueError(f"tasks has {problem.task} twice.")
         is_taken = any(problem.short_name == each.short_name for each in problems)
@@ -145,8 +146,10 @@ def _run(
         raise ValueError(f"The benchmark has {runs:,} runs, and the limit is {MAX_RUNS:,}.")
     store = FolderStore(folder / STORE, keeps_earlier_versions=False) if folder else None
     studies = [
-        dataclasses.replace(study, steps=results.frames, frames=each.evaluation_frames, seed=each.evaluation_seed)
-        for each in results.problems
+        dataclasses.replace(
+            study.for_task(task), steps=results.frames, frames=each.evaluation_frames, seed=each.evaluation_seed
+        )
+        for each, task in zip(results.problems, tasks, strict=True)
     ]
     with open_backend(study) as backend:
         announce(*tasks)
@@ -168,25 +171,35 @@ def _run(
 
 
 def _with_best_rule(problem: Problem, task: Task, study: Study, backend: Backend, store: Store | None) -> Problem:
-    """Our strongest rules are measured on the learners' channels, and the others too if none of those meets."""
+    """Our strongest rules are measured on the learners' channels, and the others too if none of those meets.
+
+    With a metric, any rule may be the best.
+    """
     usual, rules = named.policies_for(task).usual, dict[str, Result]()
-    strongest = [name for name in usual if name in ("QueueAware", "LookAhead")]
+    strongest = [name for name in usual if name in ("QueueAware", "LookAhead") or study.metric]
     for names in (strongest, [name for name in usual if name not in strongest]):
         rules |= zip(names, run_jobs([Job(task, name, study) for name in names], backend, store, "Rules"), strict=True)
-        if (best := best_rule(rules)) and rules[best].verdict != "misses" and best in strongest:
+        if (best := best_rule(rules, study.metric)) and rules[best].verdict != "misses" and best in strongest:
             break
     if best is None:
         reason = next((each.reason or each.verdict_reason for each in rules.values()), "")
         raise ValueError(
             f"No rule of ours meets the target of {problem.task}, so there is nothing to score by. {reason}"
         )
-    if rules[best].verdict != "meets":
+    if rules[best].verdict not in PASSED:
         warnings.warn(
             f"On {problem.task}, the best rule {best} was not shown to meet the target: {rules[best].verdict_reason}. "
             "A learner may not be either, and then scores 0. Raise evaluation_frames.",
             stacklevel=2,
         )
-    return problem._replace(rule=best, rule_cost=rules[best].cost)
+    labels = {name: f"{name} ({each.actions})" if each.actions else name for name, each in rules.items()}
+    problem = problem._replace(rule=labels[best], rule_cost=rules[best].cost)
+    if not study.metric:
+        return problem
+    usable = {name: each for name, each in rules.items() if each.status == "ok" and each.verdict != "misses"}
+    if not usable[best].metrics[study.metric][0]:
+        raise ValueError(f"On {problem.task}, the best rule's {study.metric} is 0, so there is nothing to divide by.")
+    return problem._replace(rules={labels[name]: each.metrics[study.metric][0] for name, each in usable.items()})
 
 
 def _run_of(problem: Problem, job: Job, result: Result) -> Run:
@@ -201,6 +214,7 @@ def _run_of(problem: Problem, job: Job, result: Result) -> Run:
         "reason": result.reason or result.verdict_reason or None,
         "cost": result.cost if result.status == "ok" else None,
         "cost_ci": list(result.cost_ci) or None,
+        "metrics": {name: result.metrics[name][0] for name in shown_metrics(job.task, [result])},
         "target_used": result.target_used(job.task),
         "actions": result.actions or None,
         "warnings": list(result.warnings),

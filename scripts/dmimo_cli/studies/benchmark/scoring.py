@@ -8,6 +8,7 @@ import numpy as np
 from dmimo_cli.studies.benchmark import statistics
 from dmimo_cli.studies.benchmark.results import Problem, Results, Run
 from dmimo_gym.arrays import Floats
+from dmimo_gym.evaluation.report import NO_TARGET, PASSED
 
 ALL = "all"
 Row = dict[str, Any]
@@ -45,7 +46,7 @@ def _row(results: Results, task: str, runs: list[Run], statistic: Any) -> Row:
         "policy": runs[0]["policy"],
         "score": score,
         "score_ci": interval,
-        "met": sum(run["verdict"] == "meets" for run in runs),
+        "met": sum(run["verdict"] in PASSED for run in runs),
         "counted": is_counted,
         "official": results.suite is not None and is_counted,
         "suite": results.suite,
@@ -69,13 +70,19 @@ def _remarks(runs: Sequence[Run], is_counted: bool) -> Iterator[str]:
 def _costs(problem: Problem, runs: Sequence[Run]) -> Row:
     """Over the runs that were evaluated, whether or not they met the target."""
     evaluated = [run for run in runs if run["verdict"]]
+    names = [
+        name for run in evaluated[:1] for name in run["metrics"] if all(name in own["metrics"] for own in evaluated)
+    ]
     return {
         "cost": float(np.mean([run["cost"] for run in evaluated])) if evaluated else None,
         "cost_sd": float(np.std([run["cost"] for run in evaluated], ddof=1)) if len(evaluated) > 1 else None,
         "cost_name": problem.cost_name,
-        "target_used": max((run["target_used"] for run in evaluated), default=None),
+        "metric": problem.metric or None,
+        "metrics": {name: float(np.mean([run["metrics"][name] for run in evaluated])) for name in names},
+        "target_used": max((run["target_used"] for run in evaluated if run["verdict"] != NO_TARGET), default=None),
         "best_rule": problem.rule,
         "best_rule_cost": problem.rule_cost,
+        "best_rule_metric": problem.rules.get(problem.rule),
     }
 
 
