@@ -56,6 +56,13 @@ def test_with_full_buffers_the_power_rules_are_compared_by_throughput(tmp_path):
     assert dmimo_cli.compare("cell-free", metric="fairness", **FULL, **QUICK)[0]["best_rule"] == "MaxMinFairness"
 
 
+def test_without_a_power_action_the_power_rules_get_one():
+    rows = dmimo_cli.compare("cell-free", **SMALL, traffic="full-buffer", **QUICK)
+    assert [row["policy"] for row in rows] == ["NearestStation", "EqualPower", "FractionalPower", "MaxMinFairness"]
+    (always_on,) = dmimo_cli.compare("cell-free", policies=["AlwaysOn"], **SMALL, traffic="full-buffer", **QUICK)
+    assert rows[2]["throughput_kbps"] == pytest.approx(always_on["throughput_kbps"], rel=1e-5)
+
+
 def test_a_metric_picks_the_best_rule_and_its_name_stays_text():
     options = SMALL | {"metrics": {ODD: saving}, "violation_prob": 0.2, "own_action": 1}
     rows = dmimo_cli.compare("cell-free", policies=["AlwaysOn", "NearestStation"], metric=ODD, **options, **QUICK)

@@ -192,6 +192,9 @@ def _for_the_paper(task: Task) -> KnownPolicies:
 
 def _for_cell_free(task: Task) -> KnownPolicies:
     scenario = task.scenario_as(CellFreeScenario)
+    if not (scenario.has_target or scenario.has_link_powers or "power" in scenario.control):
+        task = task.with_options(control=(*scenario.control, "power"))  # For the power rules. The others leave it at 1.
+        scenario = task.scenario_as(CellFreeScenario)
     rules = (AlwaysOn, SwitchOff, NearestStation, QueueAware, LookAhead)
     baselines: dict[str, Any] = {each.name: each for each in (*rules, *_POWER_RULES)}
     fewest_pooled = np.bincount(scenario.user_classes).min()

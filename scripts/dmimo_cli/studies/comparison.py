@@ -291,6 +291,8 @@ def _cell_free_notes(comparison: Comparison) -> Iterator[str]:
         yield f"The best rule here{by} is {best}. {paired}"
     if not comparison.task.scenario.has_target:
         yield "The throughput is that of all users. The fairness is Jain's index of the users in one layout."
+        if named.policies_for(comparison.task).baseline_task is not comparison.task:
+            yield "The power rules set the users' powers. For your policy to do so too, add 'power' to the control."
         return
     if comparison.task.scenario.has_new_layouts:
         yield "Rates and verdicts are pooled over layouts, and over users who are placed at random and ask alike."

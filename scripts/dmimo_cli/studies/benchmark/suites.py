@@ -29,5 +29,5 @@ BEST_RULES = {
     BURSTY: ("QueueAware", 0.6456062),
     MOBILE: ("QueueAware", 0.5426571),
     CELL_FREE: ("LookAhead", 36.62616),
-    CITY: ("LookAhead", 26.1),
+    CITY: ("LookAhead", 26.21123),
 }
