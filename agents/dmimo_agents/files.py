@@ -162,7 +162,7 @@ def pretrained(env_id: Any, file: str | os.PathLike[str] | None = None) -> Agent
 
 def shipped_for(task: Task) -> Agent:
     ways = outside_the_range(task) if task.is_cell_free else []
-    return _set_up(_load(task.env_id), task, "The shipped agent", ways, "only with {}")
+    return _set_up(_load(task.env_id), task, "The shipped agent", ways, "to meet its target only with {}")
 
 
 def _set_up(agent: Agent, task: Task, name: str, doubts: list[str], phrase: str) -> Agent:

@@ -149,7 +149,7 @@ def pilot_counts(net: Network) -> Ints:
 
 
 def _pilot_energy(net: Network) -> Floats:
-    return net.scenario.pilot_mw * pilot_counts(net)[:, None, None]
+    return np.asarray(net.scenario.pilot_mw * pilot_counts(net)[:, None, None], np.float64)
 
 
 def _contamination(net: Network) -> Floats:

@@ -187,7 +187,7 @@ def _rates(heard: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _fair_user_powers(heard: Floats, split: Floats, has_data: Bools) -> Floats:
     """The lowest rate is highest where all are equal. In every frame, the busiest station is at its limit."""
-    powers = 1.0 * has_data
+    powers: Floats = has_data.astype(np.float64)
     for _ in range(_STEPS):
         busiest = np.maximum((split @ powers[:, None, :, None]).max(axis=2, keepdims=True), 1e-300)
         nats = _rates(heard * powers[:, None, None] / busiest)[0]
@@ -206,7 +206,7 @@ def _best_link_powers(links: NDArray[np.complex64], start: Floats, has_data: Boo
     links = links.reshape(layouts, users, samples * users, stations)
     shares = (start + 1e-12) * has_data[:, :, None]
     shares /= np.maximum(shares.sum(axis=1, keepdims=True).max(axis=2, keepdims=True), 1e-300)
-    best, best_value = shares.copy(), np.full(layouts, -np.inf)
+    best, best_value = np.array(shares, np.float64), np.full(layouts, -np.inf)
     log_weights, (mean, square) = np.where(has_data, 0.0, -1e9), np.zeros((2, *shares.shape))
     for step in range(_STEPS):
         amplitudes = (links @ np.sqrt(shares).astype(np.complex64)[..., None]).reshape(layouts, users, samples, users)

@@ -309,7 +309,7 @@ def test_memory_counts_in_the_memory_check(monkeypatch):
 def beside_a_station(net):
     stations, users = stages.uniform(net)
     chosen = (K * net.uniform(users.shape[1])).astype(int)
-    return stations, np.take_along_axis(stations, chosen[:, :, None], axis=1) + [3, 4]
+    return stations, np.take_along_axis(stations, chosen[:, :, None], axis=1) + np.array([3, 4])
 
 
 def in_one_draw(net):
@@ -507,6 +507,6 @@ def test_an_option_that_has_no_effect_says_so():
 def test_a_scenario_file_never_makes_us_run_a_function(tmp_path, line):
     (tmp_path / "mine.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')\ndef f(net): ...")
     (tmp_path / "own.toml").write_text(line.replace("F", (tmp_path / "mine.py:f").as_posix()))
-    with pytest.raises(ValueError, match="metrics|never makes us run code"):
+    with pytest.raises(ValueError, match=r"metrics|never makes us run code"):
         gym.make(CELL_FREE, scenario=tmp_path / "own.toml")
     assert not (tmp_path / "ran").exists()

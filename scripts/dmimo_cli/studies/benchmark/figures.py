@@ -20,6 +20,7 @@ from dmimo_gym.evaluation.report import NO_TARGET
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 _DASHES = ("-", "--", "-.", (0, (1, 1)))  # So that a figure can be read in grey.
 _RULE: dict[str, Any] = TARGET | {"label": "Best rule", "linestyle": (0, (2, 2))}
+_OTHER_RULE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "markersize": 3, "markevery": (1, 2)}
 _BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _LEAST_SHOWN = 0.01  # Of the target. A log scale has no place for none at all.
 _PROFILE_LEVELS, _PROFILE_RESAMPLES, _NAME_CHARACTERS = 400, 1000, 24
@@ -85,8 +86,9 @@ def _draw_profile(axes: Axes, rows: Sequence[Row], styles: Styles) -> None:
 def _draw_metrics(axes: Axes, problem: Problem, rows: Sequence[Row], styles: Styles) -> None:
     _draw_curves(axes, rows, styles, "metric", -np.inf)
     for name, value in problem.rules.items():
-        other = style_of(name.partition(" (")[0]) | {"marker": "", "linewidth": 0.7, "label": literal(name)}
-        axes.axhline(value, **_RULE if name == problem.rule else other)
+        marks: dict[str, Any] = {"marker": style_of(name.partition(" (")[0])["marker"], "label": literal(name)}
+        style = _RULE if name == problem.rule else _OTHER_RULE | marks
+        axes.plot(np.linspace(0, 1, 9), np.full(9, value), transform=axes.get_yaxis_transform(), **style)
     axes.set_ylabel(axis_label(problem.metric))
     set_title(axes, literal(problem.title))
 
@@ -110,11 +112,17 @@ def _draw_violations(axes: Axes, problem: Problem, rows: Sequence[Row], styles: 
     axes.yaxis.set_major_formatter(lambda value, _: f"≤ {value:g}" if value == _LEAST_SHOWN else f"{value:,g}")
 
 
+def _without_a_sliver(curve: list[dict[str, float]]) -> list[dict[str, float]]:
+    """The last point may hold only the few frames by which a roll-out passed the budget, and would then jump."""
+    lengths = np.diff([0, *(point["frames"] for point in curve)])
+    return curve[:-1] if lengths[-1] < lengths.mean() / 2 else curve
+
+
 def _draw_curves(axes: Axes, rows: Sequence[Row], styles: Styles, name: str, least: float = 0.0) -> list[Floats]:
     """The median over the seeds, in a band from the lowest to the highest. Returns the bands' tops."""
     tops = []
     for row in rows:
-        if not (curves := [run["curve"] for run in row["runs"] if run["curve"]]):
+        if not (curves := [_without_a_sliver(run["curve"]) for run in row["runs"] if run["curve"]]):
             continue
         frames = [point["frames"] for point in max(curves, key=lambda curve: curve[-1]["frames"])]
         by_seed = [

@@ -128,7 +128,7 @@ class ScoreTable(NamedTuple):
         def flat(row: Row) -> Row:
             low, high = row["score_ci"] if has_interval(row) else (None, None)
             frames = max(run["frames"] or 0 for run in row["runs"])
-            row = row | row.get("metrics", {})
+            row = {**row, **row.get("metrics", {})}
             return row | {"score_ci_low": low, "score_ci_high": high, "runs": len(row["runs"]), "most_frames": frames}
 
         names = [*_IN_A_CSV.split(), *self._metrics(), *(("metric", "best_rule_metric") if self._metrics() else ())]
