@@ -71,8 +71,12 @@ def summary_of(env):
     """For the observation, the reward and each entry of the info, one weighted sum for every four frames."""
     generator, series = np.random.default_rng(7), defaultdict(list)
     env.reset(seed=7)
+    truncated = False
     for _ in range(FRAMES):
-        observation, reward, _, _, info = env.step(random_action(env, generator))
+        is_reset = np.all(truncated)
+        observation, reward, _, truncated, info = env.step(random_action(env, generator))
+        if is_reset:  # The release gave zeros for these in a reset's info. Another test checks that they are true.
+            info |= {name: 0 * info[name] for name in info.keys() & {"mode", "present"}}
         for name, value in (info | {"observation": observation, "reward": reward}).items():
             if not name.startswith("_"):
                 series[name].append(value)
