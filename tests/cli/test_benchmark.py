@@ -281,7 +281,8 @@ def test_files_merge_into_one_table_beside_the_references_with_no_run(tmp_path):
     assert [(row["task"], row["policy"]) for row in rows[-2:]] == [("all", "mine"), ("all", "mine (2)")]
     assert rows[0]["runs"][0]["score"] == BEST_RULES[SINGLE][1] / 1.3
     assert rows[-1]["official"]
-    assert rows[-2]["improves_on"][0] == {"policy": "mine (2)", "probability": 0.75, "probability_ci": [0.375, 1]}
+    # Of the 256 equally likely resamples, one gives 0 and eight give 0.25.
+    assert rows[-2]["improves_on"][0] == {"policy": "mine (2)", "probability": 0.75, "probability_ci": [0.25, 1]}
     assert dmimo_cli.benchmark(tmp_path / "both") == rows
     assert "Lagrangian PPO (reference)" in dmimo_cli.table(rows)
     assert "reference" not in dmimo_cli.table(dmimo_cli.benchmark(first, references=False))

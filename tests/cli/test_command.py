@@ -63,7 +63,11 @@ def test_train_writes_a_run_that_compare_and_export_take(dmimo):
     env = single(load_kbps=800)
     assert rows[0]["usage"] == json.loads((run / "results.json").read_text())["policies"][0]["usage"]
     report = evaluate(IBSTS(env), env, 1600, interference=True).to_dict()
-    assert [name for name, value in report.items() if rows[1].get(name, "") != value] == ["batch_costs", "batch_metrics", "by_layout"]
+    assert [name for name, value in report.items() if rows[1].get(name, "") != value] == [
+        "batch_costs",
+        "batch_metrics",
+        "by_layout",
+    ]
 
 
 def test_an_earlier_run_is_never_overwritten_unasked(dmimo, refusal):

@@ -86,10 +86,14 @@ class PrintTable(NamedTuple):
         ]
         metric = next((line.metric for line in self.lines if line.metric), "")
         fields += [Column("metric", lambda line: metric)] if metric else []
+        shown = {
+            name: Column(name, partial(_metric_cell, name=name, text=_with_error), is_named=True) for name in names
+        }
         figures: list[Column[Line]] = [
             *(Column(heading, partial(Line.cost_text, name=name)) for name, (heading, _) in COSTS.items()),
-            *(Column(name, partial(_metric_cell, name=name, text=_with_error), is_named=True) for name in names),
-            Column(f"Above the best rule{metric and ' in '}{metric}", Line.difference_text, is_named=bool(metric)),
+            *(shown[name] for name in names if name == metric),
+            Column("Above the best rule", Line.difference_text),  # It follows the figure that it is of.
+            *(shown[name] for name in names if name != metric),
             Column("Violation rate", Line.violation_text),
             _rate_column("Late share", "late_share"),
             _rate_column("Late packets", "late_packet_share"),

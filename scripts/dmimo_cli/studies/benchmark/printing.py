@@ -14,7 +14,7 @@ from dmimo_cli.studies.benchmark.results import Problem, Results, Run
 from dmimo_cli.studies.benchmark.scoring import ALL, Row, has_interval, improvements, rows_of
 from dmimo_cli.studies.printing import COSTS, Rows, table_text
 from dmimo_cli.summary import plain_console
-from dmimo_gym.evaluation.report import NO_TARGET, short_figure
+from dmimo_gym.evaluation.report import BUILT_IN_METRICS, NO_TARGET, short_figure
 
 FORMS = {"tex": "latex", "md": "markdown", "csv": "csv"}
 _FEWEST_SEEDS = 5
@@ -46,13 +46,15 @@ class ScoreTable(NamedTuple):
 
     def scores(self) -> Table[Row]:
         """Task by task, and within a task by the score."""
+        scored = {each.metric for each in self.results.problems}
+        metrics = [name for name in self._metrics() if name in scored or name not in BUILT_IN_METRICS]
         titles = {each.task: each.title.removeprefix("DMIMO-").replace("-v0", "") for each in self.results.problems}
         columns = [
             Column[Row]("Task", lambda row: titles.get(row["task"], ALL), is_text=True),
             Column[Row]("Learner", itemgetter("policy"), is_text=True),
             Column[Row]("Score [95% interval]", score_text),
             Column[Row]("Cost ± sd", _cost_text),
-            *(Column[Row](name, partial(_metric_text, name=name), is_named=True) for name in self._metrics()),
+            *(Column[Row](name, partial(_metric_text, name=name), is_named=True) for name in metrics),
             Column[Row]("Best rule", _best_rule_text),
             Column[Row]("Target used", lambda row: _used_text(row.get("target_used"))),
             Column[Row]("Met", _met_text),
