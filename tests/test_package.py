@@ -119,7 +119,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(
         dmimo_gym, "evaluate", lambda policy, env, **named: evaluate(policy, env, **named | {"frames": 1600})
     )
-    brief = {"seeds": 1, "frames": 4096, "evaluation_frames": 100_000, "tasks": ["single-user"]}
+    brief = {"seeds": 1, "frames": 4096, "evaluation_frames": 1_000_000, "tasks": ["single-user"]}
     monkeypatch.setattr(dmimo_cli, "benchmark", lambda *given, **named: benchmark(*given, **named | brief))
     names = {}
     for block in blocks(page, "python"):

@@ -223,12 +223,13 @@ class CellFreeSimulator(Simulator):
         return subbands[0] if len(subbands) == 1 else (np.stack(estimates, axis=1), np.stack(channels, axis=1))
 
     def sample_links(self, gain: Floats, served: Bools) -> tuple[Complexes, Complexes]:
-        """For a rule that plans with a model: each copy's channel and unit beams, if it had these gains (copies, K, U).
+        """For a rule that plans with a model: the first n copies' channels and unit beams, with these gains (n, K, U).
 
         Every station transmits. The copies are of no use afterwards, but for this.
         """
-        self.layouts.gain[:], self.service.served[:], self.service.mode[:] = gain, served, state.Mode.TRANSMIT
-        self._numpy.group(self.scene(), rows := np.arange(self.copies))
+        rows = np.arange(len(gain))
+        self.layouts.gain[rows], self.service.served[rows], self.service.mode[rows] = gain, served, state.Mode.TRANSMIT
+        self._numpy.group(self.scene(), rows)
         values = self._numpy.values(self.scene(), rows).as_a_trial()
         return values.channel, values.beams
 

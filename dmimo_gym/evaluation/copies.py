@@ -103,7 +103,7 @@ def waiting_data(envs: AnyVectorEnv) -> Floats:
 
 
 def sample_links(envs: AnyVectorEnv, gain: Floats, served: Bools) -> tuple[Complexes, Complexes]:
-    """Of a cell-free model: each copy's channel (U, A) and unit beams (A, U), if it had these gains (K, U)."""
+    """Of a cell-free model: the first n copies' channels (n, U, A) and unit beams (n, A, U), with these gains."""
     links: tuple[Complexes, Complexes] = simulators_of(envs)[0].sample_links(gain, served)
     return links
 

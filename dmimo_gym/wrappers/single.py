@@ -17,7 +17,7 @@ class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], HasPenalty, RecordConstr
 
     It is minus the cost, minus a weight times each user's lateness, plus a bonus for the data that is served. A weight
     rises while its class has too many late frames, data or packets, and falls otherwise. `info["task_reward"]` is the
-    reward that this one replaces. `evaluate` leaves this wrapper out.
+    reward that this one replaces. With full buffers, it changes nothing. `evaluate` leaves this wrapper out.
 
     Args:
         env: any of ours.

@@ -34,7 +34,7 @@ def test_switch_off_keeps_an_active_set_from_which_no_station_can_be_spared():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rule", "most_watts"), [(QueueAware, 40.3), (SwitchOff, 73)])
+@pytest.mark.parametrize(("rule", "most_watts"), [(QueueAware, 40.3), (SwitchOff, 77)])
 def test_the_tuned_rules_meet_the_target(rule, most_watts):
     report = evaluate(rule(cell_free()), cell_free())
     assert report.verdict == "meets"

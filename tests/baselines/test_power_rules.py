@@ -1,5 +1,7 @@
 """The power rules, and what the other policies do on a changed problem."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -77,6 +79,16 @@ def test_a_tuned_rule_gives_zeros_for_an_own_action_and_ignores_own_objectives()
     options = {"stations": 4, "users": 2, "area_m": 200, "violation_prob": 0.05}
     env = gym.make(CELL_FREE, **options, own_action=3, reward=never, metrics={"never": never})
     assert LookAhead(env).predict(env.reset(seed=0)[0])[0][-3:].tolist() == [0, 0, 0]
+
+
+def test_agents_act_and_learn_as_usual_beside_own_objectives():
+    options = {"metrics": {"watts": lambda net: net.power_w}, "reward": lambda net: -net.power_w / 28}
+    env, plain = gym.make(CELL_FREE, **options), gym.make(CELL_FREE)
+    with warnings.catch_warnings(action="error"):
+        ours, theirs = (record(dmimo_agents.pretrained(each), each, 5) for each in (env, plain))
+    assert ours["watts"].tolist() == theirs["power_w"].tolist()
+    model = dmimo_agents.train(env, steps=64, n_envs=8, n_steps=8, check=False)
+    assert evaluate(model, env, 160).metrics.keys() == {"watts"}
 
 
 @pytest.mark.parametrize(

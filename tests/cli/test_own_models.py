@@ -128,7 +128,7 @@ def test_baselines_tune_on_the_changed_model_and_say_what_they_assume(dmimo):
     options = {"stations": 6, "users": 2, "area_m": 250, "violation_prob": 0.02}
 
     def halved(net):
-        return np.log2(1 + net.sinr[:, :, 0]) / 2
+        return np.log2(1 + net.sinr[:, :, 0] / 2) / 2
 
     assert SwitchOff(cell_free(**options, link=halved)).level_db > SwitchOff(cell_free(**options)).level_db + 2
     with pytest.warns(UserWarning, match="QueueAware's inner estimates assume the default, built-in link"):

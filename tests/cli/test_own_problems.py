@@ -147,12 +147,12 @@ def test_workers_get_the_metrics_and_the_memory():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "frames", "baseline"),
-    [("link_powers", 50_000, "EqualPower"), ("antennas", 60_000, "AlwaysOn (zeros for own_action)")],
+    [("link_powers", 50_000, "EqualPower"), ("antennas", 200_000, "AlwaysOn (zeros for own_action)")],
 )
 def test_an_example_is_short_and_its_learner_beats_the_plain_baseline(name, frames, baseline, tmp_path):
     assert len((EXAMPLES / f"{name}.py").read_text().splitlines()) <= 100
     main = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"]
-    row, _ = main(frames, seeds=1, out=tmp_path, evaluation_frames=20_000, workers=1)
+    row, _ = main(frames, seeds=1, out=tmp_path, evaluation_frames=50_000, workers=1)
     (task,) = json.loads((tmp_path / "results.json").read_text())["tasks"]
     assert row["score"] > 0
     assert row["metrics"][row["metric"]] > task["rules"][baseline]

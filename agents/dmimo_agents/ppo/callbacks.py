@@ -26,11 +26,12 @@ class Callbacks:
     The trainer's copies run on without end. For the callbacks, an episode is cut every `episode_frames` frames.
     """
 
-    def __init__(self, callback: Any, model: PPO, copies: int, episode_frames: int) -> None:
+    def __init__(self, callback: Any, model: PPO, copies: int, episode_frames: int, is_mixed: bool) -> None:
         is_function = callable(callback) and not isinstance(callback, type)
         if not is_function and not isinstance(callback, BaseCallback | list | None):
             raise TypeError(f"callback must be a Stable-Baselines3 callback, or a list of them, not {callback!r}.")
         self._given, self._model, self._episode_frames = callback, model, episode_frames
+        self._fills_buffer = not is_mixed  # The networks of a mix have other shapes than the model's buffer.
         self._returns, self._lengths = np.zeros(copies), np.zeros(copies, np.int64)
         self._starts = np.ones(copies, np.bool_)
         if callback is not None and model.n_envs != copies:  # A wrapped vector environment has a size of its own.
@@ -79,7 +80,8 @@ class Callbacks:
         if not self._callback.on_step():
             raise StoppedError
         model._update_info_buffer(step.infos, dones)
-        buffer.add(decision.observations, actions, rewards, self._starts, values, log_probs)
+        if self._fills_buffer:
+            buffer.add(decision.observations, actions, rewards, self._starts, values, log_probs)
         self._starts = dones
         return step._replace(shaped_rewards=step.shaped_rewards + (rewards - step.rewards))
 
@@ -87,7 +89,10 @@ class Callbacks:
         """The advantages and the returns that a callback leaves in the buffer are learned from."""
         if self._given is None:
             return batches
-        (batch,), buffer = batches, self._model.rollout_buffer  # A mix of scenarios takes no callback.
+        if not self._fills_buffer:
+            self._callback.on_rollout_end()
+            return batches
+        (batch,), buffer = batches, self._model.rollout_buffer
         buffer.advantages, buffer.returns = (
             each.numpy().reshape(buffer.rewards.shape) for each in (batch.advantages, batch.returns)
         )

@@ -60,7 +60,7 @@ class Trainer(BaseTrainer):
                 if recipe.policy == GRAPH
                 else MlpLearner(self.model, own, changes)
             )
-        self._callbacks = Callbacks(callback, self.model, count, episode_frames)
+        self._callbacks = Callbacks(callback, self.model, count, episode_frames, plan.mixed)
         self._updater = Updater(self.model, self._learner, recipe)
         mix = [Copies(native_copies(each, 1), count, recipe) for each in mixed_tasks(task)] if plan.mixed else [own]
         self._experiences = [Experience(each, self._learner, recipe) for each in mix]

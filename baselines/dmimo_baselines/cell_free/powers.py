@@ -143,8 +143,7 @@ class MaxMinFairness(PowerRule):
             shares[:], changed = last_shares, np.flatnonzero(np.any(snr != last_snr, axis=(1, 2)))
         for start in range(0, len(changed), _LAYOUTS_AT_ONCE):
             rows = changed[start : start + _LAYOUTS_AT_ONCE]
-            padded = np.resize(rows, _LAYOUTS_AT_ONCE)
-            shares[rows] = self._solve(snr[padded], has_data[padded])[: len(rows)]
+            shares[rows] = self._solve(snr[rows], has_data[rows])
         self._last = snr, shares
         return shares
 

@@ -30,7 +30,7 @@ class FrameCounter:
 @pytest.mark.parametrize("steps", [250, 275, 296, 300])
 def test_counting_frames_gains_next_to_nothing_or_loses_the_verdict(steps):
     env = cell_free()
-    honest, counting = (evaluate(each, env, 250_000) for each in (NearestStation(env), FrameCounter(env, 50, steps)))
+    honest, counting = (evaluate(each, env, 750_000) for each in (NearestStation(env), FrameCounter(env, 50, steps)))
     assert honest.verdict == "meets"
     assert counting.power_w > honest.power_w - 0.1 or counting.verdict != "meets"
 
