@@ -52,7 +52,7 @@ def learn(make_envs, frames, seed):
     return PPO("MlpPolicy", envs, learning_rate=lambda left: 2e-3 * left, seed=seed, **settings).learn(frames)
 
 
-def main(frames=1_000_000, seeds=3, out="antennas", **settings):
+def main(frames=500_000, seeds=3, out="antennas", **settings):
     learners, metric = {"PPO": learn}, "bits_per_joule"
     rows = dmimo_cli.benchmark(learners, [make_env()], frames=frames, seeds=seeds, metric=metric, out=out, **settings)
     print(dmimo_cli.table(rows))

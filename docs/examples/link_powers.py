@@ -67,7 +67,7 @@ def learn(make_envs, frames, seed):
     return torch.no_grad()(lambda observations: network.action(network(observations)))
 
 
-def main(frames=500_000, seeds=3, out="link_powers", **settings):
+def main(frames=200_000, seeds=3, out="link_powers", **settings):
     learners, metric = {"Link network": learn}, "spectral_efficiency"
     rows = dmimo_cli.benchmark(learners, [make_env()], frames=frames, seeds=seeds, metric=metric, out=out, **settings)
     print(dmimo_cli.table(rows))
