@@ -119,7 +119,8 @@ class Penalty:
             or np.isinf(values).any()
         ):
             raise checks.invalid("weights", weights, f"they must be positive numbers of the shape {self.weights.shape}")
-        self._weights[:] = self._window_start[:] = values
+        self._window_start[:] = values * (self._window_start / self._weights)  # Or the window would count twice.
+        self._weights[:] = values
 
     def reshape(
         self, rewards: Any, info: dict[str, Any], before: tuple[Floats, Bools], late: Floats, roles: Ints

@@ -109,6 +109,17 @@ def test_only_the_late_users_weight_rises():
     assert envs.weights[0] == envs.weights[1] < 3 < envs.weights[2]
 
 
+def test_setting_the_weights_to_what_they_are_changes_nothing():
+    left_alone, touched = (vector.LagrangianReward(gym.make_vec(MULTI, 256)) for _ in range(2))
+    for envs in (left_alone, touched):
+        envs.reset(seed=0)
+    for _ in range(50):
+        for envs in (left_alone, touched):
+            envs.step(envs.action_space.low)
+        touched.weights = touched.weights
+    np.testing.assert_allclose(touched.weights, left_alone.weights)
+
+
 def test_a_weight_rises_for_late_packets_while_frames_and_data_meet_the_target():
     options = {"load_kbps": 4, "packet_bytes": 2800, "delay_ms": 100, "violation_prob": 0.25}
     envs = vector.LagrangianReward(gym.make_vec(SINGLE, 256, **options), aim=1)
