@@ -20,7 +20,7 @@ nav:
   - Run a task: [environments.md, cell-free.md, city.md, baselines.md, options.md]
   - Write a policy: [own-policy.md, evaluation.md]
   - Change the model: [own-model.md, own-problem.md, own-network.md]
-  - Train: [libraries.md, benchmark.md, training.md]
+  - Train: [libraries.md, benchmark.md, graph-ppo.md, training.md]
   - Report: [report.md, leaderboard.md, paper.md]
   - Look something up: [reference.md, glossary.md, speed.md, upgrading.md]
   - Read or change the code: [architecture.md, contributing.md]

@@ -10,7 +10,7 @@ from dmimo_gym.core.own_code import Code, is_reference, name_of
 from dmimo_gym.wrappers import unwrap_policy
 
 # Those in dmimo_agents.learners, by their names in a table.
-REFERENCES = {"PPO": "ppo", "Lagrangian PPO": "lagrangian_ppo", "SAC": "sac"}
+REFERENCES = {"PPO": "ppo", "Lagrangian PPO": "lagrangian_ppo", "SAC": "sac", "Graph PPO": "graph_ppo"}
 FORM = "A learner is a function that returns a policy: `def learn(make_envs, frames, seed): return policy`."
 
 

@@ -1,0 +1,406 @@
+"""PPO with a graph network, which learns the cell-free tasks from nothing. docs/graph-ppo.md explains each part.
+
+    dmimo benchmark graph_ppo --tasks cell-free --out study
+
+Below, n is the size of a batch, and there are K stations and U users. Data is in nats/s/Hz for one frame.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dmimo_gym import CellFreeScenario, Toolkit, wrappers
+
+DEEP, READY, WAKING, LOG_ANTENNAS = 0, 2, 3, 4  # Features of a station, as docs/libraries.md lists them.
+PRESENT, HAS_DATA, DUE_NOW, WAITING, AWAKE_RATE = 0, 1, 3, 10, 11  # And of a user.
+MASKED = -1e4  # The logit of a choice that has no effect.
+LEAST_RATE = 0.05
+
+
+@dataclass(frozen=True)
+class Settings:
+    copies: int = 256
+    steps: int = 16  # Of each copy, between two updates.
+    batch_size: int = 256
+    gamma: float = 0.96
+    gae_lambda: float = 0.8
+    clip_range: float = 0.2
+    learning_rate: float = 2e-3  # It falls to zero, and so do the two entropy bonuses.
+    mode_entropy: float = 0.03  # Also for the powers.
+    pointer_entropy: float = 0.05
+    precondition: bool = True  # Without it, the optimiser is Adam.
+    width: int = 32
+    rounds: int = 2  # Of messages between stations and users.
+    expected_rates: bool = True
+    powers: tuple[float, ...] = (0.0, 0.05, 0.25, 1.0)
+    aim: float = 0.45  # The share of the target that the penalty's weights aim at.
+    weight_limits: tuple[float, float] = (4.0, 32.0)  # At the start, and in the last third.
+    service_bonus: float = 0.15
+    early_bonus: float = 0.6  # This bonus and this cost fade over the early frames.
+    early_holding_cost: float = 0.2
+    early_frames: int = 300_000
+    risk_critic: bool = True
+    weigh_by_noise: bool = True
+    outlier_limit: float = 4.0  # Of a copy's advantages, over the median copy's.
+    longest_violation: int = 40  # In frames. A copy that is stuck for longer starts anew.
+
+
+class Graph(NamedTuple):
+    stations: Tensor  # (n, K, features)
+    users: Tensor  # (n, U, features)
+    links: Tensor  # (n, K, U, 3)
+
+
+class Choice(NamedTuple):
+    pointer: Tensor  # (n,) the station that enters or leaves deep sleep, or K for none
+    modes: Tensor  # (n, K) 0 for light sleep, 1 for ready and 2 to transmit
+    powers: Tensor  # (n, U) an index into `Settings.powers`. It has no columns without the power action.
+
+
+class Output(NamedTuple):
+    choice: Choice
+    log_probs: Tensor  # (n, heads) with the pointer first. They are 0 where a head has no effect.
+    entropies: Tensor  # (n, heads)
+    value: Tensor  # (n,) of the reward without the penalty
+    risks: Tensor  # (n, U) each user's discounted penalty
+    noise: Tensor  # (n,) the variance of the advantage
+
+
+class Round(nn.Module):
+    """Users hear the stations, and then the stations hear the users. Each feature of a link weighs its own message."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.up, self.down = nn.Linear(3 * width, width, bias=False), nn.Linear(width, 3 * width, bias=False)
+        self.user, self.station = nn.Linear(width, width, bias=False), nn.Linear(width, width, bias=False)
+        self.all_users, self.all_stations = nn.Linear(width, width), nn.Linear(width, width)
+
+    def forward(self, stations: Tensor, users: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
+        n, count, width = users.shape
+        heard = self.up((links.mT @ stations).view(n, count, 3 * width))
+        users = users + (heard + self.user(users) + self.all_users(mean_node(users))).relu()
+        heard = links @ self.down(users).view(n, 3 * count, width)
+        stations = stations + (heard + self.station(stations) + self.all_stations(mean_node(stations))).relu()
+        return stations, users
+
+
+def mean_node(nodes: Tensor) -> Tensor:
+    return nodes.sum(1, keepdim=True) / nodes.shape[1]  # Its gradient is cheaper than that of `mean`.
+
+
+def head(width: int, outputs: int) -> nn.Sequential:
+    last = nn.Linear(width, outputs)
+    last.weight.data *= 0.05
+    last.bias.data.zero_()
+    return nn.Sequential(nn.Linear(width, width), nn.ReLU(), last)
+
+
+class Network(nn.Module):
+    """The actor and the critics. No weight depends on K or U."""
+
+    def __init__(self, settings: Settings, sets_powers: bool) -> None:
+        super().__init__()
+        self.settings, self.sets_powers, width = settings, sets_powers, settings.width
+        self.read_station, self.read_user = nn.Linear(7, width), nn.Linear(40 if settings.expected_rates else 27, width)
+        self.rounds = nn.ModuleList(Round(width) for _ in range(settings.rounds))
+        self.station_head, self.user_head = head(width, 5), head(width, 3)
+        if sets_powers:
+            self.read_service, self.rivals = nn.Linear(width + 6, width), nn.Linear(width, width, bias=False)
+            self.power_head = head(width, len(settings.powers))
+
+    def forward(self, graph: Graph, given: Choice | None = None, greedy: bool = False) -> Output:
+        """Make a choice, or judge the `given` one."""
+        stations, users = self.read_station(graph.stations).relu(), self.read_user(graph.users).relu()
+        for each in self.rounds:
+            stations, users = each(stations, users, graph.links.flatten(2))
+        stations, users = (functional.layer_norm(nodes, nodes.shape[2:]) for nodes in (stations, users))
+        light, ready, transmit, move, station_value = self.station_head(stations).unbind(2)
+        user_value, log_risk, log_noise = self.user_head(users).unbind(2)
+        is_deep, is_ready, is_waking = (graph.stations[..., feature] > 0 for feature in (DEEP, READY, WAKING))
+        present, has_data = graph.users[..., PRESENT], graph.users[..., HAS_DATA] > 0
+
+        # With a head for each station, two that stand in for each other could fall asleep in the same frame.
+        # The pointer samples even when it is greedy: a move that is rare in each frame still comes within a few.
+        logits = functional.pad((move - 5 - is_deep.float()).masked_fill(is_waking, MASKED), (0, 1))
+        pointer, *heads = choose(logits[..., None], None if given is None else given.pointer[:, None])
+        is_free = ~is_deep & ~is_waking & (pointer != torch.arange(is_deep.shape[1], device=pointer.device))
+
+        # A station in light sleep wakes when it is asked to transmit. Learning fails without the bias to transmit.
+        is_idle = is_ready & ~has_data.any(1, keepdim=True)
+        logits = torch.stack([light, ready + MASKED * ~is_ready, transmit + 2 + MASKED * is_idle], 1)
+        modes, *parts = choose(logits, None if given is None else given.modes, greedy)
+        heads = [torch.cat([old, new * is_free], 1) for old, new in zip(heads, parts, strict=True)]
+
+        powers = modes[:, :0]
+        if self.sets_powers:
+            transmits = is_free & is_ready & (modes == 2)
+            logits = self.power_logits(graph, users, transmits)
+            powers, *parts = choose(logits, None if given is None else given.powers, greedy)
+            is_served = has_data & transmits.any(1, keepdim=True)
+            heads = [torch.cat([old, new * is_served], 1) for old, new in zip(heads, parts, strict=True)]
+
+        value = 0.3 * (station_value.sum(1) + (user_value * present).sum(1))
+        risks = 10 * functional.softplus(log_risk - 3) * present  # Exponential while it is small.
+        noise = (log_noise - 2).exp().sum(1) + 0.02
+        return Output(Choice(pointer[:, 0], modes, powers), heads[0], heads[1], value, risks, noise)
+
+    def power_logits(self, graph: Graph, users: Tensor, transmits: Tensor) -> Tensor:
+        """The users choose after the stations, and see what those that transmit can give them."""
+        antennas = 4 * graph.stations[..., LOG_ANTENNAS].exp() * transmits
+        rate = LEAST_RATE + (antennas[:, None] @ (4 * graph.links[..., 0]).expm1())[:, 0].log1p()
+        has_data, all_antennas = graph.users[..., HAS_DATA], antennas.sum(1, keepdim=True).expand_as(rate)
+        ratios = [graph.users[..., feature].expm1() / rate for feature in (DUE_NOW, WAITING)]
+        ratios += [all_antennas / 4, has_data.sum(1, keepdim=True) / (1 + all_antennas)]
+        service = [rate / 4, rate / 4 - graph.users[..., AWAKE_RATE], *(each.log1p() for each in ratios)]
+        users = self.read_service(torch.cat([users, torch.stack(service, 2)], 2)).relu()
+        logits: Tensor = self.power_head(users + self.rivals(has_data[:, None] @ users / 4))
+        return logits.mT
+
+
+def choose(logits: Tensor, given: Tensor | None, greedy: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    """Each head's choice, its log probability and the entropy, from logits of the shape (n, choices, heads)."""
+    log_probs = logits.log_softmax(1)
+    if given is None:
+        gumbel = 0.0 if greedy else -(-torch.rand_like(log_probs).log()).log()
+        given = (log_probs + gumbel).max(1).indices
+    return given, log_probs.gather(1, given[:, None])[:, 0], -(log_probs.exp() * log_probs).sum(1)
+
+
+class Policy:
+    """A network on the task's own observations. `Policy(policy.network, env)` runs it on a network of another size."""
+
+    def __init__(self, network: Network, env: Any) -> None:
+        scenario = fitting_scenario(env)
+        if network.sets_powers != ("power" in scenario.control):
+            learned = "modes and powers" if network.sets_powers else "modes alone"
+            raise ValueError(f"The network learned {learned}, and this environment has control={scenario.control}.")
+        self.network, self.kit = network, Toolkit(env)
+        self.nats_per_kbps = 1000 * math.log(2) / scenario.bandwidth_hz
+        if isinstance(env, gym.vector.VectorEnv):
+            self.features: Callable[[Any], Any] = wrappers.vector.GraphObservation(env).observations
+        else:
+            self.features = wrappers.GraphObservation(env).observation
+
+    @torch.no_grad()
+    def __call__(self, observations: Any) -> Any:
+        if np.ndim(observations) == 1:
+            return self(np.asarray(observations)[None])[0]
+        graph = self.graph(observations)
+        return self.action(graph, self.network(graph, greedy=True).choice)
+
+    def graph(self, observations: Any) -> Graph:
+        parts = self.features(observations)
+        stations, users = parts["stations"], parts["users"]
+        due = np.expm1(users[..., DUE_NOW : WAITING + 1])
+        added = [due > 0]  # The last byte makes a packet as late as the first.
+        if self.network.settings.expected_rates:
+            awake, ready = stations[..., DEEP] == 0, stations[..., READY] > 0
+            present, has_data = users[..., PRESENT] > 0, users[..., HAS_DATA] > 0
+            with warnings.catch_warnings(action="ignore"):  # As features, they need not be right for a changed model.
+                sets = (awake, present), (awake, has_data), (ready, has_data)
+                kbps = np.stack([self.kit.expected_rates_kbps(observations, *each) for each in sets], 2)
+            rates = (LEAST_RATE + self.nats_per_kbps * kbps).astype(np.float32)
+            added += [np.log(rates) / 2, np.log1p(due / rates[..., 1:2]), np.log1p(due[..., [0, -1]] / rates[..., 2:])]
+        parts["users"] = np.concatenate([users, *added], 2, dtype=np.float32)
+        device = self.network.read_user.weight.device
+        return Graph(**{name: torch.as_tensor(each, device=device) for name, each in parts.items()})
+
+    def action(self, graph: Graph, choice: Choice) -> Any:
+        pointer, modes, powers = (each.cpu().numpy() for each in choice)
+        is_deep = graph.stations[..., DEEP].cpu().numpy() > 0
+        is_moved = pointer[:, None] == np.arange(is_deep.shape[1])
+        mode = np.where(is_moved, np.where(is_deep, READY, DEEP), np.where(is_deep, DEEP, 1 + modes))
+        power = np.array(self.network.settings.powers)[powers] if self.network.sets_powers else None
+        return self.kit.action(mode=mode, power=power)
+
+
+def fitting_scenario(env: Any) -> CellFreeScenario:
+    scenario = getattr(env.unwrapped, "scenario", None)
+    if not isinstance(scenario, CellFreeScenario):
+        raise ValueError(f"Graph PPO learns DMIMO-CellFree-v0 and DMIMO-City-v0, and not {env.unwrapped}.")
+    differences = {
+        f"control={scenario.control}": set(scenario.control) - {"power"} != {"mode"},
+        f"own_action={scenario.own_action}": scenario.own_action > 0,
+        "full buffers": scenario.traffic == "full-buffer",
+    }
+    if found := [name for name, differs in differences.items() if differs]:
+        task = "Graph PPO sets modes, and perhaps the users' powers, under a delay target."
+        raise ValueError(f"{task} This environment has {' and '.join(found)}.")
+    return scenario
+
+
+class Soap:
+    """Adam in the eigenbases of each matrix's gradients, as in Vyas and others (2024)."""
+
+    MOMENTUM, DECAY, STEPS_PER_BASIS, WARM_UP_STEPS = 0.9, 0.99, 20, 50
+
+    def __init__(self, parameters: Iterable[Tensor], precondition: bool) -> None:
+        self.parameters, self.steps = list(parameters), 0
+        self.moments = [(torch.zeros_like(each), torch.zeros_like(each)) for each in self.parameters]
+        sides = [each.shape if precondition and each.ndim == 2 else () for each in self.parameters]
+        device = self.parameters[0].device
+        self.covariances = [[torch.zeros(size, size, device=device) for size in each] for each in sides]
+        self.bases = [[torch.eye(size, device=device) for size in each] for each in sides]
+
+    @torch.no_grad()
+    def step(self, learning_rate: float) -> None:
+        self.steps += 1
+        size = learning_rate * min(1, self.steps / self.WARM_UP_STEPS)
+        size *= math.sqrt(1 - self.DECAY**self.steps) / (1 - self.MOMENTUM**self.steps)
+        states = zip(self.parameters, self.moments, self.covariances, self.bases, strict=True)
+        for parameter, (mean, square), covariances, bases in states:
+            gradient: Any = parameter.grad
+            mean.lerp_(gradient, 1 - self.MOMENTUM)
+            if not bases:
+                square.lerp_(gradient.square(), 1 - self.DECAY)
+                parameter -= size * mean / (square.sqrt() + 1e-8)
+                continue
+            covariances[0].addmm_(gradient, gradient.T, beta=self.DECAY)
+            covariances[1].addmm_(gradient.T, gradient, beta=self.DECAY)
+            if self.steps < 5 or self.steps % self.STEPS_PER_BASIS == 0:
+                left, right = (torch.linalg.eigh(each.double()).eigenvectors.float() for each in covariances)
+                square.copy_((left.T @ bases[0]).square() @ square @ (bases[1].T @ right).square())
+                bases[:] = left, right
+            left, right = bases
+            square.lerp_((left.T @ gradient @ right).square(), 1 - self.DECAY)
+            parameter.addmm_(left @ (left.T @ mean @ right / (square.sqrt() + 1e-8)), right.T, alpha=-size)
+
+
+class Batch(NamedTuple):
+    """What an update learns from, with a row for each frame."""
+
+    graph: Graph
+    choice: Choice
+    log_probs: Tensor
+    advantages: Tensor
+    values: Tensor  # This and the next two are the critics' targets.
+    risks: Tensor
+    noise: Tensor
+
+
+class Copies:
+    """The environments. They start anew only between two roll-outs, each at a time of its own."""
+
+    def __init__(self, make_envs: Callable[..., Any], example: Any, settings: Settings, seed: int) -> None:
+        no_penalty = {} if example.unwrapped.scenario.reward else {"delay_weight": 0}
+        envs = make_envs(settings.copies, max_episode_steps=-1, **no_penalty)
+        self.envs = wrappers.vector.LagrangianReward(envs, aim=settings.aim, service_bonus=0, rate=0.04)
+        self.settings, self.episode_frames = settings, example.spec.max_episode_steps
+        self.rng = np.random.default_rng(seed)
+        self.observations = self.envs.reset(seed=seed)[0]
+        self.age, self.late_for = np.zeros(settings.copies), np.zeros((settings.copies, 1))
+
+    def step(self, action: Any, waiting: Any, nats_per_kbps: float, early: float) -> tuple[Any, Any]:
+        """Returns the rewards (n,) and the penalties (n, U). `early` fades from 1 to 0."""
+        self.observations, penalised, _, _, info = self.envs.step(action)
+        is_late, settings = info["violation"], self.settings
+        self.age, self.late_for = self.age + 1, (self.late_for + 1) * is_late
+        penalties = is_late * ((info["task_reward"] - penalised) / np.maximum(is_late.sum(1), 1))[:, None]
+        served = np.minimum(nats_per_kbps * info["rate_kbps"], waiting)
+        rewards = info["task_reward"] + (settings.service_bonus + early * settings.early_bonus) * served.sum(1)
+        rewards -= early * settings.early_holding_cost * np.minimum(waiting - served, 4).sum(1)
+        if settings.risk_critic:
+            return rewards, penalties
+        return rewards - penalties.sum(1), 0 * penalties
+
+    def restart_some(self) -> None:
+        """An episode lasts about a quarter longer than the task's own, on average."""
+        shortest = 0.625 * self.episode_frames
+        ends = (self.age > shortest) & (self.rng.random(len(self.age)) < self.settings.steps / shortest)
+        ends |= self.late_for.max(1) > self.settings.longest_violation
+        if ends.any():
+            self.age[ends] = self.late_for[ends] = 0
+            self.observations = self.envs.reset(options={"reset_mask": ends})[0]
+
+
+@torch.no_grad()
+def roll_out(policy: Policy, copies: Copies, early: float) -> Batch:
+    settings, graphs, outputs, results = copies.settings, [], [], []
+    for _ in range(settings.steps):
+        graphs.append(graph := policy.graph(copies.observations))
+        outputs.append(output := policy.network(graph))
+        waiting = graph.users[..., WAITING].expm1().cpu().numpy()
+        results.append(copies.step(policy.action(graph, output.choice), waiting, policy.nats_per_kbps, early))
+    last = policy.network(policy.graph(copies.observations))
+    rewards, penalties = (torch.as_tensor(np.array(each)).to(last.value) for each in zip(*results, strict=True))
+    values, risks = (torch.stack([getattr(each, name) for each in (*outputs, last)]) for name in ("value", "risks"))
+
+    def gae(errors: Tensor) -> Tensor:
+        for step in reversed(range(settings.steps - 1)):
+            errors[step] += settings.gamma * settings.gae_lambda * errors[step + 1]
+        return errors
+
+    # Only differences between values matter, so errors and targets are centred, and no mean has to be learned.
+    errors = rewards + settings.gamma * values[1:] - values[:-1]
+    gains, losses = gae(errors - errors.mean()), gae(penalties + settings.gamma * risks[1:] - risks[:-1])
+    value_targets, risk_targets = (values[:-1] + gains).flatten(), (risks[:-1] + losses).flatten(0, 1)
+
+    # Violations come in runs, and one run must not steer the actor. The critics still see all of it.
+    advantages = gains - losses.sum(2)
+    sizes = advantages.square().mean(0).sqrt()
+    advantages = (advantages * (settings.outlier_limit * sizes.median() / sizes).clamp(max=1)).flatten()
+    weighed = advantages / torch.cat([each.noise for each in outputs]).sqrt() if settings.weigh_by_noise else advantages
+    return Batch(
+        Graph(*map(torch.cat, zip(*graphs, strict=True))),
+        Choice(*map(torch.cat, zip(*(each.choice for each in outputs), strict=True))),
+        torch.cat([each.log_probs for each in outputs]),
+        (weighed - weighed.mean()) / (weighed.std() + 1e-8),
+        value_targets - value_targets.mean(),
+        risk_targets,
+        advantages.square(),
+    )
+
+
+def loss_of(network: Network, batch: Batch, rows: Tensor, left: float) -> Tensor:
+    """`left` is the share of the training that is still to come."""
+    settings = network.settings
+    output = network(Graph(*(each[rows] for each in batch.graph)), Choice(*(each[rows] for each in batch.choice)))
+    ratios, advantages = (output.log_probs - batch.log_probs[rows]).exp(), batch.advantages[rows, None]
+    clipped = ratios.clamp(1 - settings.clip_range, 1 + settings.clip_range)  # Each head on its own.
+    gain = torch.min(ratios * advantages, clipped * advantages).sum(1)
+    entropy = settings.pointer_entropy * output.entropies[:, 0] + settings.mode_entropy * output.entropies[:, 1:].sum(1)
+    value_loss = functional.huber_loss(output.value, batch.values[rows], reduction="none", delta=3)
+    # Poisson regression learns a rare event by its relative error, which a squared error would drown in noise.
+    risk_loss = (output.risks - batch.risks[rows] * (output.risks + 1e-6).log()).sum(1)
+    noise_loss = (output.noise.log() + batch.noise[rows] / output.noise) * settings.weigh_by_noise
+    loss: Tensor = -gain - left * entropy + 0.2 * value_loss + 0.05 * risk_loss + 0.2 * noise_loss
+    return loss.mean()
+
+
+def learn(make_envs: Callable[..., Any], frames: int, seed: int, settings: Settings | None = None) -> Policy:
+    settings, example = settings or Settings(), make_envs(1)
+    torch.manual_seed(seed)
+    network = Network(settings, "power" in fitting_scenario(example).control)
+    policy = Policy(network.to("cuda" if torch.cuda.is_available() else "cpu"), example)
+    per_update = settings.copies * settings.steps
+    if not (updates := int(frames // per_update)):
+        raise ValueError(f"Graph PPO needs at least {per_update} frames, for one update, and has {frames}.")
+    copies = Copies(make_envs, example, settings, seed)
+    optimiser, (first_limit, last_limit) = Soap(network.parameters(), settings.precondition), settings.weight_limits
+
+    for update in range(updates):
+        done = update / updates
+        batch = roll_out(policy, copies, early=max(0, 1 - done * max(3, frames / settings.early_frames)))
+        for rows in torch.split(torch.randperm(per_update), settings.batch_size):
+            network.zero_grad()
+            torch.autograd.backward(loss_of(network, batch, rows, 1 - done))
+            if not nn.utils.clip_grad_norm_(optimiser.parameters, 1.0, foreach=True).isfinite():
+                raise FloatingPointError(
+                    f"The loss or its gradient is not finite after {(update + 1) * per_update:,} frames. "
+                    "Lower the learning rate, and look for NaN or huge values in your reward."
+                )
+            optimiser.step(settings.learning_rate * (1 - done))
+        # An untrained policy is late whatever the penalty, and a heavy one would only add noise.
+        limit = first_limit * (last_limit / first_limit) ** min(1, 1.5 * done)
+        copies.envs.weights = np.minimum(copies.envs.weights, limit)
+        copies.restart_some()
+    network.cpu()
+    return policy

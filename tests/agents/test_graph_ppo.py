@@ -1,0 +1,141 @@
+"""The learner that uses no rule."""
+
+import ast
+import itertools
+import pickle
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import dmimo_gym
+from dmimo_agents.learners import graph_ppo
+from dmimo_agents.learners.graph_ppo import Choice, Policy, Settings, Soap, learn
+from dmimo_baselines import NearestStation
+from dmimo_gym import evaluate
+from helpers import CELL_FREE, CITY, MULTI
+
+BRIEF = Settings(copies=8, steps=8, batch_size=32, width=8)
+SMALL = {"stations": 5, "users": 3, "area_m": 250}
+
+
+def briefly(env_id=CELL_FREE, seed=0, **options):
+    return learn(partial(gym.make_vec, env_id, **(SMALL | options)), 128, seed, BRIEF)
+
+
+def weights_of(policy):
+    return torch.cat([each.flatten() for each in policy.network.parameters()])
+
+
+def visited(envs, frames=30):
+    """Observations with stations in every state."""
+    observations = envs.reset(seed=0)[0]
+    envs.action_space.seed(0)
+    for _ in range(frames):
+        observations = envs.step(envs.action_space.sample())[0]
+    return observations
+
+
+def test_it_imports_only_public_names_and_no_rule():
+    nodes = list(ast.walk(ast.parse(Path(graph_ppo.__file__).read_text())))
+    ours = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("dmimo")]
+    assert {node.module for node in ours} == {"dmimo_gym"}
+    assert {name.name for node in ours for name in node.names} <= set(dmimo_gym.__all__)
+    assert not [name for node in nodes if isinstance(node, ast.Import) for name in node.names if "dmimo" in name.name]
+    assert not [node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1]]
+
+
+@pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
+def test_the_seed_decides_the_policy(env_id):
+    first, again, other = (weights_of(briefly(env_id, seed)) for seed in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+@pytest.mark.parametrize("env_id", [CELL_FREE, CITY])
+def test_a_pickled_network_runs_at_another_size_on_one_observation_or_many(env_id):
+    env = gym.make(env_id, stations=9, users=6)
+    policy = pickle.loads(pickle.dumps(Policy(briefly(env_id).network, env)))
+    assert policy(env.reset(seed=0)[0]) in env.action_space
+    assert evaluate(policy, env, frames=500, seed=1) == evaluate(policy, env, frames=500, seed=1)
+
+
+def test_a_choice_is_judged_as_it_was_made_and_only_heads_with_an_effect_count():
+    policy, envs = briefly(CITY), gym.make_vec(CITY, 64, **SMALL)
+    graph = policy.graph(visited(envs))
+    made = policy.network(graph)
+    assert torch.equal(policy.network(graph, made.choice).log_probs, made.log_probs)
+    is_deep, is_waking = graph.stations[..., graph_ppo.DEEP] > 0, graph.stations[..., graph_ppo.WAKING] > 0
+    assert is_deep.any()
+    assert not made.log_probs[:, 1:6][is_deep | is_waking].any()
+    assert not made.log_probs[:, 6:][graph.users[..., graph_ppo.HAS_DATA] == 0].any()
+    assert made.log_probs[:, 6:].any()
+
+
+def test_only_the_pointer_moves_a_station_into_or_out_of_deep_sleep():
+    policy, envs = briefly(), gym.make_vec(CELL_FREE, 64, **SMALL)
+    graph = policy.graph(visited(envs))
+    is_deep = graph.stations[..., graph_ppo.DEEP].numpy() > 0
+    for pointer, mode in itertools.product(range(6), range(3)):
+        choice = Choice(torch.full([64], pointer), torch.full([64, 5], mode), torch.zeros(64, 0))
+        changes = (policy.action(graph, choice) == 0) != is_deep
+        np.testing.assert_array_equal(changes, np.tile(np.arange(5) == pointer, (64, 1)))
+
+
+def test_soap_solves_a_badly_conditioned_problem_sooner_than_adam():
+    def remaining_loss(precondition):
+        torch.manual_seed(0)
+        inputs = torch.randn(64, 8) * torch.logspace(0, -2, 8) @ torch.linalg.qr(torch.randn(8, 8)).Q
+        targets, weight = inputs @ torch.randn(8, 4), torch.zeros(8, 4, requires_grad=True)
+        optimiser = Soap([weight], precondition)
+        for step in range(200):
+            weight.grad, loss = None, (inputs @ weight - targets).square().mean()
+            loss.backward()
+            optimiser.step(0.1 * (1 - step / 200))
+        return loss.item()
+
+    assert remaining_loss(True) < 0.1 * remaining_loss(False)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "options", "words"),
+    [
+        (MULTI, {}, "learns DMIMO-CellFree-v0 and DMIMO-City-v0"),
+        (CELL_FREE, {"control": "mode,cluster"}, "has control=.*cluster"),
+        (CELL_FREE, {"control": "power"}, "has control=.*power"),
+        (CELL_FREE, {"traffic": "full-buffer"}, "has full buffers"),
+        (CELL_FREE, {"own_action": 2, "reward": lambda net: net.action[:, 0]}, "has own_action=2"),
+    ],
+)
+def test_an_environment_that_does_not_fit_is_refused(env_id, options, words):
+    with pytest.raises(ValueError, match=words):
+        learn(partial(gym.make_vec, env_id, **options), 10**9, 0)
+
+
+def test_a_network_without_powers_is_refused_in_the_city():
+    with pytest.raises(ValueError, match="learned modes alone"):
+        Policy(briefly().network, gym.make(CITY))
+
+
+def test_a_budget_under_one_update_is_refused():
+    with pytest.raises(ValueError, match="at least 4096 frames"):
+        learn(partial(gym.make_vec, CELL_FREE), 4000, 0)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_loss_that_is_not_finite_stops_the_run():
+    with pytest.raises(FloatingPointError, match="not finite after 64 frames"):
+        briefly(reward=lambda net: np.full(len(net.delivered_kbps), 1e100))
+
+
+@pytest.mark.slow
+def test_it_soon_needs_fewer_watts_than_the_nearest_stations():
+    options = {"stations": 8, "users": 4, "area_m": 350, "violation_prob": 0.01}
+    env = gym.make(CELL_FREE, **options)
+    policy = learn(partial(gym.make_vec, CELL_FREE, **options), 400_000, 0)
+    learned, nearest = (evaluate(each, env, frames=200_000) for each in (policy, NearestStation(env)))
+    assert learned.verdict == "meets"
+    assert learned.power_w < 0.8 * nearest.power_w
