@@ -112,11 +112,8 @@ def test_the_leaderboard_ranks_policies_and_gives_the_spread_of_ppo(tmp_path):
     jobs += [Job(task, "PPO", Study(frames=1600, steps=1), seed) for seed in range(2)]
     with open_backend(Study(workers=1)) as backend:
         page.write_pages(tmp_path, standings(jobs, run_jobs(jobs, backend)))
-    rows = [
-        line.split(" | ")
-        for line in (tmp_path / "leaderboard.md").read_text(encoding="utf-8").splitlines()
-        if line.startswith("| ")
-    ][2:]
+    section = (tmp_path / "leaderboard.md").read_text(encoding="utf-8").partition(f"## {SINGLE}")[2]
+    rows = [line.split(" | ") for line in section.splitlines() if line.startswith("| ")][2:]
     # A run this short shows nothing, so no policy is ranked.
     assert [row[:2] for row in rows[:2]] == [["| ", "*Floor*"], ["| ", "IBS-TS †"]]
     assert "(sd " in next(row[2] for row in rows if row[1] == "PPO (on no rule)")
