@@ -85,10 +85,16 @@ class Bins:
 
     def __call__(self, actions: Any) -> Any:
         """Of one action, or of a batch."""
-        values = np.asarray(actions, np.float64)
+        values = np.asarray(actions)
+        if values.dtype.kind in "iu" and values.max(initial=0) > 1:
+            warnings.warn(
+                "BoxAction takes numbers from -1 to 1, and got integers above 1. If these are the task's own discrete "
+                "actions, they are misread. Run that policy without the wrapper.",
+                stacklevel=1,
+            )
         if values.shape[-1:] != self._choices.shape:
             raise ValueError(f"The action has the shape {values.shape}, and BoxAction takes {self._choices.shape}.")
-        rows = np.ascontiguousarray(values.reshape(-1, len(self._choices)))
+        rows = np.ascontiguousarray(values.reshape(-1, len(self._choices)), np.float64)
         chosen = np.empty(rows.shape, np.int64)
         if not _choose(rows, self._choices, self._first, chosen):
             raise ValueError(f"The action must be finite, but holds NaN or infinity: {values}.")

@@ -83,7 +83,9 @@ _TYPES = _Frame._make([np.float64] * 3 + [np.bool_] * 2 + [np.int64] * 2)
 class Penalty:
     """It has a weight for each class of users. Where episodes span a day, it has a row of them for each period."""
 
-    def __init__(self, task: Task, aim: float | None, service_bonus: float | None, rate: float | None) -> None:
+    def __init__(
+        self, task: Task, aim: float | None, service_bonus: float | None, rate: float | None, max_weight: float | None
+    ) -> None:
         scenario, tuning = task.scenario, tuning_for(task)
         if aim is not None:
             tuning = tuning._replace(aim=checks.number("aim", aim, 1e-3, 1.0))
@@ -91,6 +93,10 @@ class Penalty:
             tuning = tuning._replace(service_bonus=checks.number("service_bonus", service_bonus, 0.0, 100.0))
         if rate is not None:
             tuning = tuning._replace(rate=checks.number("rate", rate, 0.0, 10.0))
+        if max_weight is not None:
+            most = checks.number("max_weight", max_weight, 1e-3, 1e6)
+            limits = min(tuning.weight_range[0], most), most
+            tuning = tuning._replace(first_weight=min(tuning.first_weight, most), weight_range=limits)
         self._task, self.tuning = task, tuning
         self._terms = _terms_of(task, tuning)
         self._allowed_share = tuning.aim * scenario.class_targets
@@ -121,6 +127,10 @@ class Penalty:
             raise checks.invalid("weights", weights, f"they must be positive numbers of the shape {self.weights.shape}")
         self._window_start[:] = values * (self._window_start / self._weights)  # Or the window would count twice.
         self._weights[:] = values
+
+    def user_weights(self, is_quiet: Bools) -> Floats:
+        periods = np.where(is_quiet, 0, len(self._weights) - 1)
+        return self._weights[periods[:, None], self._terms.user_class]
 
     def reshape(
         self, rewards: Any, info: dict[str, Any], before: tuple[Floats, Bools], late: Floats, roles: Ints

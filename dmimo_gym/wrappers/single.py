@@ -25,6 +25,7 @@ class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], HasPenalty, RecordConstr
         service_bonus: the bonus, as a share of what the data costs to serve.
         rate: by how much a weight's logarithm moves in 8192 frames, when its class is late twice as often as it
             should be. With 0, the weights stay as they are.
+        max_weight: no weight rises above it. It is 40 in the cell-free family, where more upsets stock PPO.
 
     Attributes:
         weights: one for each class. Over the city's day, there is a row for the quiet hours and one for the others.
@@ -32,13 +33,19 @@ class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], HasPenalty, RecordConstr
     """
 
     def __init__(
-        self, env: Any, aim: float | None = None, service_bonus: float | None = None, rate: float | None = None
+        self,
+        env: Any,
+        aim: float | None = None,
+        service_bonus: float | None = None,
+        rate: float | None = None,
+        max_weight: float | None = None,
     ) -> None:
         task = fitted_task(env, "LagrangianReward", is_vector=False)
         require_own_reward(env)
-        RecordConstructorArgs.__init__(self, aim=aim, service_bonus=service_bonus, rate=rate)
+        RecordConstructorArgs.__init__(self, aim=aim, service_bonus=service_bonus, rate=rate, max_weight=max_weight)
         gym.Wrapper.__init__(self, env)
-        self._penalty, self._roles = Penalty(task, aim, service_bonus, rate), np.array([Role.COUNTED.value])
+        self._penalty = Penalty(task, aim, service_bonus, rate, max_weight)
+        self._roles = np.array([Role.COUNTED.value])
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         base: Any = self.unwrapped

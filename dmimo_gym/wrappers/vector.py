@@ -29,17 +29,31 @@ __all__ = ["BoxAction", "GraphObservation", "LagrangianReward", "PerStation"]
 
 
 class LagrangianReward(VectorWrapper, HasPenalty, RecordConstructorArgs):
-    """`dmimo_gym.wrappers.LagrangianReward` for many copies, which share its `weights`. It has the same arguments."""
+    """`dmimo_gym.wrappers.LagrangianReward` for many copies, which share its `weights`. It has the same arguments.
+
+    Attributes:
+        user_weights: (n, U) the weight of each user of each copy in the next frame, for a learner that keeps the
+            penalty apart from the cost.
+    """
 
     def __init__(
-        self, env: Any, aim: float | None = None, service_bonus: float | None = None, rate: float | None = None
+        self,
+        env: Any,
+        aim: float | None = None,
+        service_bonus: float | None = None,
+        rate: float | None = None,
+        max_weight: float | None = None,
     ) -> None:
         task = fitted_task(env, "LagrangianReward", is_vector=True)
         require_own_reward(env)
-        RecordConstructorArgs.__init__(self, aim=aim, service_bonus=service_bonus, rate=rate)
+        RecordConstructorArgs.__init__(self, aim=aim, service_bonus=service_bonus, rate=rate, max_weight=max_weight)
         VectorWrapper.__init__(self, env)
-        self._penalty, self._autoreset = Penalty(task, aim, service_bonus, rate), autoreset_mode(env)
+        self._penalty, self._autoreset = Penalty(task, aim, service_bonus, rate, max_weight), autoreset_mode(env)
         self._roles, self._is_over = np.full(env.num_envs, Role.COUNTED.value), np.zeros(env.num_envs, np.bool_)
+
+    @property
+    def user_weights(self) -> Floats:
+        return self._penalty.user_weights(is_quiet=self._before_the_frame()[1])
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = (options or {}).get("reset_mask", True)  # Gymnasium's own take it out of the options.
@@ -50,7 +64,7 @@ class LagrangianReward(VectorWrapper, HasPenalty, RecordConstructorArgs):
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         base: Any = self.unwrapped
         is_native = isinstance(base, NativeVectorEnv)
-        before = base._before_the_frame() if is_native else _joined(base.call("_before_the_frame"))
+        before = self._before_the_frame()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         late = base._after_the_frame() if is_native else np.concatenate(base.call("_after_the_frame"))
         roles, own_info, is_over = self._roles, info, terminated | truncated
@@ -62,13 +76,15 @@ class LagrangianReward(VectorWrapper, HasPenalty, RecordConstructorArgs):
         info |= {"task_reward": rewards, "_task_reward": info["_rate_kbps"].copy()}
         return observations, shaped, terminated, truncated, info
 
+    def _before_the_frame(self) -> Any:
+        base: Any = self.unwrapped
+        if isinstance(base, NativeVectorEnv):
+            return base._before_the_frame()
+        return tuple(np.concatenate(each) for each in zip(*base.call("_before_the_frame"), strict=True))
+
     def _share(self, penalty: Penalty, counted: Bools) -> None:
         """Use another wrapper's weights, and let only the `counted` copies move them."""
         self._penalty, self._roles = penalty, np.where(counted, Role.COUNTED.value, Role.UNCOUNTED.value)
-
-
-def _joined(pairs: Any) -> Any:
-    return tuple(np.concatenate(each) for each in zip(*pairs, strict=True))
 
 
 class GraphObservation(VectorObservationWrapper, RecordConstructorArgs):

@@ -102,6 +102,25 @@ def test_the_cell_free_reward_charges_each_class_its_own_weight_in_its_own_perio
     np.testing.assert_allclose(info["task_reward"], run(envs.env, 40, envs.action_space.low)[-1][1])
 
 
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_the_users_weights_are_those_that_the_next_frame_charges(mode):
+    envs = vector.LagrangianReward(gym.make_vec(CITY, 16, vectorization_mode=mode), service_bonus=0, rate=0)
+    envs.weights = [[1.0, 2, 3], [10, 20, 30]]
+    run(envs, 40, envs.action_space.low)
+    weights = envs.user_weights
+    _, rewards, _, _, info = envs.step(envs.action_space.low)
+    assert weights[info["violation"]].min() < 10 <= weights[info["violation"]].max()
+    watts = info["power_w"] / 28
+    np.testing.assert_allclose(rewards, -watts - (weights * info["violation"]).sum(axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("max_weight", "reached"), [(None, 40), (500, 500), (0.1, 0.1)])
+def test_a_weight_stops_at_its_limit(max_weight, reached):
+    envs = vector.LagrangianReward(gym.make_vec(CELL_FREE, 1024), rate=10, max_weight=max_weight)
+    run(envs, 40, np.zeros(envs.action_space.shape, np.int64))
+    assert envs.weights == pytest.approx([reached])
+
+
 def test_only_the_late_users_weight_rises():
     envs = vector.LagrangianReward(gym.make_vec(MULTI, 256))
     starving_the_last = np.tile([1] * 6 + [-1, 1, 1, -1], (256, 1))
@@ -174,6 +193,7 @@ def test_a_policy_that_never_learns_is_warned_of_only_after_long():
         (lambda: wrappers.LagrangianReward(gym.make("CartPole-v1")), "dmimo-gym environment"),
         (lambda: wrappers.LagrangianReward(wrappers.LagrangianReward(single())), "twice"),
         (lambda: wrappers.LagrangianReward(single(), aim=2), "aim"),
+        (lambda: wrappers.LagrangianReward(single(), max_weight=0), "max_weight"),
         (lambda: vector.LagrangianReward(vector.PerStation(gym.make_vec(CELL_FREE, 2))), "inside PerStation"),
         (lambda: vector.PerStation(vector.BoxAction(gym.make_vec(CELL_FREE, 2))), "around PerStation"),
         (lambda: vector.PerStation(vector.GraphObservation(gym.make_vec(CELL_FREE, 2))), "only one"),
@@ -227,6 +247,13 @@ def test_box_action_cuts_the_range_into_equal_parts():
     assert envs.actions(np.linspace(-0.99, 0.99, 25)[:, None]).tolist() == list(range(25))
     with pytest.raises(ValueError, match="finite"):
         envs.actions([[np.nan]])
+
+
+def test_box_action_warns_of_a_policy_for_the_discrete_action():
+    with pytest.warns(UserWarning, match="own discrete actions"):
+        dmimo_gym.evaluate(
+            lambda rows: np.full((len(rows), 6), 2), wrappers.BoxAction(cell_free(stations=6)), frames=200
+        )
 
 
 @pytest.mark.parametrize(
