@@ -20,6 +20,7 @@ from dmimo_gym.compiled.jit import inline, kernel, subroutine
 _ITERATIONS = 3
 # Zero forcing leaves M - n + 1 dimensions, and the mean logarithm of their gain is that of about half a one fewer.
 _EXTRA_DIMENSIONS = 0.5
+_MOST_LOG_SNR = math.log(np.finfo(np.float32).max)
 
 
 class Estimate(NamedTuple):
@@ -138,20 +139,21 @@ def expected_kbps(scenario: CellFreeScenario, log_snr: Floats32, stations: Any, 
             raise invalid(name, mask, "it must hold booleans")
     lengths = {name: len(each) for name, each in (masks | {"observations": log_snr[..., 0]}).items() if each.ndim == 2}
     rows = batch_rows(lengths)
-    snr = np.array(np.broadcast_to(np.expm1(log_snr), (rows, count, users_count)), np.float32, order="C")
-    if not np.all((snr >= 0) & (snr < np.inf)):
+    links = np.array(np.broadcast_to(log_snr, (rows, count, users_count)), np.float32, order="C")
+    if not 0 <= links.min(initial=0) <= links.max(initial=0) < _MOST_LOG_SNR:
         raise ValueError("expected_rates_kbps needs the environment's own observations, not normalised ones or NaN.")
     on, served = (
         np.array(np.broadcast_to(mask, (rows, mask.shape[-1])), np.bool_, order="C") for mask in masks.values()
     )
     nats = np.zeros(served.shape)
-    _expected_nats(rate_model(scenario), snr, on, served, Estimate.of(count, users_count), nats)
+    _expected_nats(rate_model(scenario), links, on, served, Estimate.of(count, users_count), nats)
     rates: Floats = nats * scenario.loads_per_nat * scenario.load_kbps
     return rates if lengths else rates[0]
 
 
 @kernel
-def _expected_nats(model: RateModel, snr: Floats32, on: Bools, served: Bools, work: Estimate, nats: Floats) -> None:
+def _expected_nats(model: RateModel, links: Floats32, on: Bools, served: Bools, work: Estimate, nats: Floats) -> None:
+    """`links` are log(1 + SNR). Only the few in use are turned into SNRs, in place, since that is the slowest part."""
     for row in range(len(nats)):
         stations = users = 0
         for station in range(on.shape[1]):
@@ -160,7 +162,10 @@ def _expected_nats(model: RateModel, snr: Floats32, on: Bools, served: Bools, wo
         for user in range(served.shape[1]):
             work.users[users] = user
             users += served[row, user]
+        for station in work.stations[:stations]:
+            for user in work.users[:users]:
+                links[row, station, user] = math.expm1(links[row, station, user])
         if stations and users:
-            expected_rates(model, snr[row], stations, users, work)
+            expected_rates(model, links[row], stations, users, work)
             for index in range(users):
                 nats[row, work.users[index]] = work.nats[index]
