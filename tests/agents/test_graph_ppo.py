@@ -13,9 +13,9 @@ import torch
 
 import dmimo_gym
 from dmimo_agents.learners import graph_ppo
-from dmimo_agents.learners.graph_ppo import Choice, Policy, Settings, Soap, learn
+from dmimo_agents.learners.graph_ppo import Choice, Policy, Settings, Soap, coverage_gaps, learn
 from dmimo_baselines import NearestStation
-from dmimo_gym import evaluate
+from dmimo_gym import evaluate, wrappers
 from helpers import CELL_FREE, CITY, MULTI
 
 BRIEF = Settings(copies=8, steps=8, batch_size=32, width=8)
@@ -71,8 +71,9 @@ def test_a_choice_is_judged_as_it_was_made_and_only_heads_with_an_effect_count()
     is_deep, is_waking = graph.stations[..., graph_ppo.DEEP] > 0, graph.stations[..., graph_ppo.WAKING] > 0
     assert is_deep.any()
     assert not made.log_probs[:, 1:6][is_deep | is_waking].any()
-    assert not made.log_probs[:, 6:][graph.users[..., graph_ppo.HAS_DATA] == 0].any()
-    assert made.log_probs[:, 6:].any()
+    assert not made.log_probs[:, 6:-1][graph.users[..., graph_ppo.HAS_DATA] == 0].any()
+    assert made.log_probs[:, 6:-1].any()
+    assert not made.log_probs[:, -1][~made.log_probs[:, 6:-1].any(1)].any()
 
 
 def test_only_the_pointer_moves_a_station_into_or_out_of_deep_sleep():
@@ -80,9 +81,28 @@ def test_only_the_pointer_moves_a_station_into_or_out_of_deep_sleep():
     graph = policy.graph(visited(envs))
     is_deep = graph.stations[..., graph_ppo.DEEP].numpy() > 0
     for pointer, mode in itertools.product(range(6), range(3)):
-        choice = Choice(torch.full([64], pointer), torch.full([64, 5], mode), torch.zeros(64, 0))
+        choice = Choice(torch.full([64, 1], pointer), torch.full([64, 5], mode), *torch.zeros(2, 64, 0))
         changes = (policy.action(graph, choice) == 0) != is_deep
         np.testing.assert_array_equal(changes, np.tile(np.arange(5) == pointer, (64, 1)))
+
+
+def test_the_user_with_the_highest_share_gets_the_level():
+    policy, envs = briefly(CITY), gym.make_vec(CITY, 64, **SMALL)
+    graph = policy.graph(visited(envs))
+    graph.users[..., graph_ppo.HAS_DATA] = torch.tensor([1.0, 1.0, 0.0])
+    for shares, expected in (([2, 1, 2], [0.35, 0.105, 0]), ([1, 0, 2], [0.35, 0, 0]), ([0, 0, 2], [0, 0, 0])):
+        choice = Choice(
+            torch.full([64, 1], 5), torch.full([64, 5], 2), torch.tensor([shares] * 64), torch.full([64, 1], 2)
+        )
+        powers = policy.action(graph, choice)[:, 5:]
+        np.testing.assert_allclose(powers, policy.kit.action(mode=[3] * 5, power=expected)[None, 5:].repeat(64, 0))
+
+
+def test_the_only_awake_station_near_a_corner_matters_more_to_coverage_than_one_of_two():
+    positions = np.array([[[0.2, 0.2], [0.2, 0.21], [0.8, 0.8]]] * 2)
+    (gap, worth), (larger_gap, _) = coverage_gaps(positions, np.array([[1, 1, 1], [1, 1, 0]], bool)).swapaxes(1, 2)
+    assert worth[2] > 2 * worth[0]
+    assert larger_gap[0] - gap[0] == pytest.approx(worth[2] / 2)
 
 
 def test_soap_solves_a_badly_conditioned_problem_sooner_than_adam():
@@ -104,6 +124,7 @@ def test_soap_solves_a_badly_conditioned_problem_sooner_than_adam():
     ("env_id", "options", "words"),
     [
         (MULTI, {}, "learns DMIMO-CellFree-v0 and DMIMO-City-v0"),
+        (CELL_FREE, {"vectorization_mode": "sync"}, "default vectorization_mode, and not SyncVectorEnv"),
         (CELL_FREE, {"control": "mode,cluster"}, "has control=.*cluster"),
         (CELL_FREE, {"control": "power"}, "has control=.*power"),
         (CELL_FREE, {"traffic": "full-buffer"}, "has full buffers"),
@@ -113,6 +134,15 @@ def test_soap_solves_a_badly_conditioned_problem_sooner_than_adam():
 def test_an_environment_that_does_not_fit_is_refused(env_id, options, words):
     with pytest.raises(ValueError, match=words):
         learn(partial(gym.make_vec, env_id, **options), 10**9, 0)
+
+
+def test_a_wrapper_that_would_misread_its_actions_is_refused():
+    with pytest.raises(ValueError, match="a wrapper that changes its actions"):
+        learn(lambda *n, **options: wrappers.vector.BoxAction(gym.make_vec(CELL_FREE, *n, **options)), 4096, 0)
+    with pytest.raises(ValueError, match="a wrapper that changes its actions"):
+        Policy(briefly().network, wrappers.BoxAction(gym.make(CELL_FREE)))
+    with pytest.raises(ValueError, match="another action space"):
+        evaluate(briefly(), wrappers.BoxAction(gym.make(CELL_FREE, **SMALL)), frames=200)
 
 
 def test_a_network_without_powers_is_refused_in_the_city():
@@ -139,3 +169,17 @@ def test_it_soon_needs_fewer_watts_than_the_nearest_stations():
     learned, nearest = (evaluate(each, env, frames=200_000) for each in (policy, NearestStation(env)))
     assert learned.verdict == "meets"
     assert learned.power_w < 0.8 * nearest.power_w
+
+
+def test_the_penalty_is_held_down_only_in_the_first_half(monkeypatch):
+    seen = []
+
+    def roll_out(policy, copies, *rest, original=graph_ppo.roll_out):
+        seen.append(copies.envs.weights.item())
+        batch = original(policy, copies, *rest)
+        copies.envs.weights = 3000.0
+        return batch
+
+    monkeypatch.setattr(graph_ppo, "roll_out", roll_out)
+    learn(partial(gym.make_vec, CELL_FREE, **SMALL), 4 * 64, 0, BRIEF)
+    assert seen[1:] == pytest.approx([4, 4 * 2 ** (5.25 / 2), 3000])
