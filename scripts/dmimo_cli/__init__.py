@@ -167,7 +167,7 @@ def benchmark(
 
     Args:
         learners: one, a list, or a dict from names to them. Each is a function, its place such as "mine.py:learn",
-            one of the reference learners "ppo", "lagrangian_ppo" and "sac", or a results file to merge.
+            one of the reference learners "ppo", "lagrangian_ppo", "sac" and "graph_ppo", or a results file to merge.
         tasks: the suite "quick", "paper" or "cell-free", or a list of environments as `compare` takes them. By
             default it is that of the results files, or else "quick".
         seeds: runs of each learner on each task, with the seeds 0, 1 and so on.

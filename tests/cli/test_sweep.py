@@ -10,8 +10,10 @@ import time
 from pathlib import Path
 
 import distributed
+import numpy as np
 import pytest
 
+from dmimo_agents.learners import graph_ppo
 from dmimo_cli import sweep
 from dmimo_cli.runner.execute import open_backend
 from dmimo_cli.runner.job import Job
@@ -21,6 +23,7 @@ from dmimo_gym.core.task import make_task
 from helpers import DATA, SINGLE
 
 STUDY = {"vary": {"load_kbps": [500, 900, 1700]}, "policies": ["Fixed", "IBS-TS"], "seeds": 2, "frames": 1600}
+SMALL = {"stations": 4, "users": 2, "area_m": 200}
 
 
 def rows_in(folder):
@@ -202,7 +205,30 @@ def test_only_stored_results_that_a_correction_outdates_are_made_again(tmp_path,
     assert [row["usage"] == 7 for row in sweep(**study)] == [False, True, True, True]
 
 
-@pytest.mark.parametrize("earlier_agents", EARLIER_AGENTS)
+def test_graph_ppo_is_the_learner_of_that_name_and_its_earlier_rows_are_set_aside(tmp_path, monkeypatch):
+    def run():
+        return sweep("cell-free", out=tmp_path, policies=["Graph PPO"], steps=5000, frames=200, workers=1, **SMALL)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "key", property(lambda job: job.key_with({"Graph PPO": "Graph PPO"})))
+        patch.setattr("dmimo_cli.runner.job.trained", lambda *given: lambda rows: np.full((len(rows), 4), 3))
+        run()
+    earlier, budgets, learn = (tmp_path / "results.csv").read_text(), [], graph_ppo.learn
+    monkeypatch.setattr(graph_ppo, "learn", lambda *given: budgets.append(given[1]) or learn(*given))
+    with pytest.warns(UserWarning, match="Graph PPO replaced"):
+        assert run()[0]["status"] == "ok"
+    assert budgets == [8192]
+    assert (tmp_path / "results-with-earlier-agent.csv").read_text() == earlier
+
+
+def test_graph_ppo_still_runs_where_its_learner_does_not_fit_and_says_so(tmp_path):
+    study = {"policies": ["Graph PPO"], "steps": 1, "frames": 200, "workers": 1, "control": "mode,cluster"}
+    (row,) = sweep("cell-free", out=tmp_path, **study, **SMALL)
+    assert row["status"] == "ok"
+    assert 'So this row is train(rule="none")' in row["warnings"]
+
+
+@pytest.mark.parametrize("earlier_agents", EARLIER_AGENTS[:2])
 def test_a_sweep_that_was_begun_with_an_earlier_shipped_agent_goes_on_and_loses_nothing(
     earlier_agents, tmp_path, monkeypatch
 ):

@@ -171,8 +171,8 @@ def benchmark(
     """Score a learning algorithm, with a budget of frames and over several seeds, into tables and figures.
 
     A LEARNER is a function `learn(make_envs, frames, seed)` that returns a policy, such as mine.py:learn. It may also
-    be one of the reference learners ppo, lagrangian_ppo and sac, or a results file or its folder, to merge. Without
-    any, it prints the reference learners' results. An environment's options apply to each of the --tasks.
+    be one of the reference learners ppo, lagrangian_ppo, sac and graph_ppo, or a results file or its folder, to merge.
+    Without any, it prints the reference learners' results. An environment's options apply to each of the --tasks.
 
     Example: dmimo benchmark mine.py:learn --tasks paper --out study
     """

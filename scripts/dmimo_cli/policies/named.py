@@ -40,6 +40,7 @@ from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 PPO, SHIPPED = "PPO", "Shipped agent"
 # Reference learners for the cell-free family, which learn from nothing.
 PLAIN_PPO, GRAPH_PPO = "Plain PPO", "Graph PPO"
+# The settings of `train`. Graph PPO has a learner of its own, and takes these only where that does not fit.
 TRAINED: dict[str, dict[str, Any]] = {PPO: {}, PLAIN_PPO: {"policy": "MlpPolicy"}, GRAPH_PPO: {"rule": "none"}}
 _ALIASES = {
     "fixed": FixedCardinality.name,

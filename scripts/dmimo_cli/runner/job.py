@@ -18,7 +18,6 @@ from typing import Any, Self, cast
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import dmimo_agents
 from dmimo_agents.extra import one_torch_thread
 from dmimo_agents.files import shipped_digest
 from dmimo_baselines import InfeasibleError, optimal_time_sharing, usage_floor
@@ -30,7 +29,7 @@ from dmimo_cli.policies.entries import Entry, PolicyFactory, label_of, ready
 from dmimo_cli.policies.learners import Learner, NoPolicyError
 from dmimo_cli.runner.counting import FrameCounter
 from dmimo_cli.runner.isolation import LostRunError, Watchdog, is_users_code, run_isolated
-from dmimo_cli.runner.learning import TRIAL_SEED, default_time_limit, learned, trial_frames
+from dmimo_cli.runner.learning import TRIAL_SEED, default_time_limit, learned, trained, trial_frames
 from dmimo_cli.runner.study import Study
 from dmimo_cli.tasks import make_env
 from dmimo_gym import evaluate, record
@@ -107,6 +106,8 @@ class Job:
             policy = f"learner {self.policy.name}"
         elif self.policy == named.SHIPPED:
             policy = earlier_agents.get(self.task.env_id) or shipped_digest(self.task.env_id)
+        elif self.policy == named.GRAPH_PPO:
+            policy = earlier_agents.get(named.GRAPH_PPO, "the learner graph_ppo")
         else:
             policy = self.policy
         study = self.study
@@ -215,8 +216,7 @@ def _run_learner(job: Job, watchdog: Watchdog) -> Record:
 def _ready(job: Job) -> Iterator[tuple[Any, Any]]:
     """The policy, and the environment to run it on."""
     if named.is_trained(job.policy):
-        env, settings = make_env(job.task), named.TRAINED[job.policy]
-        yield dmimo_agents.train(env, job.training_seed, steps=job.study.steps, check=False, **settings), env
+        yield trained(job.policy, job.task, job.training_seed, job.study.steps), make_env(job.task)
         return
     assert not isinstance(job.policy, Learner)
     # A policy factory may draw its weights, or train.

@@ -21,7 +21,9 @@ REVISION = 2
 _BEFORE_VERSIONS_WERE_STORED = "0.2.0 or earlier"
 
 # The digests of shipped agents that have been replaced since, by release. The keys of their stored results hold these.
-_AGENTS_OF_0_2 = {
+# Graph PPO was a weaker learner then, with its name as its key.
+_EARLIER_GRAPH_PPO = {named.GRAPH_PPO: named.GRAPH_PPO}
+_AGENTS_OF_0_2 = _EARLIER_GRAPH_PPO | {
     "DMIMO-Bursty-v0": "347b60452cee820630e3fe7414b6fb31b2f3307c8d27ccd39e7c28b6fe91d683",
     "DMIMO-CellFree-v0": "9a9b250f2fbd16a2d6f9257e2a8644b276060ab6e1e8dbd8d07041af1ae10fa0",
     "DMIMO-City-v0": "237ad58e811fc726a8629924b2dacf5cee373af5d03c1d9e4b97f9790a11b65d",
@@ -38,7 +40,7 @@ _AGENTS_OF_0_1 = _AGENTS_OF_0_2 | {
     "DMIMO-Mobile-v0": "86d090db6244494f0f1f5de72c946a526007268013db9b6a817763a6c00ecb13",
     "DMIMO-MultiUser-v0": "157dc9f52a076973563f5085636d3e6f6ee79c831df91521955442847cffb69a",
 }
-EARLIER_AGENTS = (_AGENTS_OF_0_1, _AGENTS_OF_0_2)
+EARLIER_AGENTS = (_AGENTS_OF_0_1, _AGENTS_OF_0_2, _EARLIER_GRAPH_PPO)
 
 
 # Takes the jobs, and yields the index and the result of each.

@@ -167,7 +167,7 @@ def _set_earlier_agent_aside(folder: Path) -> None:
     if (folder / RESULTS).is_file():
         (folder / RESULTS).replace(folder / EARLIER_RESULTS)
     warnings.warn(
-        f"The shipped agent has been trained anew since {folder} was begun, so its rows are measured again. "
-        f"Any earlier table is kept as {EARLIER_RESULTS}.",
+        f"The shipped agent has been trained anew, or Graph PPO replaced, since {folder} was begun. So those rows "
+        f"are measured again. Any earlier table is kept as {EARLIER_RESULTS}.",
         stacklevel=6,
     )
