@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.cell_free import cell_free, changed_models, city, own_problems, shipped_agents, wrappers
 from benchmarks.files import readers
-from benchmarks.paper import baselines, environments, learners, own_policies, scaling, training
+from benchmarks.learning import graph_ppo, learners, training
+from benchmarks.paper import baselines, environments, own_policies, scaling
 from benchmarks.waiting import waiting
 
 _PARTS = {
@@ -26,6 +27,7 @@ _PARTS = {
         own_policies,
         training,
         learners,
+        graph_ppo,
         cell_free,
         changed_models,
         own_problems,

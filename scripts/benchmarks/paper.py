@@ -1,27 +1,20 @@
 """The paper's environments."""
 
 import importlib.util
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from benchmarks.timing import COPIES, Row, drawing, peak_mb, ratio, stepper, vector
-from dmimo_agents import make_sb3_env, pretrained
+from dmimo_agents import pretrained
 from dmimo_baselines import IBSTS, OGBSPT, PBSBDPT, PBSTDMAPT, QueueAware, usage_floor
-from dmimo_cli import benchmark
-from dmimo_cli.runner.counting import FrameCounter
 from dmimo_gym import Toolkit, evaluate
-from dmimo_gym.cell_free.tasks import CELL_FREE, CITY
-from dmimo_gym.core.task import make_task
 from dmimo_gym.paper.tasks import MULTI_USER, SINGLE_USER
 
 _EVALUATION = """
@@ -33,16 +26,6 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platfo
 if sys.platform == "linux":  # There, getrusage counts the parent's memory too.
     peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**10
 print(time.perf_counter() - start, peak)
-"""
-_TRAINING = """
-import resource, sys, time, gymnasium as gym, dmimo_agents, dmimo_gym
-def run(steps):
-    start = time.process_time()
-    model = dmimo_agents.train(gym.make(sys.argv[1]), steps=steps, check=False)
-    return model.num_timesteps, time.process_time() - start
-run(1)  # The first compiles. The second has what every run spends on getting ready.
-(few, short), (many, long) = run(40_000), run(40_000 + int(sys.argv[2]))
-print((many - few) / (long - short), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
 
 
@@ -123,42 +106,3 @@ def baselines() -> Iterator[Row]:
             float, subprocess.check_output([sys.executable, "-c", _EVALUATION, env_id, scheme, str(frames)]).split()
         )
         yield f"Evaluating {scheme} on {frames:,} frames", f"{peak:.0f} MB", "≤ 500 MB", f"{seconds:.1f} s"
-
-
-def training() -> Iterator[Row]:
-    """`make bench BEFORE=folder` also runs the trainer of the checkout in that folder."""
-    for env_id, steps in ((SINGLE_USER, 400_000), (MULTI_USER, 400_000), (CELL_FREE, 150_000), (CITY, 50_000)):
-        rate, peak = _training_rate(env_id, steps)
-        yield f"{env_id}: frames a second in training", f"{rate:,.0f}", "", f"{peak:.0f} MB"
-        if (before := os.environ.get("BEFORE")) and env_id != CITY:
-            earlier = _training_rate(env_id, steps, Path(before))[0]
-            yield f"{env_id}: training / that in BEFORE", f"{rate / earlier:.2f}", "", f"against {earlier:,.0f}"
-
-
-def _training_rate(env_id: str, steps: int, checkout: Path | None = None) -> tuple[float, float]:
-    paths = (
-        {"PYTHONPATH": os.pathsep.join(str(checkout / each) for each in (".", "baselines", "agents"))}
-        if checkout
-        else {}
-    )
-    command = [sys.executable, "-P", "-c", _TRAINING, env_id, str(steps)]
-    rate, peak = map(float, subprocess.check_output(command, env=os.environ | paths).split())
-    return rate, peak
-
-
-def learners() -> Iterator[Row]:
-    for env_id in (SINGLE_USER, MULTI_USER):
-        counted = FrameCounter(make_task(env_id), 10**12, 0).make_envs(256)
-        yield ratio(f"{env_id}, counted / bare", "≥ 0.9", stepper(counted), vector(env_id, 256), 256)
-
-    def stock_ppo(make_envs: Any, frames: int, seed: int) -> Any:
-        from stable_baselines3 import PPO
-
-        return PPO("MlpPolicy", make_sb3_env(make_envs(64)), n_steps=32, batch_size=512, seed=seed).learn(frames)
-
-    with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        runs = benchmark(stock_ppo, "quick", seeds=2, out=folder, workers=1)[-1]["runs"]
-        total, learning = time.perf_counter() - start, sum(run["seconds"] for run in runs)
-    behind = f"{total - learning:.0f} against {learning:.0f} s"
-    yield "The suite quick: time of our own work / stock PPO's learning", f"{total / learning - 1:.2f}", "≤ 1", behind
