@@ -1,6 +1,7 @@
 """The learner that uses no rule."""
 
 import ast
+import dataclasses
 import itertools
 import pickle
 from functools import partial
@@ -18,7 +19,7 @@ from dmimo_baselines import NearestStation
 from dmimo_gym import evaluate, wrappers
 from helpers import CELL_FREE, CITY, MULTI
 
-BRIEF = Settings(copies=8, steps=8, batch_size=32, width=8)
+BRIEF = Settings(copies=8, steps=8, width=8)
 SMALL = {"stations": 5, "users": 3, "area_m": 250}
 
 
@@ -176,10 +177,28 @@ def test_the_penalty_is_held_down_only_in_the_first_half(monkeypatch):
 
     def roll_out(policy, copies, *rest, original=graph_ppo.roll_out):
         seen.append(copies.envs.weights.item())
-        batch = original(policy, copies, *rest)
+        batches = original(policy, copies, *rest)
         copies.envs.weights = 3000.0
-        return batch
+        return batches
 
     monkeypatch.setattr(graph_ppo, "roll_out", roll_out)
     learn(partial(gym.make_vec, CELL_FREE, **SMALL), 4 * 64, 0, BRIEF)
     assert seen[1:] == pytest.approx([4, 4 * 2 ** (5.25 / 2), 3000])
+
+
+def test_the_gradient_does_not_grow_with_the_square_of_a_sudden_penalty():
+    """Else the policy gets worse, the penalty rises further, and a run that had learned collapses."""
+
+    def gradient_norm(weight, **changes):
+        settings = dataclasses.replace(BRIEF, copies=32, **changes)
+        make_envs = partial(gym.make_vec, CELL_FREE, **SMALL)
+        torch.manual_seed(0)
+        policy = Policy(graph_ppo.Network(settings, sets_powers=False), make_envs(1))
+        copies = graph_ppo.Copies(make_envs, make_envs(1), settings, seed=0)
+        copies.envs.weights = weight
+        for batch in graph_ppo.roll_out(policy, copies, early=0, risk_lambda=0.8):
+            graph_ppo.loss_of(policy.network, batch, left=0).backward()
+        return torch.cat([each.grad.flatten() for each in policy.network.parameters()]).norm()
+
+    assert gradient_norm(4000) < 2 * gradient_norm(400)
+    assert gradient_norm(4000, noise_limit=np.inf) > 50 * gradient_norm(400, noise_limit=np.inf)

@@ -29,9 +29,8 @@ GRID = np.linspace(0.1, 0.9, 4, dtype=np.float32)  # Along each side of the area
 
 @dataclass(frozen=True)
 class Settings:
-    copies: int = 256
+    copies: int = 256  # One frame of each is a minibatch.
     steps: int = 16  # Of each copy, between two updates.
-    batch_size: int = 256
     gamma: float = 0.96
     gae_lambda: float = 0.8
     last_risk_lambda: float = 0.3  # The risks' λ falls to it in the middle third, once their critic can be trusted.
@@ -54,6 +53,7 @@ class Settings:
     early_holding_cost: float = 0.2
     early_frames: int = 300_000
     weigh_by_noise: bool = True
+    noise_limit: float = 10.0  # Of the noise's target, over the noise that the network expected.
     outlier_limit: float = 4.0  # Of a copy's advantages, over the median copy's.
     longest_violation: int = 40  # In frames. A copy that is stuck for longer starts anew.
 
@@ -314,16 +314,16 @@ class Soap:
 
 
 class Batch(NamedTuple):
-    """What an update learns from, with a row for each frame."""
+    """What one gradient step learns from: a frame of each copy."""
 
     graph: Graph
     choice: Choice
     log_probs: Tensor
+    weights: Tensor  # Of each user's violations.
     advantages: Tensor
     values: Tensor  # This and the next two are the critics' targets.
     risks: Tensor
     noise: Tensor
-    weights: Tensor  # Of each user's violations.
 
 
 class Copies:
@@ -359,7 +359,7 @@ class Copies:
 
 
 @torch.no_grad()
-def roll_out(policy: Policy, copies: Copies, early: float, risk_lambda: float) -> Batch:
+def roll_out(policy: Policy, copies: Copies, early: float, risk_lambda: float) -> list[Batch]:
     settings, graphs, outputs, results = copies.settings, [], [], []
     user_weights = copies.envs.user_weights
     for _ in range(settings.steps):
@@ -381,37 +381,35 @@ def roll_out(policy: Policy, copies: Copies, early: float, risk_lambda: float) -
     # Only differences between values matter, so errors and targets are centred, and no mean has to be learned.
     errors = rewards + settings.gamma * values[1:] - values[:-1]
     gains, risk_errors = gae(errors - errors.mean()), violations + settings.gamma * risks[1:] - risks[:-1]
-    value_targets, risk_targets = (values[:-1] + gains).flatten(), (risks[:-1] + gae(risk_errors)).flatten(0, 1)
+    value_targets, risk_targets = values[:-1] + gains, risks[:-1] + gae(risk_errors)
+    value_targets -= value_targets.mean()
 
     # Violations come in runs, and one run must not steer the actor. The critics still see all of it.
     advantages = gains - gae((weights * risk_errors).sum(2), risk_lambda)
     sizes = advantages.square().mean(0).sqrt()
-    advantages = (advantages * (settings.outlier_limit * sizes.median() / sizes).clamp(max=1)).flatten()
-    weighed = advantages / torch.cat([each.noise for each in outputs]).sqrt() if settings.weigh_by_noise else advantages
-    return Batch(
-        Graph(*map(torch.cat, zip(*graphs, strict=True))),
-        Choice(*map(torch.cat, zip(*(each.choice for each in outputs), strict=True))),
-        torch.cat([each.log_probs for each in outputs]),
-        (weighed - weighed.mean()) / (weighed.std() + 1e-8),
-        value_targets - value_targets.mean(),
-        risk_targets,
-        advantages.square(),
-        weights.repeat(settings.steps, 1),
-    )
+    advantages *= (settings.outlier_limit * sizes.median() / sizes).clamp(max=1)
+
+    # When the penalty rises fast, the noise's gradient would otherwise drown the actor's, and more would be late.
+    noise = torch.stack([each.noise for each in outputs])
+    noise_targets = torch.min(advantages.square(), settings.noise_limit * noise)
+    if settings.weigh_by_noise:
+        advantages /= noise.sqrt()
+    advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+    steps = zip(graphs, outputs, advantages, value_targets, risk_targets, noise_targets, strict=True)
+    return [Batch(graph, output.choice, output.log_probs, weights, *rest) for graph, output, *rest in steps]
 
 
-def loss_of(network: Network, batch: Batch, rows: Tensor, left: float) -> Tensor:
+def loss_of(network: Network, batch: Batch, left: float) -> Tensor:
     """`left` is the share of the training that is still to come."""
-    settings = network.settings
-    output = network(Graph(*(each[rows] for each in batch.graph)), Choice(*(each[rows] for each in batch.choice)))
-    ratios, advantages = (output.log_probs - batch.log_probs[rows]).exp(), batch.advantages[rows, None]
+    settings, output = network.settings, network(batch.graph, batch.choice)
+    ratios, advantages = (output.log_probs - batch.log_probs).exp(), batch.advantages[:, None]
     clipped = ratios.clamp(1 - settings.clip_range, 1 + settings.clip_range)  # Each head on its own.
     gain = torch.min(ratios * advantages, clipped * advantages).sum(1)
     entropy = settings.pointer_entropy * output.entropies[:, 0] + settings.mode_entropy * output.entropies[:, 1:].sum(1)
-    value_loss = functional.huber_loss(output.value, batch.values[rows], reduction="none", delta=3)
+    value_loss = functional.huber_loss(output.value, batch.values, reduction="none", delta=3)
     # Poisson regression learns a rare event by its relative error, which a squared error would drown in noise.
-    risk_loss = (batch.weights[rows].sqrt() * (output.risks - batch.risks[rows] * (output.risks + 1e-7).log())).sum(1)
-    noise_loss = (output.noise.log() + batch.noise[rows] / output.noise) * settings.weigh_by_noise
+    risk_loss = (batch.weights.sqrt() * (output.risks - batch.risks * (output.risks + 1e-7).log())).sum(1)
+    noise_loss = (output.noise.log() + batch.noise / output.noise) * settings.weigh_by_noise
     loss: Tensor = -gain - left * entropy + 0.2 * (value_loss + risk_loss + noise_loss)
     return loss.mean()
 
@@ -430,10 +428,10 @@ def learn(make_envs: Callable[..., Any], frames: int, seed: int, settings: Setti
     for update in range(updates):
         done = update / updates
         risk_lambda = float(np.interp(done, (1 / 3, 2 / 3), (settings.gae_lambda, settings.last_risk_lambda)))
-        batch = roll_out(policy, copies, max(0, 1 - done * max(3, frames / settings.early_frames)), risk_lambda)
-        for rows in torch.split(torch.randperm(per_update), settings.batch_size):
+        batches = roll_out(policy, copies, max(0, 1 - done * max(3, frames / settings.early_frames)), risk_lambda)
+        for step in torch.randperm(settings.steps).tolist():
             network.zero_grad()
-            torch.autograd.backward(loss_of(network, batch, rows, 1 - done))
+            torch.autograd.backward(loss_of(network, batches[step], 1 - done))
             if not nn.utils.clip_grad_norm_(optimiser.parameters, 1.0, foreach=True).isfinite():
                 raise FloatingPointError(
                     f"The loss or its gradient is not finite after {(update + 1) * per_update:,} frames. "
